@@ -1,0 +1,175 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+)
+
+// Phase sums up a volume's health.
+// +kubebuilder:validation:Enum=Pending;Healthy;Degraded;Repairing;Unavailable
+type Phase string
+
+const (
+	// PhasePending means that the shards do not exist yet.
+	PhasePending Phase = "Pending"
+	// PhaseHealthy means that every shard is whole.
+	PhaseHealthy Phase = "Healthy"
+	// PhaseDegraded means that a shard is lost and none is being rebuilt.
+	PhaseDegraded Phase = "Degraded"
+	// PhaseRepairing means that a shard is being rebuilt or is catching up.
+	PhaseRepairing Phase = "Repairing"
+	// PhaseUnavailable means that fewer than k shards are in reach.
+	PhaseUnavailable Phase = "Unavailable"
+)
+
+// The types of condition.
+const (
+	// ConditionReady is true of a volume that can be read and written, and of
+	// a storage node whose agent answers.
+	ConditionReady = "Ready"
+	// ConditionRedundant is true when every shard is whole.
+	ConditionRedundant = "Redundant"
+	// ConditionSpread is false when losing one failure domain would stop writes.
+	ConditionSpread = "Spread"
+	// ConditionResized is false when spec.size does not fit.
+	ConditionResized = "Resized"
+)
+
+// ShardState says what a shard is worth at present. Only a Ready one counts.
+// +kubebuilder:validation:Enum=Pending;Ready;Offline;Blank;CatchingUp;Rebuilding
+type ShardState string
+
+const (
+	// ShardPending is placed and not yet made.
+	ShardPending ShardState = "Pending"
+	// ShardReady is complete and current.
+	ShardReady ShardState = "Ready"
+	// ShardOffline is on a node whose agent does not answer.
+	ShardOffline ShardState = "Offline"
+	// ShardBlank is missing from its node's disk, and waits to be rebuilt.
+	ShardBlank ShardState = "Blank"
+	// ShardCatchingUp lacks some records.
+	ShardCatchingUp ShardState = "CatchingUp"
+	// ShardRebuilding is being built from nothing.
+	ShardRebuilding ShardState = "Rebuilding"
+)
+
+// RepairMethod says how a shard was rebuilt.
+// +kubebuilder:validation:Enum=MSR;Decode;Copy
+type RepairMethod string
+
+const (
+	// RepairMSR used a projection from each of the other shards.
+	RepairMSR RepairMethod = "MSR"
+	// RepairDecode used k whole shards.
+	RepairDecode RepairMethod = "Decode"
+	// RepairCopy used an older copy of the same shard.
+	RepairCopy RepairMethod = "Copy"
+)
+
+// Shard is where one shard lives, and its state.
+type Shard struct {
+	// Index is the shard's number. The first k hold data, the rest parity.
+	Index int32 `json:"index"`
+	// Node keeps the shard. It is empty for a shard that adoption did not find.
+	// +optional
+	Node string `json:"node,omitempty"`
+	// State is Ready when the shard is complete and current.
+	State ShardState `json:"state"`
+	// OfflineSince is when the shard's agent stopped answering.
+	// +optional
+	OfflineSince *metav1.Time `json:"offlineSince,omitempty"`
+	// FormerNodes keep older copies of the shard until this one is whole.
+	// +listType=set
+	// +optional
+	FormerNodes []string `json:"formerNodes,omitempty"`
+}
+
+// Attachment is one run of an engine.
+type Attachment struct {
+	// Node is where the engine runs.
+	Node string `json:"node"`
+	// Pod names the engine's pod, in the operator's namespace.
+	Pod string `json:"pod"`
+	// PodUID is set once the pod has been made.
+	// +optional
+	PodUID types.UID `json:"podUID,omitempty"`
+	// Epoch is the least epoch that the engine may take.
+	Epoch int64 `json:"epoch"`
+	// Ready is true once the engine's device may be used.
+	// +optional
+	Ready bool `json:"ready,omitempty"`
+}
+
+// Repair describes a finished rebuild of one shard.
+type Repair struct {
+	// Shard is the index of the shard that was rebuilt.
+	Shard int32 `json:"shard"`
+	// Node rebuilt it.
+	Node string `json:"node"`
+	// Method is MSR, Decode or Copy.
+	Method RepairMethod `json:"method"`
+	// BytesRebuilt is how much of the shard was rebuilt.
+	BytesRebuilt int64 `json:"bytesRebuilt"`
+	// BytesTransferred is how much the helpers sent for it.
+	BytesTransferred int64 `json:"bytesTransferred"`
+	// StartTime is when the repair began.
+	StartTime metav1.MicroTime `json:"startTime"`
+	// CompletionTime is when it ended.
+	CompletionTime metav1.MicroTime `json:"completionTime"`
+}
+
+// CodedVolumeStatus is a volume's health, and the record of where its data is.
+type CodedVolumeStatus struct {
+	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
+	// +optional
+	Phase Phase `json:"phase,omitempty"`
+	// Conditions are Ready, Redundant, Spread and Resized.
+	// +listType=map
+	// +listMapKey=type
+	// +optional
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+	// Code is k+r and the construction, for display.
+	// +optional
+	Code string `json:"code,omitempty"`
+	// ReadyShards is the number of Ready shards out of k+r, for display.
+	// +optional
+	ReadyShards string `json:"readyShards,omitempty"`
+	// VolumeID names the volume on disks, in certificates and to CSI.
+	// +kubebuilder:validation:Pattern=`^[0-9a-f]{32}$`
+	// +optional
+	VolumeID string `json:"volumeID,omitempty"`
+	// Size is the last spec.size that was granted.
+	// +optional
+	Size *resource.Quantity `json:"size,omitempty"`
+	// Shards lists the k+r shards in order.
+	// +listType=map
+	// +listMapKey=index
+	// +kubebuilder:validation:MaxItems=20
+	// +optional
+	Shards []Shard `json:"shards,omitempty"`
+	// Provisioned is true once every shard has been made. From then on a
+	// missing shard is only ever rebuilt from the others.
+	// +optional
+	Provisioned bool `json:"provisioned,omitempty"`
+	// Initialized is true once the volume has been handed to a node. From then
+	// on it is never formatted.
+	// +optional
+	Initialized bool `json:"initialized,omitempty"`
+	// RequestedNode is the node that Kubernetes wants the volume attached to.
+	// +optional
+	RequestedNode string `json:"requestedNode,omitempty"`
+	// Attachment is the current engine, if there is one.
+	// +optional
+	Attachment *Attachment `json:"attachment,omitempty"`
+	// ObservedEpoch is the highest epoch that an agent has been seen to hold.
+	// +optional
+	ObservedEpoch int64 `json:"observedEpoch,omitempty"`
+	// GrantedEpoch is the highest epoch that an engine has been allowed to take.
+	// +optional
+	GrantedEpoch int64 `json:"grantedEpoch,omitempty"`
+	// LastRepair is the latest repair that rebuilt anything.
+	// +optional
+	LastRepair *Repair `json:"lastRepair,omitempty"`
+}

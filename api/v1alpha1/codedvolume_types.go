@@ -1,0 +1,153 @@
+package v1alpha1
+
+import (
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// Construction names a family of codes.
+// +kubebuilder:validation:Enum=AccessOptimal;Long;ReedSolomon
+type Construction string
+
+// The constructions.
+const (
+	AccessOptimal Construction = "AccessOptimal"
+	Long          Construction = "Long"
+	ReedSolomon   Construction = "ReedSolomon"
+)
+
+// ParityRepair says how a lost parity shard is rebuilt.
+// +kubebuilder:validation:Enum=Optimal;Decode
+type ParityRepair string
+
+// The kinds of parity repair.
+const (
+	ParityRepairOptimal ParityRepair = "Optimal"
+	ParityRepairDecode  ParityRepair = "Decode"
+)
+
+// FSType names a filesystem.
+// +kubebuilder:validation:Enum=ext4;xfs
+type FSType string
+
+// The filesystems.
+const (
+	Ext4 FSType = "ext4"
+	XFS  FSType = "xfs"
+)
+
+// CodedVolumeSpec is the volume that is asked for.
+//
+// +kubebuilder:validation:XValidation:rule="self.construction != 'AccessOptimal' || (self.k >= 2 && ((self.r == 2 && self.k <= 14) || (self.r == 3 && self.k <= 12)))",message="AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; Long takes r=3 with k from 2 to 16; ReedSolomon takes r from 1 to 4 with k from 1 to 16"
+// +kubebuilder:validation:XValidation:rule="self.construction != 'Long' || (self.r == 3 && self.k >= 2 && self.k <= 16)",message="Long takes r=3 with k from 2 to 16; AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; ReedSolomon takes r from 1 to 4 with k from 1 to 16"
+// +kubebuilder:validation:XValidation:rule="self.construction != 'ReedSolomon' || (self.r >= 1 && self.r <= 4 && self.k >= 1 && self.k <= 16)",message="ReedSolomon takes r from 1 to 4 with k from 1 to 16; AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; Long takes r=3 with k from 2 to 16"
+// +kubebuilder:validation:XValidation:rule="!has(self.minWriteShards) || (self.minWriteShards >= self.k && self.minWriteShards > self.r && self.minWriteShards <= self.k + self.r)",fieldPath=".minWriteShards",message="minWriteShards must lie between max(k, r+1) and k+r"
+// +kubebuilder:validation:XValidation:rule="has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards) || self.minWriteShards == oldSelf.minWriteShards)",fieldPath=".minWriteShards",message="minWriteShards cannot be changed"
+// +kubebuilder:validation:XValidation:rule="self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size)) || !quantity(string(self.size)).isLessThan(quantity('300Mi'))",fieldPath=".size",message="xfs needs a size of at least 300Mi"
+type CodedVolumeSpec struct {
+	// Size is the volume's capacity, from 16Mi to 16Ti. It is rounded up to a
+	// multiple of 4096 bytes. It can grow, and cannot shrink.
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('16Mi')) && !quantity(string(self)).isGreaterThan(quantity('16Ti'))",message="size must be a quantity from 16Mi to 16Ti, such as 10Gi"
+	Size resource.Quantity `json:"size"`
+
+	// K is the number of data shards. Any k shards give back the volume.
+	// +kubebuilder:default=4
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="k cannot be changed"
+	// +optional
+	K int32 `json:"k,omitempty"`
+
+	// R is the number of parity shards, and so of lost nodes that the volume survives.
+	// +kubebuilder:default=2
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="r cannot be changed"
+	// +optional
+	R int32 `json:"r,omitempty"`
+
+	// Construction is the family of the code. AccessOptimal takes r=2 with k
+	// from 2 to 14, or r=3 with k from 2 to 12. Long takes r=3 with k from 2 to
+	// 16. ReedSolomon takes r from 1 to 4 with k from 1 to 16, and has no cheap repair.
+	// +kubebuilder:default=AccessOptimal
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="construction cannot be changed"
+	// +optional
+	Construction Construction `json:"construction,omitempty"`
+
+	// ParityRepair is Optimal to rebuild a parity shard as cheaply as a data
+	// shard, or Decode to rebuild it from k whole shards.
+	// +kubebuilder:default=Optimal
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="parityRepair cannot be changed"
+	// +optional
+	ParityRepair ParityRepair `json:"parityRepair,omitempty"`
+
+	// MinWriteShards is how many shards must be in reach for writes to go on,
+	// from max(k, r+1) to k+r. The default is max(k+1, r+1), and max(k, 2) where r is 1.
+	// +optional
+	MinWriteShards int32 `json:"minWriteShards,omitempty"`
+
+	// RepairDelay is how long a node may be silent before its shard is rebuilt
+	// elsewhere. A volume with no redundancy left waits 30s at most.
+	// +kubebuilder:default="5m"
+	// +kubebuilder:validation:Type=string
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:XValidation:rule="self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h))+$') && duration(self) <= duration('87600h')",message="repairDelay must be a duration in s, m and h, such as 30s, 5m or 1h30m"
+	// +optional
+	RepairDelay *metav1.Duration `json:"repairDelay,omitempty"`
+
+	// FailureDomain is a node label, such as topology.kubernetes.io/zone. Shards
+	// spread evenly over its values, at most r to each, on nodes that have the
+	// label. By default each node is a domain. A change moves no shard.
+	// +kubebuilder:validation:MaxLength=317
+	// +optional
+	FailureDomain string `json:"failureDomain,omitempty"`
+
+	// NodeSelector keeps shards on nodes that have these labels. A change moves no shard.
+	// +kubebuilder:validation:MaxProperties=32
+	// +optional
+	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
+
+	// FSType is the filesystem that is made at first use. A Block volume ignores it.
+	// +kubebuilder:default=ext4
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="fsType cannot be changed"
+	// +optional
+	FSType FSType `json:"fsType,omitempty"`
+
+	// VolumeMode is Filesystem, or Block for a raw device.
+	// +kubebuilder:default=Filesystem
+	// +kubebuilder:validation:Enum=Filesystem;Block
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="volumeMode cannot be changed"
+	// +optional
+	VolumeMode corev1.PersistentVolumeMode `json:"volumeMode,omitempty"`
+}
+
+// CodedVolume is a block volume whose bytes are erasure-coded over k+r nodes.
+// Creating one gives a bound PersistentVolumeClaim of the same name.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:subresource:status
+// +kubebuilder:resource:shortName=cv
+// +kubebuilder:metadata:annotations="helm.sh/resource-policy=keep"
+// +kubebuilder:selectablefield:JSONPath=".status.volumeID"
+// +kubebuilder:printcolumn:name="Code",type=string,JSONPath=".status.code"
+// +kubebuilder:printcolumn:name="Size",type=string,JSONPath=".status.size"
+// +kubebuilder:printcolumn:name="Phase",type=string,JSONPath=".status.phase"
+// +kubebuilder:printcolumn:name="Shards",type=string,JSONPath=".status.readyShards"
+// +kubebuilder:printcolumn:name="Node",type=string,JSONPath=".status.attachment.node"
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=".metadata.creationTimestamp"
+// +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=".status.conditions[?(@.type=='Ready')].message"
+// +kubebuilder:validation:XValidation:rule="!has(self.status) || !has(self.status.size) || !isQuantity(string(self.spec.size)) || !quantity(string(self.spec.size)).isLessThan(quantity(string(self.status.size)))",fieldPath=".spec.size",message="a volume cannot shrink: size must be at least status.size"
+type CodedVolume struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitempty"`
+
+	Spec CodedVolumeSpec `json:"spec"`
+	// +optional
+	Status CodedVolumeStatus `json:"status,omitzero"`
+}
+
+// CodedVolumeList is a list of CodedVolumes.
+// +kubebuilder:object:root=true
+type CodedVolumeList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitempty"`
+
+	Items []CodedVolume `json:"items"`
+}

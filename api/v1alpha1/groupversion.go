@@ -1,0 +1,39 @@
+// Package v1alpha1 defines the codedvolume.io API: CodedVolume and StorageNode.
+//
+// +kubebuilder:object:generate=true
+// +groupName=codedvolume.io
+package v1alpha1
+
+import (
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/runtime/schema"
+)
+
+//go:generate ../../config/generate
+
+// Names that users and other tools rely on.
+const (
+	// DriverName is the CSI driver's name.
+	DriverName = "codedvolume.io"
+	// StorageClassName is the class of the PV and PVC that are made for a CodedVolume.
+	StorageClassName = "codedvolume"
+	// VolumeIDLabel carries a volume's ID on its engine pod and its PV.
+	VolumeIDLabel = "codedvolume.io/volume-id"
+	// DynamicLabel, set to "true" on a CodedVolume in the operator's namespace,
+	// says that it was made for a PVC. Its PV has its name, and is the provisioner's.
+	DynamicLabel = "codedvolume.io/dynamic"
+	// AdoptAnnotation, on a new CodedVolume, gives the ID of shards that outlived
+	// a CodedVolume of the same namespace and name. The new one takes them over.
+	AdoptAnnotation = "codedvolume.io/adopt"
+)
+
+// GroupVersion is the group and version of this API.
+var GroupVersion = schema.GroupVersion{Group: "codedvolume.io", Version: "v1alpha1"}
+
+// AddToScheme registers this API's types.
+func AddToScheme(scheme *runtime.Scheme) error {
+	scheme.AddKnownTypes(GroupVersion, &CodedVolume{}, &CodedVolumeList{}, &StorageNode{}, &StorageNodeList{})
+	metav1.AddToGroupVersion(scheme, GroupVersion)
+	return nil
+}

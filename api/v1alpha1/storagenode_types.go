@@ -1,0 +1,100 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// StorageNodeSpec is what an administrator asks of a node.
+type StorageNodeSpec struct {
+	// Unschedulable keeps new shards away. Those that are there stay.
+	// +optional
+	Unschedulable bool `json:"unschedulable,omitempty"`
+	// Evict copies the node's shards to other nodes, and keeps new ones away.
+	// +optional
+	Evict bool `json:"evict,omitempty"`
+	// DiscardOrphans lists the volume IDs of orphans to delete from this node, for good.
+	// +listType=set
+	// +kubebuilder:validation:MaxItems=256
+	// +kubebuilder:validation:items:Pattern=`^[0-9a-f]{32}$`
+	// +optional
+	DiscardOrphans []string `json:"discardOrphans,omitempty"`
+}
+
+// Orphan is a shard on disk that no CodedVolume accounts for.
+type Orphan struct {
+	// VolumeID is the ID of the shard's volume.
+	VolumeID string `json:"volumeID"`
+	// Name is the namespace and name that the volume had.
+	Name string `json:"name"`
+	// Code is the volume's k+r and construction.
+	Code string `json:"code"`
+	// Size is the volume's size.
+	Size resource.Quantity `json:"size"`
+	// Shard is the shard's index.
+	Shard int32 `json:"shard"`
+}
+
+// StorageNodeStatus is what a node's agent last reported, and what it still owes.
+type StorageNodeStatus struct {
+	// Conditions holds Ready.
+	// +listType=map
+	// +listMapKey=type
+	// +optional
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+	// DiskID is the identity stored on the disk. A wiped disk gets a new one.
+	// +optional
+	DiskID string `json:"diskID,omitempty"`
+	// Capacity is the size of the filesystem that holds the data directory.
+	// +optional
+	Capacity *resource.Quantity `json:"capacity,omitempty"`
+	// Free is the space left on it, to within 1% of its capacity.
+	// +optional
+	Free *resource.Quantity `json:"free,omitempty"`
+	// Shards counts the shards that are placed here, former copies included.
+	// +optional
+	Shards int32 `json:"shards"`
+	// Tombstones lists the IDs of volumes whose shard this node must free.
+	// Each stays until the agent confirms.
+	// +listType=set
+	// +optional
+	Tombstones []string `json:"tombstones,omitempty"`
+	// Orphans lists up to 256 shards that no CodedVolume accounts for. They are kept.
+	// +listType=map
+	// +listMapKey=volumeID
+	// +optional
+	Orphans []Orphan `json:"orphans,omitempty"`
+}
+
+// StorageNode is a node that keeps shards. The manager makes one, with the
+// node's name, for each node that qualifies, and runs an agent there.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:subresource:status
+// +kubebuilder:resource:scope=Cluster
+// +kubebuilder:metadata:annotations="helm.sh/resource-policy=keep"
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=".status.conditions[?(@.type=='Ready')].status"
+// +kubebuilder:printcolumn:name="Shards",type=integer,JSONPath=".status.shards"
+// +kubebuilder:printcolumn:name="Free",type=string,JSONPath=".status.free"
+// +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=".status.capacity"
+// +kubebuilder:printcolumn:name="Evict",type=boolean,JSONPath=".spec.evict"
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=".metadata.creationTimestamp"
+// +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=".status.conditions[?(@.type=='Ready')].message"
+type StorageNode struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitempty"`
+
+	// +optional
+	Spec StorageNodeSpec `json:"spec,omitzero"`
+	// +optional
+	Status StorageNodeStatus `json:"status,omitzero"`
+}
+
+// StorageNodeList is a list of StorageNodes.
+// +kubebuilder:object:root=true
+type StorageNodeList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitempty"`
+
+	Items []StorageNode `json:"items"`
+}
