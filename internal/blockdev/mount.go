@@ -1,0 +1,111 @@
+package blockdev
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"strconv"
+	"sync"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	maxRequestBytes = 1 << 20
+	maxBackground   = 256
+)
+
+// serve starts serving f. It returns a descriptor of the filesystem's root, and a channel
+// that is closed when the kernel drops the filesystem, after that descriptor and every
+// file opened through it have been closed.
+func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err error) {
+	conn, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, nil, explain("open /dev/fuse", "fuse", err)
+	}
+	mount, err = mountDetached(conn)
+	if err != nil {
+		_ = unix.Close(conn)
+		return 0, nil, explain("mount a FUSE filesystem", "fuse", err)
+	}
+	// The server owns conn from here on.
+	server, err := fuse.NewServer(f, "/dev/fd/"+strconv.Itoa(conn), &fuse.MountOptions{
+		Name:          "codedvolume",
+		MaxWrite:      maxRequestBytes,
+		MaxBackground: maxBackground,
+		// Without this the kernel sends one request at a time.
+		ExtraCapabilities: fuse.CAP_ASYNC_DIO,
+		DisableSplice:     true,
+		DisableXAttrs:     true,
+		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+	})
+	if err != nil {
+		_ = unix.Close(mount)
+		return 0, nil, fmt.Errorf("start the FUSE server: %w", err)
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		server.Serve()
+	}()
+	return mount, done, nil
+}
+
+// mountDetached mounts a FUSE connection nowhere, so there is never anything to unmount.
+func mountDetached(conn int) (int, error) {
+	fs, err := unix.Fsopen("fuse", unix.FSOPEN_CLOEXEC)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = unix.Close(fs) }()
+
+	for key, value := range map[string]string{
+		"source":   "codedvolume",
+		"fd":       strconv.Itoa(conn),
+		"rootmode": strconv.FormatInt(unix.S_IFDIR, 8),
+		"user_id":  strconv.Itoa(unix.Geteuid()),
+		"group_id": strconv.Itoa(unix.Getegid()),
+		"max_read": strconv.Itoa(maxRequestBytes),
+	} {
+		if err := unix.FsconfigSetString(fs, key, value); err != nil {
+			return 0, fmt.Errorf("option %s: %w", key, err)
+		}
+	}
+	// The device node's own permissions decide who may use it.
+	if err := unix.FsconfigSetFlag(fs, "allow_other"); err != nil {
+		return 0, fmt.Errorf("option allow_other: %w", err)
+	}
+	if err := unix.FsconfigCreate(fs); err != nil {
+		return 0, err
+	}
+	return unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOSUID|unix.MOUNT_ATTR_NOEXEC)
+}
+
+// explain adds the remedy for the usual reasons why a machine cannot serve a device.
+func explain(what, module string, err error) error {
+	switch {
+	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
+		return fmt.Errorf("%s: %w: run as root, or in a privileged container", what, err)
+	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV):
+		return fmt.Errorf("%s: %w: run `modprobe %s` on the host, and in a container run privileged", what, err, module)
+	case errors.Is(err, unix.ENOSYS), errors.Is(err, unix.EINVAL):
+		return fmt.Errorf("%s: %w: Linux 5.8 or later is needed", what, err)
+	}
+	return fmt.Errorf("%s: %w", what, err)
+}
+
+var ioFlusherOnce sync.Once
+
+// becomeIOFlusher tells the kernel that writeback depends on this process, so that its
+// allocations never wait for writeback. The mark is per thread, and new threads inherit it.
+func becomeIOFlusher(logger *slog.Logger) {
+	ioFlusherOnce.Do(func() {
+		_, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0)
+		if errno != 0 {
+			logger.Warn("I/O may stall when memory runs out: PR_SET_IO_FLUSHER needs CAP_SYS_RESOURCE "+
+				"and a binary built with CGO_ENABLED=0", "error", errno)
+		}
+	})
+}
