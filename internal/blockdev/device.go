@@ -56,6 +56,20 @@ type Device struct {
 	served <-chan struct{} // closed when the kernel has dropped the filesystem
 }
 
+// Probe returns an error, with its remedy, if this process cannot serve a device.
+func Probe() error {
+	conn, mount, err := connect()
+	if err != nil {
+		return err
+	}
+	_, _ = unix.Close(conn), unix.Close(mount)
+	control, err := openLoopControl()
+	if err != nil {
+		return err
+	}
+	return unix.Close(control)
+}
+
 // Open serves b as a new block device.
 func Open(b Backend, c Config) (*Device, error) {
 	if !validTag.MatchString(c.Tag) {

@@ -97,6 +97,7 @@ func expect(t *testing.T, f *os.File, want []byte, off int64) {
 }
 
 func TestReadsWhatWasWritten(t *testing.T) {
+	must(t, Probe())
 	const size = 16 << 40
 	m := newMemory(size)
 	d, _ := open(t, m)

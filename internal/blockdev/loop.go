@@ -30,9 +30,9 @@ func attachLoop(mount int, tag string) (loop, error) {
 	if err != nil {
 		return loop{}, fmt.Errorf("open the FUSE file: %w", err)
 	}
-	control, err := unix.Open("/dev/loop-control", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	control, err := openLoopControl()
 	if err != nil {
-		return loop{}, explain("open /dev/loop-control", "loop", err)
+		return loop{}, err
 	}
 	config := unix.LoopConfig{Fd: uint32(file), Size: SectorBytes}
 	config.Info.Flags = unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO
@@ -46,6 +46,14 @@ func attachLoop(mount int, tag string) (loop, error) {
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
+}
+
+func openLoopControl() (int, error) {
+	control, err := unix.Open("/dev/loop-control", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, explain("open /dev/loop-control", "loop", err)
+	}
+	return control, nil
 }
 
 func claimLoop(control int, config *unix.LoopConfig) (loop, error) {

@@ -21,14 +21,9 @@ const (
 // that is closed when the kernel drops the filesystem, after that descriptor and every
 // file opened through it have been closed.
 func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err error) {
-	conn, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	conn, mount, err := connect()
 	if err != nil {
-		return 0, nil, explain("open /dev/fuse", "fuse", err)
-	}
-	mount, err = mountDetached(conn)
-	if err != nil {
-		_ = unix.Close(conn)
-		return 0, nil, explain("mount a FUSE filesystem", "fuse", err)
+		return 0, nil, err
 	}
 	// The server owns conn from here on.
 	server, err := fuse.NewServer(f, "/dev/fd/"+strconv.Itoa(conn), &fuse.MountOptions{
@@ -51,6 +46,18 @@ func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err
 		server.Serve()
 	}()
 	return mount, done, nil
+}
+
+// connect makes a FUSE connection and its mount.
+func connect() (conn, mount int, err error) {
+	if conn, err = unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
+		return 0, 0, explain("open /dev/fuse", "fuse", err)
+	}
+	if mount, err = mountDetached(conn); err != nil {
+		_ = unix.Close(conn)
+		return 0, 0, explain("mount a FUSE filesystem", "fuse", err)
+	}
+	return conn, mount, nil
 }
 
 // mountDetached mounts a FUSE connection nowhere, so there is never anything to unmount.
