@@ -28,7 +28,7 @@ func (s *securityFlags) credentials() (*pki.Credentials, error) {
 	case s.insecure && s.tlsDir != "":
 		return nil, errors.New("give --tls-dir or --insecure, not both")
 	case s.insecure:
-		return nil, nil //nolint:nilnil // No credentials is what was asked for.
+		return nil, nil
 	case s.tlsDir == "":
 		return nil, errors.New("give --tls-dir (`codedvolume certs` makes the certificates), or --insecure")
 	}

@@ -63,7 +63,7 @@ func openTagged(path, tag string) (*os.File, error) {
 		}
 		return nil, err
 	}
-	device, err := os.Open(path) //nolint:gosec // EnsureNode accepts only loop devices.
+	device, err := os.Open(path)
 	if err != nil {
 		return nil, classify(err)
 	}

@@ -25,7 +25,7 @@ type file struct {
 	logger  *slog.Logger
 	logged  rate.Sometimes
 
-	ctx  context.Context //nolint:containedctx // FUSE calls carry no context; this is the device's life.
+	ctx  context.Context
 	fail context.CancelFunc
 }
 

@@ -27,7 +27,7 @@ type Bundle struct {
 func ReadBundle(dir string) (Bundle, error) {
 	var b Bundle
 	for _, f := range b.files() {
-		data, err := os.ReadFile(filepath.Join(dir, f.name)) //nolint:gosec // The caller chooses the directory.
+		data, err := os.ReadFile(filepath.Join(dir, f.name))
 		if err != nil {
 			return Bundle{}, err
 		}
