@@ -1,0 +1,163 @@
+// Package quorum decides, from what shards report, which root is the latest, where the log ends and
+// which shards are whole. Its functions are pure. docs/architecture.md gives the argument behind them.
+package quorum
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+)
+
+// Report is what one shard says of itself. Slices of reports go by shard, with nil for no answer.
+type Report struct {
+	State layout.State
+	// Open is the mark of the open segment of State.Root.
+	Open     layout.Mark
+	Lacking  bool
+	Attached bool
+}
+
+// View is what a set of reports says together.
+type View struct {
+	Volume  layout.Volume
+	Reports []*Report
+	// Claims lists the newest disk known for each shard.
+	Claims []layout.Member
+	// Voters are the shards that answered from a disk that no newer one has replaced.
+	Voters layout.ShardSet
+	// Root is the newest root, or nil if no shard answered.
+	Root              *layout.Root
+	Reserved, Granted layout.Grant
+	// Attached is set if an engine is connected to any shard.
+	Attached bool
+}
+
+// Merge combines reports.
+func Merge(volume layout.Volume, reports []*Report) View {
+	v := View{Volume: volume, Reports: reports, Claims: make([]layout.Member, volume.Shards())}
+	for _, r := range reports {
+		if r == nil {
+			continue
+		}
+		layout.MergeMembers(v.Claims, r.State.Claims)
+		if v.Root == nil || r.State.Root.Version.Compare(v.Root.Version) > 0 {
+			v.Root = &r.State.Root
+		}
+		if r.State.Reserved.Epoch > v.Reserved.Epoch {
+			v.Reserved = r.State.Reserved
+		}
+		if v.Granted.Admits(r.State.Granted) {
+			v.Granted = r.State.Granted
+		}
+		v.Attached = v.Attached || r.Attached
+	}
+	for shard, r := range reports {
+		if r != nil && !v.Claims[shard].Excludes(r.State.Self) {
+			v.Voters = v.Voters.With(shard)
+		}
+	}
+	return v
+}
+
+// Quorate reports whether k shards vote. Any k include a member of the latest write set.
+func (v View) Quorate() bool { return v.Voters.Len() >= v.Volume.Code.K }
+
+// HasRoot reports whether a shard answered with the newest root.
+func (v View) HasRoot(shard int) bool {
+	return v.Reports[shard] != nil && v.Reports[shard].State.Root.Version == v.Root.Version
+}
+
+// Tail describes the newest root's open segment by three offsets.
+type Tail struct {
+	// Acked is known to have been acknowledged.
+	Acked uint32
+	// Decodable is held by k shards.
+	Decodable uint32
+	// Bound, unless zero, is an offset past which nothing was or will be acknowledged.
+	Bound uint32
+}
+
+// Tail weighs the reports on the open segment.
+func (v View) Tail() Tail {
+	t := Tail{Acked: layout.FirstRecordOffset, Decodable: layout.FirstRecordOffset}
+	var lengths []uint32
+	for shard, r := range v.Reports {
+		if v.HasRoot(shard) {
+			lengths = append(lengths, r.Open.Synced)
+			t.Acked = max(t.Acked, r.Open.Acked)
+		}
+	}
+	slices.Sort(lengths)
+	if spare := len(lengths) - v.Volume.Code.K; spare >= 0 {
+		t.Decodable = lengths[spare]
+	}
+	empty := len(lengths) == 0 || lengths[len(lengths)-1] == layout.FirstRecordOffset
+	for shard := range v.Reports {
+		// Testimony that a header contradicts comes from a disk restored from an old copy.
+		for _, bound := range v.testimony(shard, empty) {
+			if bound >= t.Acked && (t.Bound == 0 || bound < t.Bound) {
+				t.Bound = bound
+			}
+		}
+	}
+	return t
+}
+
+// testimony returns the bounds that one shard vouches for, or zeros.
+func (v View) testimony(shard int, empty bool) (bounds [2]uint32) {
+	r := v.Reports[shard]
+	if r == nil {
+		return bounds
+	}
+	final := r.State.Granted.Epoch > v.Root.Version.Epoch || r.State.Frozen.Compare(v.Root.Version) >= 0
+	switch {
+	case v.HasRoot(shard):
+		bounds[0] = r.State.AckBound
+		if final && r.State.Witness {
+			bounds[1] = r.Open.Synced
+		}
+	case final && empty && v.Root.WriteSet.Has(shard) && v.Voters.Has(shard):
+		// Nothing is appended under a root until every member has it.
+		bounds[0] = layout.FirstRecordOffset
+	}
+	return bounds
+}
+
+// End returns where the open segment ends: all that k shards decode is kept, provided that nothing
+// past it can have been acknowledged.
+func (t Tail) End() (uint32, error) {
+	if t.Bound == 0 {
+		return 0, errors.New("no intact member of the last write set is in reach to say where the log ends")
+	}
+	if t.Decodable < t.Bound {
+		return 0, fmt.Errorf("the last %d bytes of each shard may hold flushed writes, and too few shards have them", t.Bound-t.Decodable)
+	}
+	return t.Decodable, nil
+}
+
+// Writing reports whether a shard is taking an attached engine's writes. Reports are not taken at one
+// instant, so its own root may be a step behind the newest.
+func (v View) Writing(shard int) bool {
+	r := v.Reports[shard]
+	return r != nil && r.Attached && r.State.Witness && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
+		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
+}
+
+// Whole reports, by shard, which hold everything that may have been acknowledged.
+func (v View) Whole() []bool {
+	whole := make([]bool, len(v.Reports))
+	tail := v.Tail()
+	for _, shard := range v.Voters.List() {
+		switch r := v.Reports[shard]; {
+		case r.Lacking:
+		case v.Writing(shard):
+			whole[shard] = true
+		case v.HasRoot(shard):
+			whole[shard] = !v.Root.IsOpen() || r.State.AckBound != 0 ||
+				r.State.Witness && (v.Attached || r.Open.Synced >= max(tail.Acked, tail.Decodable))
+		}
+	}
+	return whole
+}

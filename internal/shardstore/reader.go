@@ -1,0 +1,187 @@
+package shardstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/vfs"
+)
+
+const (
+	// After a record shorter than smallRecordBytes, the next ones are read windowBytes at a time.
+	smallRecordBytes = 16 << 10
+	windowBytes      = 128 << 10
+)
+
+// Reader reads the durable part of one segment. Every byte that it returns has passed its checksum.
+// It is for one goroutine.
+type Reader struct {
+	shard  *Shard
+	id     layout.SegmentID
+	file   vfs.File
+	length uint32
+
+	window       []byte
+	windowOffset uint32
+	readAhead    bool
+	scratch      []byte
+}
+
+// Open returns a reader of a segment.
+func (s *Shard) Open(id layout.SegmentID) (*Reader, error) {
+	length := s.Length(id)
+	if length == layout.FirstRecordOffset {
+		return nil, errNoSegment(id)
+	}
+	f, err := s.owner.fs.Open(s.segmentPath(id), vfs.Read)
+	if errors.Is(err, fs.ErrNotExist) {
+		s.SetDamaged(id, true)
+		return nil, errNoSegment(id)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Reader{shard: s, id: id, file: f, length: length}, nil
+}
+
+// Close releases the file.
+func (r *Reader) Close() { _ = r.file.Close() } // Nothing was written.
+
+// DropCache makes later reads come from the disk.
+func (r *Reader) DropCache() { r.file.DropCache() }
+
+// noted passes an error on, after recording the damage that it shows.
+func (r *Reader) noted(err error) error {
+	if errors.Is(err, layout.ErrDamaged) {
+		r.shard.SetDamaged(r.id, true)
+		return fmt.Errorf("segment %s: %w", r.id, err)
+	}
+	return err
+}
+
+func (r *Reader) read(p []byte, offset uint32) error {
+	if offset >= r.windowOffset && int(offset-r.windowOffset)+len(p) <= len(r.window) {
+		copy(p, r.window[offset-r.windowOffset:])
+		return nil
+	}
+	if _, err := r.file.ReadAt(p, int64(offset)); err != nil {
+		return fmt.Errorf("%w: %w", layout.ErrDamaged, err)
+	}
+	return nil
+}
+
+// view returns n bytes, which are valid until the next call. It reads on to the end of a block.
+func (r *Reader) view(offset, n uint32) ([]byte, error) {
+	if offset+n > r.length {
+		return nil, fmt.Errorf("%w: the record at offset %d runs past the end", layout.ErrDamaged, offset)
+	}
+	if offset < r.windowOffset || int(offset-r.windowOffset+n) > len(r.window) {
+		end := offset + n
+		if r.readAhead {
+			end += windowBytes
+		}
+		size := int(min(layout.Blocks(end)*layout.BlockBytes, r.length) - offset)
+		window := slices.Grow(r.window[:0], size)[:size]
+		r.window = nil
+		if err := r.read(window, offset); err != nil {
+			return nil, err
+		}
+		r.window, r.windowOffset = window, offset
+	}
+	return r.window[offset-r.windowOffset:][:n], nil
+}
+
+// Header returns the header of the record at an offset. Its Raw is valid until the next Header or Verify.
+func (r *Reader) Header(offset uint32) (layout.Header, error) {
+	if offset < layout.FirstRecordOffset || offset >= r.length {
+		return layout.Header{}, fmt.Errorf("%w: offset %d of segment %s", ErrMissing, offset, r.id)
+	}
+	h, err := r.header(offset)
+	return h, r.noted(err)
+}
+
+func (r *Reader) header(offset uint32) (layout.Header, error) {
+	prefix, err := r.view(offset, layout.HeaderPrefixBytes)
+	if err != nil {
+		return layout.Header{}, err
+	}
+	span, err := layout.PeekSpan(offset, prefix)
+	if err != nil {
+		return layout.Header{}, err
+	}
+	if span.End() > r.length {
+		return layout.Header{}, fmt.Errorf("%w: the record at offset %d runs past the end", layout.ErrDamaged, offset)
+	}
+	raw, err := r.view(offset, span.HeaderBytes)
+	if err != nil {
+		return layout.Header{}, err
+	}
+	r.readAhead = span.End()-offset < smallRecordBytes
+	return layout.DecodeHeader(&r.shard.Volume, r.id, offset, raw)
+}
+
+// ReadBlocks fills sums and data with a run of a record's blocks, which starts at block first.
+func (r *Reader) ReadBlocks(span layout.Span, first uint32, sums, data []byte) error {
+	if span.End() > r.length {
+		return fmt.Errorf("%w: offset %d of segment %s", ErrMissing, span.Offset, r.id)
+	}
+	err := r.read(sums, span.ChecksumOffset(first))
+	if err == nil {
+		err = r.read(data, span.DataOffset()+first*layout.BlockBytes)
+	}
+	if err == nil {
+		err = layout.RecordSeed(r.shard.Volume.ID, r.id, span.Offset).Verify(r.shard.Index, first, sums, data)
+	}
+	return r.noted(err)
+}
+
+// ReadShard fills data with a record's shard. If subChunks is not nil, only those are sure to be filled.
+func (r *Reader) ReadShard(h layout.Header, subChunks []int, data []byte) error {
+	var sums [layout.MaxShardBytes / layout.BlockBytes * layout.ChecksumBytes]byte
+	readRun := func(from, to uint32) error {
+		first := from / layout.BlockBytes
+		blocks := layout.Blocks(to) - first
+		return r.ReadBlocks(h.Span, first, sums[:blocks*layout.ChecksumBytes], data[first*layout.BlockBytes:][:h.RangeBytes(first, blocks)])
+	}
+	size := h.ShardBytes / uint32(r.shard.Code.SubChunks())
+	if subChunks == nil || size < layout.BlockBytes {
+		return readRun(0, h.ShardBytes)
+	}
+	for i := 0; i < len(subChunks); {
+		next := i + 1
+		for next < len(subChunks) && subChunks[next] == subChunks[next-1]+1 {
+			next++
+		}
+		if err := readRun(uint32(subChunks[i])*size, uint32(subChunks[next-1]+1)*size); err != nil {
+			return err
+		}
+		i = next
+	}
+	return nil
+}
+
+// Verify checks every byte of the record at an offset, and returns its header.
+func (r *Reader) Verify(offset uint32) (layout.Header, error) {
+	h, err := r.Header(offset)
+	if err != nil {
+		return h, err
+	}
+	r.scratch = slices.Grow(r.scratch[:0], int(h.ShardBytes))[:h.ShardBytes]
+	return h, r.ReadShard(h, nil, r.scratch)
+}
+
+// VerifyStart checks the segment's label and mark.
+func (r *Reader) VerifyStart() error {
+	start := make([]byte, layout.FirstRecordOffset)
+	err := r.read(start, 0)
+	if err == nil {
+		err = r.shard.checkLabel(r.id, start)
+	}
+	if err == nil {
+		_, err = layout.DecodeMark(start[layout.MarkOffset:])
+	}
+	return r.noted(err)
+}

@@ -1,0 +1,170 @@
+package vfs
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+// Dir is the tree under a directory of the operating system.
+type Dir string
+
+func (d Dir) path(name string) string { return filepath.Join(string(d), name) }
+
+// Lock makes the directory if need be, and keeps other processes from locking it until the result is
+// closed.
+func (d Dir) Lock() (io.Closer, error) {
+	if err := d.Mkdir("."); err != nil {
+		return nil, err
+	}
+	f, err := os.Open(string(d))
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			err = errors.New("another agent is using it")
+		}
+		return nil, errors.Join(fmt.Errorf("lock %s: %w", d, err), f.Close())
+	}
+	// The directory may be new, and its own name must last too.
+	if err := d.SyncDir(".."); err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, unix.EINVAL) {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+// Open implements [FS]. It uses bare descriptors, because a file is opened for each batch of reads and
+// os.File would add several system calls to that.
+func (d Dir) Open(name string, mode Mode) (File, error) {
+	flags := unix.O_RDONLY
+	if mode == Write {
+		flags = unix.O_RDWR | unix.O_CREAT
+	}
+	f := &file{path: d.path(name)}
+	err := f.retry("open", func() (err error) {
+		f.fd, err = unix.Open(f.path, flags|unix.O_CLOEXEC, 0o600)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if mode == Read {
+		_ = unix.Fadvise(f.fd, 0, 0, unix.FADV_RANDOM) // Only advice.
+	}
+	return f, nil
+}
+
+// Mkdir implements [FS].
+func (d Dir) Mkdir(name string) error { return os.MkdirAll(d.path(name), 0o700) }
+
+// Remove implements [FS].
+func (d Dir) Remove(name string) error { return os.Remove(d.path(name)) }
+
+// Rename implements [FS].
+func (d Dir) Rename(from, to string) error { return os.Rename(d.path(from), d.path(to)) }
+
+// List implements [FS].
+func (d Dir) List(dir string) ([]string, error) {
+	entries, err := os.ReadDir(d.path(dir))
+	names := make([]string, len(entries))
+	for i, entry := range entries {
+		names[i] = entry.Name()
+	}
+	return names, err
+}
+
+// SyncDir implements [FS].
+func (d Dir) SyncDir(dir string) error {
+	f, err := os.Open(d.path(dir))
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
+// Space implements [FS].
+func (d Dir) Space() (capacityBytes, freeBytes int64, err error) {
+	var stat unix.Statfs_t
+	if err := unix.Statfs(string(d), &stat); err != nil {
+		return 0, 0, &fs.PathError{Op: "statfs", Path: string(d), Err: err}
+	}
+	return int64(stat.Blocks) * stat.Bsize, int64(stat.Bavail) * stat.Bsize, nil
+}
+
+type file struct {
+	fd   int
+	path string
+}
+
+func (f *file) retry(op string, call func() error) error {
+	err := call()
+	for errors.Is(err, unix.EINTR) {
+		err = call()
+	}
+	if err != nil {
+		return &fs.PathError{Op: op, Path: f.path, Err: err}
+	}
+	return nil
+}
+
+func (f *file) transfer(op string, call func(int, []byte, int64) (int, error), p []byte, off int64, short error) (int, error) {
+	done := 0
+	for done < len(p) {
+		var n int
+		err := f.retry(op, func() (err error) {
+			n, err = call(f.fd, p[done:], off+int64(done))
+			return err
+		})
+		if err != nil {
+			return done, err
+		}
+		if n == 0 {
+			return done, short
+		}
+		done += n
+	}
+	return done, nil
+}
+
+func (f *file) ReadAt(p []byte, off int64) (int, error) {
+	return f.transfer("read", unix.Pread, p, off, io.EOF)
+}
+
+func (f *file) WriteAt(p []byte, off int64) (int, error) {
+	return f.transfer("write", unix.Pwrite, p, off, io.ErrShortWrite)
+}
+
+func (f *file) stat() (stat unix.Stat_t, err error) {
+	err = f.retry("stat", func() error { return unix.Fstat(f.fd, &stat) })
+	return stat, err
+}
+
+func (f *file) Size() (int64, error) {
+	stat, err := f.stat()
+	return stat.Size, err
+}
+
+func (f *file) Truncate(size int64) error {
+	return f.retry("truncate", func() error { return unix.Ftruncate(f.fd, size) })
+}
+
+func (f *file) Sync() error {
+	if err := f.retry("sync", func() error { return unix.Fdatasync(f.fd) }); err != nil {
+		return err
+	}
+	stat, err := f.stat()
+	if err == nil && stat.Nlink == 0 {
+		return &fs.PathError{Op: "sync", Path: f.path, Err: fs.ErrNotExist}
+	}
+	return err
+}
+
+func (f *file) DropCache() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
+
+func (f *file) Close() error { return unix.Close(f.fd) }

@@ -1,0 +1,140 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/peer"
+)
+
+var errHelpersFailed = errors.New("helpers did not send their part")
+
+// batch is consecutive records.
+type batch struct {
+	headers  []layout.Header
+	from, to uint32
+	// shardBytes sums their ShardBytes.
+	shardBytes int
+}
+
+func newBatch(headers []layout.Header) batch {
+	b := batch{headers: headers, from: headers[0].Offset, to: headers[len(headers)-1].End()}
+	for _, h := range headers {
+		b.shardBytes += int(h.ShardBytes)
+	}
+	return b
+}
+
+// each calls do with the bounds of each record that has data, within one shard of the batch.
+func (b batch) each(do func(from, to int) error) error {
+	from := 0
+	for _, h := range b.headers {
+		if to := from + int(h.ShardBytes); to > from {
+			if err := do(from, to); err != nil {
+				return err
+			}
+			from = to
+		}
+	}
+	return nil
+}
+
+// records checks rebuilt bytes against the engine's checksums.
+func (b batch) records(shard int, data []byte) ([]layout.Record, error) {
+	records := make([]layout.Record, len(b.headers))
+	for i, h := range b.headers {
+		var err error
+		if records[i], err = h.Rebuilt(shard, data[:h.ShardBytes]); err != nil {
+			return nil, err
+		}
+		data = data[h.ShardBytes:]
+	}
+	return records, nil
+}
+
+// pull asks helpers, all at once, for their part of a batch. It puts the answers in parts, and returns
+// who gave one.
+func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, whole bool, parts [][]byte) layout.ShardSet {
+	size := b.shardBytes
+	if !whole {
+		size /= r.order.Volume.Code.R
+	}
+	if size == 0 {
+		return shards
+	}
+	if pace(ctx, r.repair.rate, size*shards.Len()) != nil || pace(ctx, r.service.repairRate, size*shards.Len()) != nil {
+		return 0
+	}
+	return r.each(ctx, shards, bulkTimeout, func(ctx context.Context, shard int) error {
+		m, err := r.clients[shard].Project(ctx, &agentpb.ProjectRequest{
+			VolumeId: r.order.Volume.ID[:], Shard: uint32(shard), Segment: peer.SegmentMessage(r.id),
+			From: b.from, To: b.to, Lost: uint32(r.order.Shard), Whole: whole,
+		})
+		if err == nil && len(m.GetData()) != size {
+			return errHelpersFailed
+		}
+		parts[shard] = m.GetData()
+		return err
+	})
+}
+
+// buffer returns room for one shard of a batch, which lasts until the next.
+func (r *rebuild) buffer(shard int, b batch) []byte {
+	if cap(r.buffers[shard]) < b.shardBytes {
+		r.buffers[shard] = make([]byte, b.shardBytes)
+	}
+	return r.buffers[shard][:b.shardBytes]
+}
+
+func (r *rebuild) byCopy(ctx context.Context, b batch) ([]byte, error) {
+	source, parts := layout.ShardSet(0).With(r.order.Shard), make([][]byte, len(r.clients))
+	if r.holders(b.to)&source == 0 || r.pull(ctx, source, b, true, parts) != source {
+		return nil, errHelpersFailed
+	}
+	return parts[r.order.Shard], nil
+}
+
+func (r *rebuild) byProjections(ctx context.Context, b batch) ([]byte, error) {
+	lost, n, parity := r.order.Shard, len(r.clients), r.order.Volume.Code.R
+	helpers, parts := r.holders(b.to)&r.others(), make([][]byte, n)
+	if !r.shard.Code.CanRepair(lost) || helpers.Len() < n-1 || r.pull(ctx, helpers, b, false, parts) != helpers {
+		return nil, errHelpersFailed
+	}
+	out, projections, list := r.buffer(lost, b), make([][]byte, n), helpers.List()
+	return out, b.each(func(from, to int) error {
+		for _, shard := range list {
+			projections[shard] = parts[shard][from/parity : to/parity]
+		}
+		return r.shard.Code.Repair(lost, projections, out[from:to])
+	})
+}
+
+func (r *rebuild) byDecoding(ctx context.Context, b batch) ([]byte, error) {
+	k, parts := r.order.Volume.Code.K, make([][]byte, len(r.clients))
+	var have layout.ShardSet
+	for untried := (r.holders(b.to) & r.others()).List(); have.Len() < k; {
+		need := k - have.Len()
+		if len(untried) < need {
+			return nil, fmt.Errorf("it needs %d shards, and at most %d in reach have it intact", k, have.Len()+len(untried))
+		}
+		var ask layout.ShardSet
+		for _, shard := range untried[:need] {
+			ask = ask.With(shard)
+		}
+		have, untried = have|r.pull(ctx, ask, b, true, parts), untried[need:]
+	}
+	shards := make([][]byte, len(parts))
+	return r.buffer(r.order.Shard, b), b.each(func(from, to int) error {
+		for shard := range shards {
+			if have.Has(shard) {
+				shards[shard] = parts[shard][from:to]
+			} else {
+				shards[shard] = r.buffer(shard, b)[from:from:to]
+			}
+		}
+		return r.shard.Code.Reconstruct(shards)
+	})
+}

@@ -1,0 +1,199 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+	"github.com/codedvolume/codedvolume/internal/shardstore"
+)
+
+// pass learns from the other shards what the log consists of, and rebuilds what its own lacks.
+type pass struct {
+	service *service
+	repair  *repair
+	helpers *helpers
+	order   order
+
+	// clients goes by shard. At the shard's own number is its older copy, if there is one.
+	clients []agentpb.AgentClient
+	// silent is the ShardSet of those that stopped answering. They are not asked again in this pass.
+	silent atomic.Uint32
+	shard  *shardstore.Shard
+	// joined is set if an attached engine sends this shard its writes.
+	joined bool
+}
+
+// run reports whether the shard was whole without any work.
+func (p *pass) run(ctx context.Context) (whole bool, err error) {
+	addresses := slices.Clone(p.order.Agents)
+	addresses[p.order.Shard] = p.order.Source
+	if p.clients, err = p.helpers.connect(addresses); err != nil {
+		return false, err
+	}
+	tail, current, err := p.survey(ctx)
+	if err != nil {
+		return false, err
+	}
+	select {
+	case <-p.repair.enrolled:
+	default:
+		close(p.repair.enrolled)
+	}
+	damaged := p.shard.Summary().Damaged
+	var mendErr error
+	for _, id := range damaged {
+		mendErr = errors.Join(mendErr, p.mend(ctx, id))
+	}
+	gaps := p.shard.Gaps()
+	if tail.From < tail.To && !slices.ContainsFunc(gaps, func(g shardstore.Gap) bool { return g.Segment == tail.Segment }) {
+		gaps = append(gaps, tail)
+	}
+	err = errors.Join(mendErr, p.fillAll(ctx, gaps))
+	if state := p.shard.State(); err == nil && !settled(&state) {
+		err = errors.New("no intact member of the last write set is in reach to say where the log ends")
+	}
+	if err == nil && !current {
+		err = peer.Sleep(ctx, passPause)
+	}
+	return err == nil && current && len(gaps) == 0 && len(damaged) == 0, err
+}
+
+// settled reports whether a shard knows how much of its root's open segment it must hold.
+func settled(state *layout.State) bool {
+	return !state.Root.IsOpen() || state.Witness || state.AckBound != 0
+}
+
+func (p *pass) others() (shards layout.ShardSet) {
+	for shard, client := range p.clients {
+		if client != nil && shard != p.order.Shard {
+			shards = shards.With(shard)
+		}
+	}
+	return shards
+}
+
+// survey brings the shard's state up to date. It returns what a member of the write set lacks of the
+// open segment, and whether the shard's root was as new as the others'.
+func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, err error) {
+	volume, index := p.order.Volume, p.order.Shard
+	answers := peer.Poll(ctx, volume, p.others(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return p.clients[shard].Inspect(ctx, &agentpb.InspectRequest{VolumeId: volume.ID[:], Shard: uint32(shard)})
+	})
+	if err := answers.Err(); err != nil {
+		return tail, false, err
+	}
+	if err := p.service.store.NoticeWipe(ctx); err != nil {
+		return tail, false, err
+	}
+	// A blank disk, or one that was replaced, takes the next generation.
+	self := layout.Member{Disk: p.service.store.Disk(), Generation: answers.Claims[index].Generation + 1}
+	p.shard, err = p.service.store.Shard(ctx, volume.ID)
+	if errors.Is(err, shardstore.ErrNoShard) && !p.order.catchUp {
+		return tail, true, p.enrol(ctx, answers, self)
+	} else if err != nil {
+		return tail, false, err
+	}
+	own, err := peer.ReportOf(p.service.report(p.shard, false), volume, index)
+	if err != nil {
+		return tail, false, err
+	}
+	reports := slices.Clone(answers.Reports)
+	reports[index] = own
+	view := quorum.Merge(volume, reports)
+	if view.Voters.Has(index) {
+		self = own.State.Self
+	} else if p.order.catchUp {
+		return tail, false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
+	}
+	self.Generation = max(self.Generation, own.State.Self.Generation)
+
+	p.joined = view.Voters.Has(index) && view.Writing(index)
+	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State)) {
+		return tail, true, p.enrol(ctx, answers, self)
+	}
+	if own.State.Witness && view.HasRoot(index) && !view.Attached {
+		t := view.Tail()
+		tail = shardstore.Gap{Segment: view.Root.Open, From: own.Open.Synced, To: max(t.Acked, t.Decodable)}
+	}
+	return tail, view.HasRoot(index), nil
+}
+
+// enrol has k other shards record that self holds this one, and then takes over their promises. From
+// then on no write set can count an earlier disk in its place, and the segment that was open can take
+// no more, so its acknowledged part has a fixed end. An attached engine goes on in a new segment.
+func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member) error {
+	volume, index := p.order.Volume, p.order.Shard
+	answers := peer.Poll(ctx, volume, seen.Answered(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return p.clients[shard].Claim(ctx, &agentpb.ClaimRequest{
+			VolumeId: volume.ID[:], Shard: uint32(shard), ClaimedShard: uint32(index), DiskId: self.Disk[:], Generation: self.Generation,
+			RootEpoch: seen.Root.Version.Epoch, RootSequence: seen.Root.Version.Sequence,
+		})
+	})
+	if err := answers.Err(); err != nil {
+		return err
+	}
+	learnt := layout.State{
+		Volume: volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
+		Reserved: answers.Reserved, Granted: answers.Granted, ScrubbedUnix: time.Now().Unix(),
+	}
+	if p.order.MinEpoch > learnt.Granted.Epoch {
+		learnt.Granted = layout.Grant{Epoch: p.order.MinEpoch}
+	}
+	if learnt.Root.IsOpen() {
+		learnt.AckBound = answers.Tail().Bound
+	}
+	var err error
+	if p.shard == nil {
+		p.shard, err = p.service.store.Add(ctx, learnt, true)
+	}
+	if err == nil {
+		err = p.shard.Learn(ctx, learnt)
+	}
+	return err
+}
+
+// fillAll fills gaps, several at a time, and goes on past those that fail.
+func (p *pass) fillAll(ctx context.Context, gaps []shardstore.Gap) error {
+	var group errgroup.Group
+	group.SetLimit(concurrentRebuilds)
+	for _, gap := range gaps {
+		if ctx.Err() != nil {
+			break
+		}
+		group.Go(func() error { return p.fill(ctx, gap) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+// each calls the helpers in a set at once, and returns those whose call succeeded.
+func (p *pass) each(ctx context.Context, shards layout.ShardSet, timeout time.Duration, call func(ctx context.Context, shard int) error) layout.ShardSet {
+	var succeeded atomic.Uint32
+	var calls sync.WaitGroup
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for _, shard := range (shards &^ layout.ShardSet(p.silent.Load())).List() {
+		calls.Go(func() {
+			if err := call(ctx, shard); err == nil {
+				succeeded.Or(1 << shard)
+			} else if peer.IsSilence(err) {
+				p.silent.Or(1 << shard)
+			}
+		})
+	}
+	calls.Wait()
+	return layout.ShardSet(succeeded.Load())
+}

@@ -1,0 +1,109 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/shardread"
+	"github.com/codedvolume/codedvolume/internal/shardstore"
+)
+
+func (s *service) Read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
+	shard, err := s.shard(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	if err := shard.CheckReader(r.GetEpoch()); err != nil {
+		return nil, asStatus(err)
+	}
+	size, err := shardread.ResponseBytes(r.GetRanges())
+	if err != nil {
+		return nil, invalid(err)
+	}
+	if err := s.serving.Acquire(ctx, int64(size)); err != nil {
+		return nil, asStatus(err)
+	}
+	defer s.serving.Release(int64(size))
+	return shardread.Ranges(shard, r.GetRanges(), size), nil
+}
+
+func (s *service) Headers(ctx context.Context, r *agentpb.HeadersRequest) (*agentpb.HeadersResponse, error) {
+	shard, err := s.shard(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return shardread.Headers(shard, peer.SegmentID(r.GetSegment()), r.GetFrom(), r.GetTo()), nil
+}
+
+func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agentpb.ProjectResponse, error) {
+	shard, err := s.shard(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	from, to, lost := r.GetFrom(), r.GetTo(), int(r.GetLost())
+	if from > to || to-from > peer.MaxProjectBytes {
+		return nil, invalid(fmt.Errorf("offsets %d to %d are not a range of at most %d bytes", from, to, peer.MaxProjectBytes))
+	}
+	if !r.GetWhole() && (lost == shard.Index || !shard.Code.CanRepair(lost)) {
+		return nil, invalid(fmt.Errorf("shard %d has no projection for shard %d", shard.Index, lost))
+	}
+	if err := s.serving.Acquire(ctx, 2*int64(to-from)); err != nil {
+		return nil, asStatus(err)
+	}
+	defer s.serving.Release(2 * int64(to-from))
+	reader, err := shard.Open(peer.SegmentID(r.GetSegment()))
+	if err != nil {
+		return nil, asStatus(err)
+	}
+	defer reader.Close()
+	p := projector{shard: shard, reader: reader, lost: lost}
+	add, size := p.addProjection, int(to-from)/shard.Volume.Code.R
+	if r.GetWhole() {
+		add, size = p.addWhole, int(to-from)
+	}
+	p.out = make([]byte, 0, size)
+	for from < to {
+		h, err := reader.Header(from)
+		if err != nil {
+			return nil, asStatus(err)
+		}
+		if from = h.End(); from > to {
+			return nil, invalid(fmt.Errorf("no record ends at offset %d", to))
+		}
+		if h.ShardBytes > 0 {
+			if err := add(h); err != nil {
+				return nil, asStatus(err)
+			}
+		}
+	}
+	return &agentpb.ProjectResponse{Data: p.out}, nil
+}
+
+// projector gathers what one shard contributes to rebuilding another. Only checked bytes get in.
+type projector struct {
+	shard        *shardstore.Shard
+	reader       *shardstore.Reader
+	lost         int
+	scratch, out []byte
+}
+
+func (p *projector) extend(bytes int) []byte {
+	p.out = slices.Grow(p.out, bytes)[:len(p.out)+bytes]
+	return p.out[len(p.out)-bytes:]
+}
+
+func (p *projector) addWhole(h layout.Header) error {
+	return p.reader.ReadShard(h, nil, p.extend(int(h.ShardBytes)))
+}
+
+func (p *projector) addProjection(h layout.Header) error {
+	p.scratch = slices.Grow(p.scratch[:0], int(h.ShardBytes))[:h.ShardBytes]
+	if err := p.reader.ReadShard(h, p.shard.Code.ProjectionSubChunks(p.lost), p.scratch); err != nil {
+		return err
+	}
+	return p.shard.Code.Project(p.lost, p.scratch, p.extend(len(p.scratch)/p.shard.Volume.Code.R))
+}

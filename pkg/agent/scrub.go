@@ -1,0 +1,128 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/shardstore"
+)
+
+// scrubber reads shards, one at a time, so that damage is found while the other shards can mend it.
+// What it finds shows in the shard's report, on which the engine or the manager orders a repair.
+type scrubber struct {
+	store    *shardstore.Store
+	log      *slog.Logger
+	rate     *rate.Limiter
+	interval time.Duration
+	wake     chan struct{}
+
+	mu sync.Mutex
+	// queue holds each shard at most twice: as the first, which is being read, and as one that waits.
+	queue []*shardstore.Shard
+}
+
+func newScrubber(store *shardstore.Store, log *slog.Logger, c Config) *scrubber {
+	return &scrubber{
+		store: store, log: log, wake: make(chan struct{}, 1),
+		rate:     newLimiter(cmp.Or(c.ScrubBytesPerSecond, defaultScrubBytesPerSecond)),
+		interval: cmp.Or(max(c.ScrubInterval, 0), defaultScrubInterval),
+	}
+}
+
+func (s *scrubber) has(shard *shardstore.Shard) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Contains(s.queue, shard)
+}
+
+func (s *scrubber) add(shard *shardstore.Shard) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.queue) == 0 || !slices.Contains(s.queue[1:], shard) {
+		s.queue = append(s.queue, shard)
+	}
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// next drops the first shard if it is done, and returns the one to read.
+func (s *scrubber) next(done bool) *shardstore.Shard {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if done {
+		s.queue = slices.Delete(s.queue, 0, 1)
+	}
+	if len(s.queue) == 0 {
+		return nil
+	}
+	return s.queue[0]
+}
+
+func (s *scrubber) run(ctx context.Context) {
+	ticker := time.NewTicker(min(max(s.interval/4, time.Second), time.Minute))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wake:
+		case <-ticker.C:
+			for _, shard := range s.store.Shards() {
+				if time.Since(time.Unix(shard.State().ScrubbedUnix, 0)) >= s.interval && !s.has(shard) {
+					s.add(shard)
+				}
+			}
+		}
+		for shard := s.next(false); shard != nil && ctx.Err() == nil; shard = s.next(true) {
+			if err := s.scrub(ctx, shard); err != nil && ctx.Err() == nil {
+				s.log.Warn("a scrub did not finish", "volume", shard.Volume.ID, "error", err)
+			}
+		}
+	}
+}
+
+func (s *scrubber) scrub(ctx context.Context, shard *shardstore.Shard) error {
+	for _, id := range shard.Segments() {
+		if err := s.scrubSegment(ctx, shard, id); errors.Is(err, layout.ErrDamaged) {
+			s.log.Warn("a scrub found damage", "volume", shard.Volume.ID, "error", err)
+		} else if err != nil && !errors.Is(err, shardstore.ErrMissing) {
+			return err
+		}
+	}
+	return shard.Scrubbed(ctx, time.Now())
+}
+
+func (s *scrubber) scrubSegment(ctx context.Context, shard *shardstore.Shard, id layout.SegmentID) error {
+	length := shard.Held(id)
+	reader, err := shard.Open(id)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	reader.DropCache()
+	defer reader.DropCache()
+	if err := reader.VerifyStart(); err != nil {
+		return err
+	}
+	for offset := uint32(layout.FirstRecordOffset); offset < length; {
+		h, err := reader.Verify(offset)
+		if err != nil {
+			return err
+		}
+		if err := pace(ctx, s.rate, int(h.End()-offset)); err != nil {
+			return err
+		}
+		offset = h.End()
+	}
+	return nil
+}

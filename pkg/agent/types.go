@@ -1,0 +1,129 @@
+// Package agent is the server that keeps shards on one disk, and its client.
+//
+// An agent appends what a volume's engine sends, serves reads, and computes projections for other
+// agents. As a replacement it pulls projections from all other shards and rebuilds its own. It knows
+// nothing of block addresses.
+package agent
+
+import (
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+)
+
+type (
+	// VolumeID is a volume's random identity.
+	VolumeID = layout.VolumeID
+	// DiskID is the random identity of an agent's directory.
+	DiskID = layout.DiskID
+	// Volume is what never changes about a volume: its ID, Name, Code and MinWriteShards.
+	Volume = layout.Volume
+)
+
+// MaxVolumeBytes is the size of the largest volume. Sizes are multiples of 4096.
+const MaxVolumeBytes = layout.MaxVolumeBytes
+
+// NewVolumeID returns an ID that no other volume has.
+func NewVolumeID() VolumeID { return layout.NewVolumeID() }
+
+// ParseVolumeID reads an ID's 32 hexadecimal digits.
+func ParseVolumeID(s string) (VolumeID, error) { return layout.ParseVolumeID(s) }
+
+// DefaultMinWriteShards returns the size of the smallest write set of a volume that names none.
+func DefaultMinWriteShards(k, r int) int { return layout.DefaultMinWriteShards(k, r) }
+
+// Status describes an agent's disk.
+type Status struct {
+	Disk                     DiskID
+	CapacityBytes, FreeBytes int64
+	Shards                   []ShardStatus
+}
+
+// ShardStatus describes a shard as its own agent sees it. [Whole] compares it with the others.
+type ShardStatus struct {
+	Volume    Volume
+	Shard     int
+	SizeBytes int64
+	// StoredBytes is the length of the shard's files.
+	StoredBytes int64
+	// MissingBytes is what the shard knows that it lacks.
+	MissingBytes int64
+	// DamagedSegments counts the segments in which a read or a scrub found a bad block.
+	DamagedSegments int
+	// Epoch is the newest that the agent has granted. It is zero until the volume is first attached.
+	Epoch    uint64
+	Attached bool
+	// Scrubbed is when the last scrub ended or, before the first, when the shard was made.
+	Scrubbed  time.Time
+	Scrubbing bool
+	// Repair is the running repair or the last since the agent started, and nil if there was none.
+	Repair *RepairStatus
+
+	report *quorum.Report
+}
+
+// RepairMethod is a way to rebuild a shard.
+type RepairMethod string
+
+const (
+	// MethodMSR rebuilds from projections of all other shards.
+	MethodMSR RepairMethod = "MSR"
+	// MethodDecode rebuilds from k whole shards.
+	MethodDecode RepairMethod = "Decode"
+	// MethodCopy copies an older disk of the same shard.
+	MethodCopy RepairMethod = "Copy"
+)
+
+// RepairStatus describes one repair.
+type RepairStatus struct {
+	Running bool
+	// Error says why a repair that has ended left the shard incomplete.
+	Error string
+	// Method rebuilt the most bytes. It is empty if none were rebuilt.
+	Method       RepairMethod
+	BytesRebuilt int64
+	// BytesDecoded is the part of BytesRebuilt that needed k whole shards.
+	BytesDecoded int64
+	// BytesTransferred counts the messages exchanged with other agents.
+	BytesTransferred  int64
+	Started, Finished time.Time
+}
+
+// RepairRequest asks an agent to hold the whole of a shard.
+type RepairRequest struct {
+	Volume Volume
+	Shard  int
+	// Agents lists addresses by shard, with "" where there is none. The entry at Shard is not used.
+	Agents []string
+	// Source, if set, is an agent with an older copy of the same shard. What it has is copied.
+	Source string
+	// MinEpoch is an epoch known to have been granted. The shard refuses older engines.
+	MinEpoch uint64
+	// BytesPerSecond limits the repair's traffic. Zero is no limit beyond the agent's own.
+	BytesPerSecond int64
+}
+
+// Whole reports which shards of one volume are complete and current. Its argument goes by shard, with
+// nil for one that is absent or out of reach, and holds values that [Client.Status] returned.
+func Whole(shards []*ShardStatus) []bool {
+	whole := make([]bool, len(shards))
+	var volume Volume
+	var reports []*quorum.Report
+	for i, s := range shards {
+		if s == nil || s.report == nil || s.report.State.Shard != i {
+			continue
+		}
+		if reports == nil {
+			volume = s.report.State.Volume
+			reports = make([]*quorum.Report, volume.Shards())
+		}
+		if s.report.State.Volume == volume {
+			reports[i] = s.report
+		}
+	}
+	if reports != nil {
+		copy(whole, quorum.Merge(volume, reports).Whole())
+	}
+	return whole
+}

@@ -1,0 +1,127 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/shardstore"
+)
+
+// Write serves one engine. The first request names the shard and the grant for the whole stream, which
+// ends as soon as that grant is superseded.
+func (s *service) Write(stream agentpb.Agent_WriteServer) error {
+	ctx := stream.Context()
+	request, err := stream.Recv()
+	if err != nil {
+		return err
+	}
+	shard, err := s.shard(ctx, request)
+	if err != nil {
+		return err
+	}
+	grant := peer.Grant(request.GetGrant())
+	s.countWriter(shard.Volume.ID, 1)
+	defer s.countWriter(shard.Volume.ID, -1)
+
+	requests, failed := make(chan *agentpb.WriteRequest, 1), make(chan error, 1)
+	requests <- request
+	go func() { failed <- receive(stream, requests) }()
+	for {
+		regranted, err := shard.CheckWriter(grant)
+		if err != nil {
+			return asStatus(err)
+		}
+		select {
+		case <-regranted:
+		case request, ok := <-requests:
+			if !ok {
+				return asStatus(<-failed)
+			}
+			if err := s.answer(stream, shard, grant, request); err != nil {
+				return asStatus(err)
+			}
+		}
+	}
+}
+
+func receive(stream agentpb.Agent_WriteServer, requests chan<- *agentpb.WriteRequest) error {
+	defer close(requests)
+	for {
+		request, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		select {
+		case requests <- request:
+		case <-stream.Context().Done():
+			return stream.Context().Err()
+		}
+	}
+}
+
+func (s *service) countWriter(id VolumeID, change int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.writers[id] += change; s.writers[id] == 0 {
+		delete(s.writers, id)
+	}
+}
+
+func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
+	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
+	err := apply(stream.Context(), shard, grant, r)
+	if errors.Is(err, shardstore.ErrFrozen) {
+		response.FrozenSegment = r.GetSegment().GetNumber()
+	} else if err != nil {
+		s.log.Warn("a write failed", "volume", shard.Volume.ID, "error", err)
+		return err
+	} else if r.GetTicket() == 0 {
+		return nil
+	}
+	if _, err := shard.CheckWriter(grant); err != nil {
+		return err
+	}
+	response.Space = s.space()
+	return stream.Send(response)
+}
+
+func apply(ctx context.Context, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
+	if len(r.GetRoot()) > 0 {
+		root, err := layout.DecodeRoot(r.GetRoot(), shard.Volume.Shards())
+		if err == nil {
+			err = shard.AcceptRoot(ctx, grant, root)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if sequence := r.GetCollectSequence(); sequence != 0 {
+		if err := shard.Collect(ctx, layout.Version{Epoch: grant.Epoch, Sequence: sequence}); err != nil {
+			return err
+		}
+	}
+	segment := peer.SegmentID(r.GetSegment())
+	if m := r.GetRecord(); m != nil {
+		header, err := layout.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
+		if err != nil {
+			return err
+		}
+		record := layout.Record{Header: header, Checksums: m.GetChecksums(), Data: m.GetData()}
+		if err := record.Verify(shard.Index); err != nil {
+			return err
+		}
+		if err := shard.Append(ctx, grant, segment, record); err != nil {
+			return err
+		}
+	}
+	if offset := r.GetSyncThrough(); offset != 0 {
+		return shard.SyncThrough(ctx, grant, segment, offset)
+	}
+	return nil
+}
