@@ -1,0 +1,138 @@
+package controllers
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/placement"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// health is what a survey says of one provisioned volume. Its slices go by shard.
+type health struct {
+	states []v1alpha1.ShardState
+	// held is nil where the agent is silent or lacks the shard.
+	held []*agent.ShardStatus
+	// ready counts the whole shards, and present those that are in reach, whole or not.
+	ready, present int
+}
+
+func assess(volume *v1alpha1.CodedVolume, s survey) health {
+	shards := volume.Status.Shards
+	h := health{states: make([]v1alpha1.ShardState, len(shards)), held: make([]*agent.ShardStatus, len(shards))}
+	for i, shard := range shards {
+		if held := s.shard(shard.Node, volume.Status.VolumeID); held != nil && held.Shard == i {
+			h.held[i] = held
+			h.present++
+		}
+	}
+	whole := agent.Whole(h.held)
+	for i, shard := range shards {
+		switch {
+		case whole[i]:
+			h.states[i] = v1alpha1.ShardReady
+			h.ready++
+		case h.held[i] != nil && (shard.State == v1alpha1.ShardBlank || shard.State == v1alpha1.ShardRebuilding || len(shard.FormerNodes) > 0):
+			h.states[i] = v1alpha1.ShardRebuilding
+		case h.held[i] != nil:
+			h.states[i] = v1alpha1.ShardCatchingUp
+		case s.answers(shard.Node) && s.shard(shard.Node, volume.Status.VolumeID) == nil:
+			h.states[i] = v1alpha1.ShardBlank
+		default:
+			// A node that holds another of the volume's shards is no use for this one.
+			h.states[i] = v1alpha1.ShardOffline
+		}
+	}
+	return h
+}
+
+func (h *health) complete() bool { return h.ready == len(h.states) }
+
+func (h *health) repairing(shard int) bool {
+	return h.held[shard] != nil && h.held[shard].Repair != nil && h.held[shard].Repair.Running
+}
+
+// epoch is the highest that an agent holds.
+func (h *health) epoch() (epoch int64) {
+	for _, held := range h.held {
+		if held != nil {
+			epoch = max(epoch, int64(held.Epoch))
+		}
+	}
+	return epoch
+}
+
+// fallback returns a former node that the shard should go back to, or "". It does when its
+// new node has gone silent, or when the volume cannot be read without the old copy.
+func (h *health) fallback(volume *v1alpha1.CodedVolume, s survey, shard int) string {
+	for _, node := range volume.Status.Shards[shard].FormerNodes {
+		old := s.shard(node, volume.Status.VolumeID)
+		if old == nil || old.Shard != shard || h.states[shard] == v1alpha1.ShardReady {
+			continue
+		}
+		with := slices.Clone(h.held)
+		with[shard] = old
+		if h.states[shard] == v1alpha1.ShardOffline || h.ready < int(volume.Spec.K) && agent.Whole(with)[shard] {
+			return node
+		}
+	}
+	return ""
+}
+
+func shardCount(volume *v1alpha1.CodedVolume) int { return int(volume.Spec.K + volume.Spec.R) }
+
+func minWriteShards(volume *v1alpha1.CodedVolume) int {
+	if volume.Spec.MinWriteShards != 0 {
+		return int(volume.Spec.MinWriteShards)
+	}
+	return agent.DefaultMinWriteShards(int(volume.Spec.K), int(volume.Spec.R))
+}
+
+func shardBytes(volume *v1alpha1.CodedVolume, sizeBytes int64) int64 {
+	return (sizeBytes + int64(volume.Spec.K) - 1) / int64(volume.Spec.K)
+}
+
+func fullName(volume *v1alpha1.CodedVolume) string { return volume.Namespace + "/" + volume.Name }
+
+func codeName(code msrcode.Params) string {
+	return fmt.Sprintf("%d+%d %s", code.K, code.R, code.Construction)
+}
+
+func codeOf(volume *v1alpha1.CodedVolume) msrcode.Params {
+	return msrcode.Params{
+		K: int(volume.Spec.K), R: int(volume.Spec.R),
+		Construction: msrcode.Construction(volume.Spec.Construction),
+		ParityRepair: msrcode.ParityRepair(volume.Spec.ParityRepair),
+	}
+}
+
+// describe names the volume as agents know it.
+func describe(volume *v1alpha1.CodedVolume) (agent.Volume, error) {
+	id, err := agent.ParseVolumeID(volume.Status.VolumeID)
+	return agent.Volume{ID: id, Name: fullName(volume), Code: codeOf(volume), MinWriteShards: minWriteShards(volume)}, err
+}
+
+// nodesOf lists every node that keeps a shard of the volume, or a former copy of one.
+func nodesOf(volume *v1alpha1.CodedVolume) []string {
+	var nodes []string
+	for _, shard := range volume.Status.Shards {
+		if shard.Node != "" {
+			nodes = append(nodes, shard.Node)
+		}
+		nodes = append(nodes, shard.FormerNodes...)
+	}
+	return nodes
+}
+
+// placementRequest asks for nodes for all of a new volume's shards.
+func placementRequest(volume *v1alpha1.CodedVolume, sizeBytes, overcommitPercent int64) placement.Request {
+	return placement.Request{
+		ShardBytes:        shardBytes(volume, sizeBytes),
+		OvercommitPercent: overcommitPercent,
+		NodeSelector:      volume.Spec.NodeSelector,
+		FailureDomain:     volume.Spec.FailureDomain,
+		PerDomain:         int(volume.Spec.R),
+	}
+}

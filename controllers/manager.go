@@ -1,0 +1,155 @@
+// Package controllers is the manager. It runs an agent on each storage node, places shards,
+// makes claims, starts engines, orders repairs and reports status. It touches no data.
+//
+// The fleet polls every agent in rounds, and decides what concerns many volumes: the repair
+// queue, the agents' disruption budget and their upgrade. Two reconcilers carry that out,
+// one for CodedVolumes and one for StorageNodes.
+package controllers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/client-go/rest"
+	"k8s.io/client-go/tools/events"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+// Options configure the manager. The chart writes them from its values.
+type Options struct {
+	// Namespace is the operator's. Agents, engines and certificates live there.
+	Namespace string `json:"namespace"`
+	// Pods holds what agent and engine pods share.
+	Pods PodOptions `json:"pods"`
+	// Agent configures the agents, and so says which nodes keep shards.
+	Agent AgentOptions `json:"agent"`
+	// EngineResources are those of each engine's container.
+	EngineResources corev1.ResourceRequirements `json:"engineResources"`
+	// OvercommitPercent is how much of a disk may be promised to volumes.
+	OvercommitPercent int64 `json:"overcommitPercent"`
+	// RepairsPerNode bounds the shards that a node rebuilds at once.
+	RepairsPerNode int `json:"repairsPerNode"`
+	// Failover lets the manager move consumers off a node that is unreachable.
+	Failover bool `json:"failover"`
+	// PollInterval is the time between rounds of polling. The default is 2s.
+	PollInterval time.Duration `json:"-"`
+}
+
+// PodOptions hold what agent and engine pods share.
+type PodOptions struct {
+	Image             string                        `json:"image"`
+	ImagePullPolicy   corev1.PullPolicy             `json:"imagePullPolicy"`
+	ImagePullSecrets  []corev1.LocalObjectReference `json:"imagePullSecrets"`
+	PriorityClassName string                        `json:"priorityClassName"`
+}
+
+// AgentOptions configure the agents.
+type AgentOptions struct {
+	// DataDir is the directory on each node that keeps its shards.
+	DataDir string `json:"dataDir"`
+	Port    int32  `json:"port"`
+	// Args are added to the agent's command line.
+	Args []string `json:"args"`
+	// NodeSelector and Tolerations say which nodes keep shards.
+	NodeSelector map[string]string           `json:"nodeSelector"`
+	Tolerations  []corev1.Toleration         `json:"tolerations"`
+	Resources    corev1.ResourceRequirements `json:"resources"`
+}
+
+func (o *Options) validate() error {
+	switch {
+	case o.Namespace == "", o.Pods.Image == "", o.Agent.DataDir == "", o.Agent.Port == 0:
+		return errors.New("namespace, pods.image, agent.dataDir and agent.port are required")
+	case o.OvercommitPercent < 1 || o.OvercommitPercent > 10000:
+		return fmt.Errorf("overcommitPercent is %d: use 1 to 10000", o.OvercommitPercent)
+	case o.RepairsPerNode < 1:
+		return fmt.Errorf("repairsPerNode is %d: use 1 or more", o.RepairsPerNode)
+	}
+	return nil
+}
+
+// NewScheme returns the types that the operator works with.
+func NewScheme() (*runtime.Scheme, error) {
+	scheme := runtime.NewScheme()
+	builder := runtime.NewSchemeBuilder(corev1.AddToScheme, policyv1.AddToScheme, storagev1.AddToScheme, v1alpha1.AddToScheme)
+	return scheme, builder.AddToScheme(scheme)
+}
+
+// cluster is what every part of the manager works with.
+type cluster struct {
+	// Client reads from the cache.
+	client.Client
+
+	// live reads from the API server, where a stale answer could do harm.
+	live    client.Reader
+	events  events.EventRecorder
+	issuer  *issuer
+	options Options
+}
+
+// NewManager returns a manager that is ready to start. It sets the scheme and the cache in
+// runtimeOptions, and makes the certificate authority if there is none.
+func NewManager(ctx context.Context, config *rest.Config, runtimeOptions ctrl.Options, options Options) (ctrl.Manager, error) {
+	if err := options.validate(); err != nil {
+		return nil, err
+	}
+	if options.PollInterval == 0 {
+		options.PollInterval = 2 * time.Second
+	}
+	scheme, err := NewScheme()
+	if err != nil {
+		return nil, err
+	}
+	runtimeOptions.Scheme, runtimeOptions.Cache = scheme, cacheOptions(options.Namespace)
+	mgr, err := ctrl.NewManager(config, runtimeOptions)
+	if err != nil {
+		return nil, err
+	}
+	if err := addIndexes(ctx, mgr.GetFieldIndexer()); err != nil {
+		return nil, err
+	}
+
+	c := &cluster{Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("codedvolume"), options: options}
+	if c.issuer, err = newIssuer(ctx, c); err != nil {
+		return nil, fmt.Errorf("load the certificate authority: %w", err)
+	}
+	f := newFleet(c)
+	return mgr, errors.Join(
+		mgr.Add(f),
+		(&volumeReconciler{cluster: c, fleet: f}).register(mgr),
+		(&nodeReconciler{cluster: c, fleet: f}).register(mgr),
+	)
+}
+
+// find reads an object into obj, and returns nil if there is none.
+func find[T client.Object](ctx context.Context, reader client.Reader, namespace, name string, obj T) (T, error) {
+	if err := reader.Get(ctx, client.ObjectKey{Namespace: namespace, Name: name}, obj); err != nil {
+		var none T
+		return none, client.IgnoreNotFound(err)
+	}
+	return obj, nil
+}
+
+// remove deletes this very object, and never a later one of its name.
+func (c *cluster) remove(ctx context.Context, obj client.Object, options ...client.DeleteOption) error {
+	return ignoreStale(c.Delete(ctx, obj, append(options, client.Preconditions{UID: new(obj.GetUID())})...))
+}
+
+func (c *cluster) note(obj client.Object, reason, format string, args ...any) {
+	c.events.Eventf(obj, nil, corev1.EventTypeNormal, reason, reason, format, args...)
+}
+
+func (c *cluster) warn(obj client.Object, reason, format string, args ...any) {
+	c.events.Eventf(obj, nil, corev1.EventTypeWarning, reason, reason, "%.1000s", fmt.Sprintf(format, args...))
+}
+
+func deleting(obj client.Object) bool { return !obj.GetDeletionTimestamp().IsZero() }

@@ -1,0 +1,228 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc/status"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/klog/v2"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/source"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+const maxOrphans = 256
+
+// nodeReconciler keeps a StorageNode and an agent for each node that has or may have shards.
+type nodeReconciler struct {
+	*cluster
+	fleet *fleet
+}
+
+func (r *nodeReconciler) register(mgr ctrl.Manager) error {
+	return ctrl.NewControllerManagedBy(mgr).
+		For(&v1alpha1.StorageNode{}).
+		Owns(&corev1.Pod{}).
+		Watches(&corev1.Node{}, &handler.EnqueueRequestForObject{}).
+		WatchesRawSource(source.Channel(r.fleet.wakeNodes, &handler.EnqueueRequestForObject{})).
+		WithOptions(controller.Options{MaxConcurrentReconciles: 4}).
+		Complete(r)
+}
+
+// Reconcile implements reconcile.Reconciler.
+func (r *nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
+	node, err := find(ctx, r, "", request.Name, &corev1.Node{})
+	if err != nil {
+		return ctrl.Result{}, err
+	}
+	storage, err := find(ctx, r, "", request.Name, &v1alpha1.StorageNode{})
+	if err != nil {
+		return ctrl.Result{}, err
+	}
+	if storage == nil {
+		return ctrl.Result{}, r.enlist(ctx, node)
+	}
+	if deleting(storage) {
+		return ctrl.Result{}, nil
+	}
+
+	current := r.fleet.latest.Load()
+	if current == nil || current.nodes[storage.Name] == nil {
+		r.fleet.hurry()
+		return ctrl.Result{}, r.runAgent(ctx, storage, node)
+	}
+	before := storage.Status.DeepCopy()
+	err = r.freeShards(ctx, storage, current)
+	reportNode(storage, node, current)
+	if !equality.Semantic.DeepEqual(before, &storage.Status) {
+		return ctrl.Result{}, errors.Join(err, ignoreStale(r.Status().Update(ctx, storage)), r.runAgent(ctx, storage, node))
+	}
+	// A disk that has not been looked at may hold orphans.
+	known := node == nil || current.survey.answers(storage.Name)
+	if known && !keepsShards(node, &r.options.Agent) && before.Shards == 0 && len(before.Tombstones)+len(before.Orphans) == 0 {
+		return ctrl.Result{}, ignoreStale(r.Delete(ctx, storage, client.Preconditions{ResourceVersion: &storage.ResourceVersion}))
+	}
+	return ctrl.Result{}, errors.Join(err, r.runAgent(ctx, storage, node))
+}
+
+// keepsShards reports whether a node qualifies for new shards. The taints that Kubernetes
+// itself puts on a node in trouble do not count.
+func keepsShards(node *corev1.Node, options *AgentOptions) bool {
+	if node == nil || !labels.SelectorFromSet(options.NodeSelector).Matches(labels.Set(node.Labels)) {
+		return false
+	}
+	return !slices.ContainsFunc(node.Spec.Taints, func(taint corev1.Taint) bool {
+		return taint.Effect != corev1.TaintEffectPreferNoSchedule && !strings.HasPrefix(taint.Key, "node.kubernetes.io/") &&
+			!slices.ContainsFunc(options.Tolerations, func(t corev1.Toleration) bool {
+				return t.ToleratesTaint(klog.Background(), &taint, false)
+			})
+	})
+}
+
+// enlist makes the StorageNode of a node that qualifies, or that a volume still counts on.
+func (r *nodeReconciler) enlist(ctx context.Context, node *corev1.Node) error {
+	if node == nil {
+		return nil
+	}
+	if !keepsShards(node, &r.options.Agent) {
+		var volumes v1alpha1.CodedVolumeList
+		if err := r.List(ctx, &volumes, client.UnsafeDisableDeepCopy); err != nil {
+			return err
+		}
+		if !slices.ContainsFunc(volumes.Items, func(v v1alpha1.CodedVolume) bool { return slices.Contains(nodesOf(&v), node.Name) }) {
+			return nil
+		}
+	}
+	return client.IgnoreAlreadyExists(r.Create(ctx, &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: node.Name}}))
+}
+
+// runAgent starts the agent, unless the node is cordoned: an agent that came straight back
+// would let the next node be drained while this one is about to go down.
+func (r *nodeReconciler) runAgent(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node) error {
+	pod, err := find(ctx, r, r.options.Namespace, agentPodName(storage.Name), &corev1.Pod{})
+	switch {
+	case err != nil:
+		return err
+	case pod != nil && podEnded(pod) && !deleting(pod):
+		return r.remove(ctx, pod)
+	case pod != nil || node == nil || node.Spec.Unschedulable:
+		return nil
+	}
+	if pod, err = r.agentPod(storage); err != nil {
+		return err
+	}
+	if err = client.IgnoreAlreadyExists(r.Create(ctx, pod)); err != nil {
+		r.warn(storage, "AgentRefused", "cannot create the agent's pod: %v", err)
+	}
+	return err
+}
+
+// freeShards is the only place where shards are deleted. It never frees one that a volume
+// lists, and drops a tombstone only once the agent has been seen without the shard.
+func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.StorageNode, current *round) error {
+	if !current.survey.answers(storage.Name) {
+		return nil
+	}
+	var failures error
+	for _, id := range slices.Concat(storage.Status.Tombstones, storage.Spec.DiscardOrphans) {
+		absent := current.survey.shard(storage.Name, id) == nil
+		if absent && !slices.Contains(storage.Status.Tombstones, id) {
+			continue
+		}
+		volume, err := r.volumeByID(ctx, id)
+		if err != nil {
+			return err
+		}
+		var done bool
+		if volume != nil && slices.Contains(nodesOf(volume), storage.Name) {
+			// The tombstone is early, or void because the shard has come back into use.
+			done = !deleting(volume) && slices.Contains(currentNodes(volume), storage.Name)
+		} else {
+			err = deleteShard(ctx, current.survey[storage.Name].client, id)
+			failures, done = errors.Join(failures, err), err == nil && absent
+			r.fleet.hurry()
+		}
+		if done {
+			storage.Status.Tombstones = slices.DeleteFunc(storage.Status.Tombstones, func(t string) bool { return t == id })
+		}
+	}
+	return failures
+}
+
+func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error {
+	id, err := agent.ParseVolumeID(volumeID)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return from.Delete(ctx, id)
+}
+
+// reportNode fills in the status. What a silent agent last reported stays.
+func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *round) {
+	view, answer, out := current.nodes[storage.Name], current.survey[storage.Name], &storage.Status
+	out.Shards = int32(len(view.placed))
+
+	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionFalse, ObservedGeneration: storage.Generation}
+	switch {
+	case current.survey.answers(storage.Name):
+		ready.Status, ready.Reason, ready.Message = metav1.ConditionTrue, "AgentAnswers", "the agent answers"
+		reportDisk(out, answer, view)
+	case node == nil:
+		ready.Reason, ready.Message = "NodeDeleted", "the Node is gone: delete this StorageNode if it will not return"
+	case answer == nil && node.Spec.Unschedulable:
+		ready.Reason, ready.Message = "Cordoned", "the agent starts when the node is uncordoned"
+	case answer == nil:
+		ready.Reason, ready.Message = "AgentNotRunning", "pod "+agentPodName(storage.Name)+" is not running"
+	default:
+		// The error's text changes from call to call. Its code does not.
+		ready.Reason = "AgentSilent"
+		ready.Message = fmt.Sprintf("the agent at %s does not answer (%s)", answer.address, status.Code(answer.err))
+	}
+	meta.SetStatusCondition(&out.Conditions, ready)
+}
+
+func reportDisk(out *v1alpha1.StorageNodeStatus, answer *report, view *nodeView) {
+	disk := &answer.status
+	out.DiskID, out.Capacity = disk.Disk.String(), roughly(disk.CapacityBytes)
+	if out.Free == nil || max(out.Free.Value()-disk.FreeBytes, disk.FreeBytes-out.Free.Value()) > max(disk.CapacityBytes/100, 1<<20) {
+		out.Free = roughly(disk.FreeBytes)
+	}
+
+	out.Orphans = nil
+	for id, shard := range answer.shards {
+		if !view.placed[id] && !slices.Contains(out.Tombstones, id) {
+			out.Orphans = append(out.Orphans, v1alpha1.Orphan{
+				VolumeID: id, Name: shard.Volume.Name, Code: codeName(shard.Volume.Code),
+				Size: *resource.NewQuantity(shard.SizeBytes, resource.BinarySI), Shard: int32(shard.Shard),
+			})
+		}
+	}
+	slices.SortFunc(out.Orphans, func(a, b v1alpha1.Orphan) int { return cmp.Compare(a.VolumeID, b.VolumeID) })
+	out.Orphans = out.Orphans[:min(len(out.Orphans), maxOrphans)]
+}
+
+// roughly rounds down to a unit that people can read.
+func roughly(bytes int64) *resource.Quantity {
+	unit := int64(1 << 20)
+	if bytes >= 100<<30 {
+		unit = 1 << 30
+	}
+	return resource.NewQuantity(bytes/unit*unit, resource.BinarySI)
+}

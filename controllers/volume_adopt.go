@@ -1,0 +1,92 @@
+package controllers
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// adopt takes over shards that outlived their CodedVolume. It never makes or formats anything.
+func (p *pass) adopt(ctx context.Context) error {
+	id := p.volume.Annotations[v1alpha1.AdoptAnnotation]
+	owner, err := p.volumeByID(ctx, id)
+	if err != nil {
+		return err
+	}
+	shards, sizeBytes, err := findOrphans(p.volume, id, p.round)
+	if err == nil && owner != nil {
+		err = fmt.Errorf("they belong to %s", fullName(owner))
+	}
+	if err != nil {
+		p.obstacle = obstacle{"CannotAdopt", fmt.Sprintf("cannot adopt the shards of %s: %v", id, err)}
+		return nil
+	}
+	p.status.VolumeID, p.status.Shards = id, shards
+	p.status.Size = resource.NewQuantity(min(sizeBytes, p.volume.Spec.Size.Value()), resource.BinarySI)
+	p.status.Provisioned, p.status.Initialized = true, true
+	p.announce(p.note, "Adopted", "adopted the shards of %s", id)
+	return nil
+}
+
+// findOrphans places each shard where its best copy is. Only shards that were made under the
+// volume's own namespace and name count, so nobody can adopt what was another namespace's.
+func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1alpha1.Shard, sizeBytes int64, err error) {
+	shards = make([]v1alpha1.Shard, shardCount(volume))
+	best := make([]*agent.ShardStatus, len(shards))
+	found := 0
+	for _, node := range slices.Sorted(maps.Keys(r.nodes)) {
+		held := r.survey.shard(node, id)
+		if held == nil || held.Volume.Name != fullName(volume) || slices.Contains(r.nodes[node].storage.Status.Tombstones, id) {
+			continue
+		}
+		code, want := held.Volume.Code, codeOf(volume)
+		if code.Construction == msrcode.ReedSolomon {
+			want.ParityRepair = code.ParityRepair
+		}
+		if code != want || held.Volume.MinWriteShards != minWriteShards(volume) || held.Shard >= len(shards) {
+			return nil, 0, fmt.Errorf("make the volume again with their code: %s, parityRepair %s, minWriteShards %d",
+				codeName(code), code.ParityRepair, held.Volume.MinWriteShards)
+		}
+		sizeBytes = max(sizeBytes, held.SizeBytes)
+		switch rival, shard := best[held.Shard], &shards[held.Shard]; {
+		case rival == nil:
+			found++
+			fallthrough
+		case held.Epoch > rival.Epoch, held.Epoch == rival.Epoch && held.MissingBytes < rival.MissingBytes:
+			best[held.Shard] = held
+			relocate(shard, node, v1alpha1.ShardPending)
+		default:
+			shard.FormerNodes = append(shard.FormerNodes, node)
+		}
+	}
+	if found < int(volume.Spec.K) {
+		return nil, 0, fmt.Errorf("%d are in reach under the name %s, and %d are needed", found, fullName(volume), volume.Spec.K)
+	}
+	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
+		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))
+	}
+	for i := range shards {
+		shards[i].Index, shards[i].State = int32(i), v1alpha1.ShardPending
+	}
+	return shards, sizeBytes, nil
+}
+
+// findStrays gives a shard that adoption missed to a node that has turned up with it.
+func (p *pass) findStrays() {
+	if !slices.Contains(currentNodes(p.volume), "") {
+		return
+	}
+	for node := range p.round.nodes {
+		held := p.round.survey.shard(node, p.status.VolumeID)
+		if held != nil && held.Shard < len(p.status.Shards) && p.status.Shards[held.Shard].Node == "" {
+			relocate(&p.status.Shards[held.Shard], node, v1alpha1.ShardPending)
+		}
+	}
+}

@@ -1,0 +1,140 @@
+// Package handoff defines what the manager tells an engine, and what an engine tells the
+// CSI driver on its node. Both pass through files, so neither the engine nor the node
+// needs the API server.
+//
+// An upgrade leaves running engines alone. So fields may be added, and never changed.
+package handoff
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// DeviceDir is where a node's engines announce their devices. Nothing may be mounted under it.
+const DeviceDir = "/run/codedvolume"
+
+// Orders is an engine's configuration. The manager keeps it in an annotation of the
+// engine's pod, which the kubelet copies to a file.
+type Orders struct {
+	VolumeID       string               `json:"volumeID"`
+	Name           string               `json:"name"`
+	K              int                  `json:"k"`
+	R              int                  `json:"r"`
+	Construction   msrcode.Construction `json:"construction"`
+	ParityRepair   msrcode.ParityRepair `json:"parityRepair"`
+	MinWriteShards int                  `json:"minWriteShards"`
+	// MinEpoch and MaxEpoch bound the epoch that the engine takes. Its successor starts above both.
+	MinEpoch uint64 `json:"minEpoch"`
+	MaxEpoch uint64 `json:"maxEpoch"`
+	// FSType is empty for a raw device.
+	FSType string `json:"fsType,omitempty"`
+	// Format says that the volume has never been handed out, and needs its filesystem.
+	Format bool `json:"format,omitempty"`
+
+	// The fields below change while the engine runs.
+
+	SizeBytes int64   `json:"sizeBytes"`
+	Agents    []Agent `json:"agents"`
+	// Abandoned says that no consumer is left, so I/O that waits only blocks teardown.
+	Abandoned bool `json:"abandoned,omitempty"`
+}
+
+// Agent is where one shard is.
+type Agent struct {
+	Node string `json:"node"`
+	// Address is empty while the manager knows none.
+	Address string `json:"address,omitempty"`
+}
+
+// ReadOrders reads and checks the orders in a file.
+func ReadOrders(path string) (Orders, error) {
+	var o Orders
+	if err := readJSON(path, &o); err != nil {
+		return Orders{}, err
+	}
+	if len(o.Agents) == 0 || len(o.Agents) != o.K+o.R {
+		return Orders{}, fmt.Errorf("%s lists %d agents for a %d+%d code", path, len(o.Agents), o.K, o.R)
+	}
+	return o, nil
+}
+
+// Device announces an engine's block device. The announcement outlives an engine that is
+// killed, and the path may then pass to another volume: check it against the tag.
+type Device struct {
+	VolumeID string `json:"volumeID"`
+	Epoch    uint64 `json:"epoch"`
+	Path     string `json:"path"`
+	Tag      string `json:"tag"`
+	// FSType is empty for a raw device.
+	FSType string `json:"fsType,omitempty"`
+}
+
+func (d Device) file(dir string) string {
+	return filepath.Join(dir, fmt.Sprintf("%s-%d.json", d.VolumeID, d.Epoch))
+}
+
+// Announce makes the device known, atomically.
+func (d Device) Announce(dir string) error {
+	data, err := json.Marshal(d)
+	if err != nil {
+		return err
+	}
+	temp := d.file(dir) + ".new"
+	if err := os.WriteFile(temp, data, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(temp, d.file(dir))
+}
+
+// Withdraw removes the announcement, if there is one.
+func (d Device) Withdraw(dir string) error {
+	if err := os.Remove(d.file(dir)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// Devices returns what has been announced for a volume, the highest epoch first.
+func Devices(dir, volumeID string) ([]Device, error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	var devices []Device
+	for _, entry := range entries {
+		if !strings.HasPrefix(entry.Name(), volumeID+"-") || !strings.HasSuffix(entry.Name(), ".json") {
+			continue
+		}
+		var d Device
+		switch err := readJSON(filepath.Join(dir, entry.Name()), &d); {
+		case err == nil:
+			devices = append(devices, d)
+		case errors.Is(err, fs.ErrNotExist), errors.As(err, new(*json.SyntaxError)):
+			// Withdrawn just now, or torn by a power cut that its engine did not outlive.
+		default:
+			return nil, err
+		}
+	}
+	slices.SortFunc(devices, func(a, b Device) int { return cmp.Compare(b.Epoch, a.Epoch) })
+	return devices, nil
+}
+
+func readJSON[T Orders | Device](path string, into *T) error {
+	data, err := os.ReadFile(filepath.Clean(path))
+	if err != nil {
+		return err
+	}
+	if err := json.Unmarshal(data, into); err != nil {
+		return fmt.Errorf("read %s: %w", path, err)
+	}
+	return nil
+}
