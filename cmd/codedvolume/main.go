@@ -31,6 +31,8 @@ func newRootCommand() *cobra.Command {
 	}
 	root.AddCommand(
 		newCertsCommand(),
+		newCSICommand(),
+		newManagerCommand(),
 	)
 	return root
 }

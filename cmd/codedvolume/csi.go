@@ -1,0 +1,41 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/codedvolume/codedvolume/internal/csi"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+)
+
+func newCSICommand() *cobra.Command {
+	var socket, namespace, node string
+	cmd := &cobra.Command{
+		Use:    "csi",
+		Short:  "Run the CSI driver's controller, its node plugin, or both",
+		Hidden: true,
+		Args:   cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			var (
+				logger     = newLogger()
+				controller *csi.Controller
+				plugin     *csi.Node
+			)
+			if namespace != "" {
+				_, api, err := connectKubernetes(logger)
+				if err != nil {
+					return err
+				}
+				controller = &csi.Controller{Client: api, Namespace: namespace}
+			}
+			if node != "" {
+				plugin = csi.NewNode(node, handoff.DeviceDir)
+			}
+			return csi.Serve(cmd.Context(), socket, controller, plugin, logger)
+		},
+	}
+	cmd.Flags().StringVar(&socket, "socket", "/csi/csi.sock", "`path` of the Unix socket to serve on")
+	cmd.Flags().StringVar(&namespace, "controller-namespace", "", "serve the controller, for the operator in this `namespace`")
+	cmd.Flags().StringVar(&node, "node-name", "", "serve the node plugin, for the node of this `name`")
+	cmd.MarkFlagsOneRequired("controller-namespace", "node-name")
+	return cmd
+}

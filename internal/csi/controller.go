@@ -1,0 +1,231 @@
+package csi
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/validation"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// Controller is the CSI controller service.
+type Controller struct {
+	csi.UnimplementedControllerServer
+
+	// Client must read from the API server, not from a cache.
+	Client client.Client
+	// Namespace is the operator's. Volumes that are made for PVCs live there.
+	Namespace string
+}
+
+// ControllerGetCapabilities implements csi.ControllerServer.
+func (*Controller) ControllerGetCapabilities(context.Context, *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
+	response := &csi.ControllerGetCapabilitiesResponse{}
+	for _, rpc := range []csi.ControllerServiceCapability_RPC_Type{
+		csi.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME,
+		csi.ControllerServiceCapability_RPC_PUBLISH_UNPUBLISH_VOLUME,
+		csi.ControllerServiceCapability_RPC_EXPAND_VOLUME,
+		csi.ControllerServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
+	} {
+		response.Capabilities = append(response.Capabilities, &csi.ControllerServiceCapability{
+			Type: &csi.ControllerServiceCapability_Rpc{Rpc: &csi.ControllerServiceCapability_RPC{Type: rpc}},
+		})
+	}
+	return response, nil
+}
+
+// CreateVolume makes a CodedVolume and waits for its shards.
+func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
+	switch {
+	case request.GetName() == "":
+		return nil, missing("name")
+	case len(request.GetVolumeCapabilities()) == 0:
+		return nil, missing("volume_capabilities")
+	case request.GetVolumeContentSource() != nil:
+		return nil, status.Error(codes.InvalidArgument, "a volume cannot be made from a snapshot or from another volume")
+	}
+	spec, err := specFor(request)
+	if err != nil {
+		return nil, err
+	}
+	volume := &v1alpha1.CodedVolume{
+		ObjectMeta: metav1.ObjectMeta{
+			Namespace: c.Namespace, Name: objectName(request.GetName()),
+			Labels: map[string]string{v1alpha1.DynamicLabel: "true"},
+		},
+		Spec: spec,
+	}
+	switch err := c.Client.Create(ctx, volume); {
+	case apierrors.IsInvalid(err):
+		return nil, invalid(err)
+	case client.IgnoreAlreadyExists(err) != nil:
+		return nil, status.Error(codes.Unavailable, err.Error())
+	}
+
+	err = c.awaitVolume(ctx, volume, func() (string, error) { return c.awaitShards(ctx, volume, request, &spec) })
+	if err != nil {
+		return nil, err
+	}
+	return &csi.CreateVolumeResponse{Volume: &csi.Volume{VolumeId: volume.Status.VolumeID, CapacityBytes: volume.GrantedBytes()}}, nil
+}
+
+func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolume, request *csi.CreateVolumeRequest, asked *v1alpha1.CodedVolumeSpec) (string, error) {
+	size, limit := v1alpha1.CapacityBytes(volume.Spec.Size), request.GetCapacityRange().GetLimitBytes()
+	ready := meta.FindStatusCondition(volume.Status.Conditions, v1alpha1.ConditionReady)
+	switch {
+	case !volume.DeletionTimestamp.IsZero():
+		return "", status.Errorf(codes.Aborted, "an earlier volume %s is still being deleted", volume.Name)
+	case !volume.IsDynamic(c.Namespace), volume.Spec.VolumeMode != asked.VolumeMode,
+		size < request.GetCapacityRange().GetRequiredBytes(), limit > 0 && size > limit:
+		return "", status.Errorf(codes.AlreadyExists, "another volume is named %s", volume.Name)
+	case volume.Status.Provisioned:
+		return "", nil
+	case ready != nil && volume.Status.VolumeID == "":
+		// It has no place. Take it back, so that nothing is left if the PVC is given up.
+		err := c.Client.Delete(ctx, volume, client.Preconditions{ResourceVersion: &volume.ResourceVersion})
+		if err == nil {
+			return "", status.Error(codes.ResourceExhausted, ready.Message)
+		}
+	}
+	return "the volume's shards: " + explain(volume), nil
+}
+
+// objectName is name itself wherever Kubernetes allows that.
+func objectName(name string) string {
+	if len(validation.IsDNS1123Subdomain(name)) == 0 {
+		return name
+	}
+	digest := sha256.Sum256([]byte(name))
+	return fmt.Sprintf("csi-%x", digest[:16])
+}
+
+// DeleteVolume deletes the CodedVolume. The manager then frees its shards.
+func (c *Controller) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
+	volume, err := c.find(ctx, request.GetVolumeId())
+	switch {
+	case status.Code(err) == codes.NotFound:
+		return &csi.DeleteVolumeResponse{}, nil
+	case err != nil:
+		return nil, err
+	case !volume.IsDynamic(c.Namespace):
+		return nil, status.Errorf(codes.FailedPrecondition, "the volume was not made for a PVC: delete CodedVolume %s instead", client.ObjectKeyFromObject(volume))
+	}
+	if err := c.Client.Delete(ctx, volume, client.Preconditions{UID: &volume.UID}); client.IgnoreNotFound(err) != nil {
+		return nil, internal(err)
+	}
+	return &csi.DeleteVolumeResponse{}, nil
+}
+
+// ValidateVolumeCapabilities implements csi.ControllerServer.
+func (c *Controller) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
+	if len(request.GetVolumeCapabilities()) == 0 {
+		return nil, missing("volume_capabilities")
+	}
+	volume, err := c.find(ctx, request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	for _, capability := range request.GetVolumeCapabilities() {
+		if refusal := checkCapability(&volume.Spec, capability); refusal != nil {
+			return &csi.ValidateVolumeCapabilitiesResponse{Message: refusal.Error()}, nil //nolint:nilerr // CSI's way to say no.
+		}
+	}
+	return &csi.ValidateVolumeCapabilitiesResponse{
+		Confirmed: &csi.ValidateVolumeCapabilitiesResponse_Confirmed{VolumeCapabilities: request.GetVolumeCapabilities()},
+	}, nil
+}
+
+// ControllerExpandVolume raises spec.size and waits for the manager to grant it. A size
+// that does not fit is taken back, so that the PVC's request can be lowered again.
+func (c *Controller) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
+	if request.GetCapacityRange() == nil {
+		return nil, missing("capacity_range")
+	}
+	size, err := sizeFor(request.GetCapacityRange(), minBytes)
+	if err != nil {
+		return nil, err
+	}
+	volume, err := c.find(ctx, request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	err = c.awaitVolume(ctx, volume, func() (string, error) {
+		before := client.MergeFromWithOptions(volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
+		resized := meta.FindStatusCondition(volume.Status.Conditions, v1alpha1.ConditionResized)
+		switch {
+		case volume.GrantedBytes() >= size.Value():
+			return "", nil
+		case volume.Spec.Size.Cmp(size) < 0:
+			volume.Spec.Size = size
+			return "the new size", c.Client.Patch(ctx, volume, before)
+		case resized != nil && resized.Status == metav1.ConditionFalse && resized.ObservedGeneration == volume.Generation:
+			refusal := status.Error(codes.OutOfRange, resized.Message)
+			volume.Spec.Size = *volume.Status.Size
+			if err := c.Client.Patch(ctx, volume, before); err != nil {
+				return "", err
+			}
+			return "", refusal
+		}
+		return "the manager to grant the new size", nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &csi.ControllerExpandVolumeResponse{CapacityBytes: volume.GrantedBytes(), NodeExpansionRequired: true}, nil
+}
+
+// find returns the volume that has an ID. Only the manager can set one.
+func (c *Controller) find(ctx context.Context, id string) (*v1alpha1.CodedVolume, error) {
+	if id == "" {
+		return nil, missing("volume_id")
+	}
+	var volumes v1alpha1.CodedVolumeList
+	if _, err := agent.ParseVolumeID(id); err == nil {
+		if err := c.Client.List(ctx, &volumes, client.MatchingFields{v1alpha1.VolumeIDField: id}); err != nil {
+			return nil, status.Error(codes.Unavailable, err.Error())
+		}
+	}
+	if len(volumes.Items) == 0 {
+		return nil, status.Errorf(codes.NotFound, "no CodedVolume has the ID %s", id)
+	}
+	return &volumes.Items[0], nil
+}
+
+// awaitVolume is await, with volume read afresh before each check. A check whose write
+// meets a conflict is made again.
+func (c *Controller) awaitVolume(ctx context.Context, volume *v1alpha1.CodedVolume, check func() (string, error)) error {
+	key, uid := client.ObjectKeyFromObject(volume), volume.UID
+	return await(ctx, func() (string, error) {
+		var fresh v1alpha1.CodedVolume
+		switch err := c.Client.Get(ctx, key, &fresh); {
+		case apierrors.IsNotFound(err), err == nil && uid != "" && fresh.UID != uid:
+			return "", status.Errorf(codes.NotFound, "CodedVolume %s was deleted", key)
+		case err != nil:
+			return "", status.Error(codes.Unavailable, err.Error())
+		}
+		*volume = fresh
+		waitingFor, err := check()
+		if apierrors.IsConflict(err) {
+			return "a quiet moment to update " + key.String(), nil
+		}
+		return waitingFor, internal(err)
+	})
+}
+
+func explain(volume *v1alpha1.CodedVolume) string {
+	ready := meta.FindStatusCondition(volume.Status.Conditions, v1alpha1.ConditionReady)
+	if ready != nil && ready.Status != metav1.ConditionTrue {
+		return ready.Message
+	}
+	return fmt.Sprintf("see kubectl -n %s describe cv %s", volume.Namespace, volume.Name)
+}
