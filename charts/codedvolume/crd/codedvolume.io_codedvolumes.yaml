@@ -1,0 +1,453 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+    helm.sh/resource-policy: keep
+  name: codedvolumes.codedvolume.io
+spec:
+  group: codedvolume.io
+  names:
+    kind: CodedVolume
+    listKind: CodedVolumeList
+    plural: codedvolumes
+    shortNames:
+    - cv
+    singular: codedvolume
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.code
+      name: Code
+      type: string
+    - jsonPath: .status.size
+      name: Size
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.readyShards
+      name: Shards
+      type: string
+    - jsonPath: .status.attachment.node
+      name: Node
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=='Ready')].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: |-
+          CodedVolume is a block volume whose bytes are erasure-coded over k+r nodes.
+          Creating one gives a bound PersistentVolumeClaim of the same name.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: CodedVolumeSpec is the volume that is asked for.
+            properties:
+              construction:
+                default: AccessOptimal
+                description: |-
+                  Construction is the family of the code. AccessOptimal takes r=2 with k
+                  from 2 to 14, or r=3 with k from 2 to 12. Long takes r=3 with k from 2 to
+                  16. ReedSolomon takes r from 1 to 4 with k from 1 to 16, and has no cheap repair.
+                enum:
+                - AccessOptimal
+                - Long
+                - ReedSolomon
+                type: string
+                x-kubernetes-validations:
+                - message: construction cannot be changed
+                  rule: self == oldSelf
+              failureDomain:
+                description: |-
+                  FailureDomain is a node label, such as topology.kubernetes.io/zone. Shards
+                  spread evenly over its values, at most r to each, on nodes that have the
+                  label. By default each node is a domain. A change moves no shard.
+                maxLength: 317
+                type: string
+              fsType:
+                default: ext4
+                description: FSType is the filesystem that is made at first use. A
+                  Block volume ignores it.
+                enum:
+                - ext4
+                - xfs
+                type: string
+                x-kubernetes-validations:
+                - message: fsType cannot be changed
+                  rule: self == oldSelf
+              k:
+                default: 4
+                description: K is the number of data shards. Any k shards give back
+                  the volume.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: k cannot be changed
+                  rule: self == oldSelf
+              minWriteShards:
+                description: |-
+                  MinWriteShards is how many shards must be in reach for writes to go on,
+                  from max(k, r+1) to k+r. The default is max(k+1, r+1), and max(k, 2) where r is 1.
+                format: int32
+                type: integer
+              nodeSelector:
+                additionalProperties:
+                  type: string
+                description: NodeSelector keeps shards on nodes that have these labels.
+                  A change moves no shard.
+                maxProperties: 32
+                type: object
+              parityRepair:
+                default: Optimal
+                description: |-
+                  ParityRepair is Optimal to rebuild a parity shard as cheaply as a data
+                  shard, or Decode to rebuild it from k whole shards.
+                enum:
+                - Optimal
+                - Decode
+                type: string
+                x-kubernetes-validations:
+                - message: parityRepair cannot be changed
+                  rule: self == oldSelf
+              r:
+                default: 2
+                description: R is the number of parity shards, and so of lost nodes
+                  that the volume survives.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: r cannot be changed
+                  rule: self == oldSelf
+              repairDelay:
+                default: 5m
+                description: |-
+                  RepairDelay is how long a node may be silent before its shard is rebuilt
+                  elsewhere. A volume with no redundancy left waits 30s at most.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: repairDelay must be a duration in s, m and h, such as 30s,
+                    5m or 1h30m
+                  rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                    <= duration('87600h')
+              size:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  Size is the volume's capacity, from 16Mi to 16Ti. It is rounded up to a
+                  multiple of 4096 bytes. It can grow, and cannot shrink.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: size must be a quantity from 16Mi to 16Ti, such as 10Gi
+                  rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('16Mi'))
+                    && !quantity(string(self)).isGreaterThan(quantity('16Ti'))
+              volumeMode:
+                default: Filesystem
+                description: VolumeMode is Filesystem, or Block for a raw device.
+                enum:
+                - Filesystem
+                - Block
+                type: string
+                x-kubernetes-validations:
+                - message: volumeMode cannot be changed
+                  rule: self == oldSelf
+            required:
+            - size
+            type: object
+            x-kubernetes-validations:
+            - message: AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k
+                from 2 to 12; Long takes r=3 with k from 2 to 16; ReedSolomon takes
+                r from 1 to 4 with k from 1 to 16
+              rule: self.construction != 'AccessOptimal' || (self.k >= 2 && ((self.r
+                == 2 && self.k <= 14) || (self.r == 3 && self.k <= 12)))
+            - message: Long takes r=3 with k from 2 to 16; AccessOptimal takes r=2
+                with k from 2 to 14, or r=3 with k from 2 to 12; ReedSolomon takes
+                r from 1 to 4 with k from 1 to 16
+              rule: self.construction != 'Long' || (self.r == 3 && self.k >= 2 &&
+                self.k <= 16)
+            - message: ReedSolomon takes r from 1 to 4 with k from 1 to 16; AccessOptimal
+                takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; Long takes
+                r=3 with k from 2 to 16
+              rule: self.construction != 'ReedSolomon' || (self.r >= 1 && self.r <=
+                4 && self.k >= 1 && self.k <= 16)
+            - fieldPath: .minWriteShards
+              message: minWriteShards must lie between max(k, r+1) and k+r
+              rule: '!has(self.minWriteShards) || (self.minWriteShards >= self.k &&
+                self.minWriteShards > self.r && self.minWriteShards <= self.k + self.r)'
+            - fieldPath: .minWriteShards
+              message: minWriteShards cannot be changed
+              rule: has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards)
+                || self.minWriteShards == oldSelf.minWriteShards)
+            - fieldPath: .size
+              message: xfs needs a size of at least 300Mi
+              rule: self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size))
+                || !quantity(string(self.size)).isLessThan(quantity('300Mi'))
+          status:
+            description: CodedVolumeStatus is a volume's health, and the record of
+              where its data is.
+            properties:
+              attachment:
+                description: Attachment is the current engine, if there is one.
+                properties:
+                  epoch:
+                    description: Epoch is the least epoch that the engine may take.
+                    format: int64
+                    type: integer
+                  node:
+                    description: Node is where the engine runs.
+                    type: string
+                  pod:
+                    description: Pod names the engine's pod, in the operator's namespace.
+                    type: string
+                  podUID:
+                    description: PodUID is set once the pod has been made.
+                    type: string
+                  ready:
+                    description: Ready is true once the engine's device may be used.
+                    type: boolean
+                required:
+                - epoch
+                - node
+                - pod
+                type: object
+              code:
+                description: Code is k+r and the construction, for display.
+                type: string
+              conditions:
+                description: Conditions are Ready, Redundant, Spread and Resized.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              grantedEpoch:
+                description: GrantedEpoch is the highest epoch that an engine has
+                  been allowed to take.
+                format: int64
+                type: integer
+              initialized:
+                description: |-
+                  Initialized is true once the volume has been handed to a node. From then
+                  on it is never formatted.
+                type: boolean
+              lastRepair:
+                description: LastRepair is the latest repair that rebuilt anything.
+                properties:
+                  bytesRebuilt:
+                    description: BytesRebuilt is how much of the shard was rebuilt.
+                    format: int64
+                    type: integer
+                  bytesTransferred:
+                    description: BytesTransferred is how much the helpers sent for
+                      it.
+                    format: int64
+                    type: integer
+                  completionTime:
+                    description: CompletionTime is when it ended.
+                    format: date-time
+                    type: string
+                  method:
+                    description: Method is MSR, Decode or Copy.
+                    enum:
+                    - MSR
+                    - Decode
+                    - Copy
+                    type: string
+                  node:
+                    description: Node rebuilt it.
+                    type: string
+                  shard:
+                    description: Shard is the index of the shard that was rebuilt.
+                    format: int32
+                    type: integer
+                  startTime:
+                    description: StartTime is when the repair began.
+                    format: date-time
+                    type: string
+                required:
+                - bytesRebuilt
+                - bytesTransferred
+                - completionTime
+                - method
+                - node
+                - shard
+                - startTime
+                type: object
+              observedEpoch:
+                description: ObservedEpoch is the highest epoch that an agent has
+                  been seen to hold.
+                format: int64
+                type: integer
+              phase:
+                description: Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
+                enum:
+                - Pending
+                - Healthy
+                - Degraded
+                - Repairing
+                - Unavailable
+                type: string
+              provisioned:
+                description: |-
+                  Provisioned is true once every shard has been made. From then on a
+                  missing shard is only ever rebuilt from the others.
+                type: boolean
+              readyShards:
+                description: ReadyShards is the number of Ready shards out of k+r,
+                  for display.
+                type: string
+              requestedNode:
+                description: RequestedNode is the node that Kubernetes wants the volume
+                  attached to.
+                type: string
+              shards:
+                description: Shards lists the k+r shards in order.
+                items:
+                  description: Shard is where one shard lives, and its state.
+                  properties:
+                    formerNodes:
+                      description: FormerNodes keep older copies of the shard until
+                        this one is whole.
+                      items:
+                        type: string
+                      type: array
+                      x-kubernetes-list-type: set
+                    index:
+                      description: Index is the shard's number. The first k hold data,
+                        the rest parity.
+                      format: int32
+                      type: integer
+                    node:
+                      description: Node keeps the shard. It is empty for a shard that
+                        adoption did not find.
+                      type: string
+                    offlineSince:
+                      description: OfflineSince is when the shard's agent stopped
+                        answering.
+                      format: date-time
+                      type: string
+                    state:
+                      description: State is Ready when the shard is complete and current.
+                      enum:
+                      - Pending
+                      - Ready
+                      - Offline
+                      - Blank
+                      - CatchingUp
+                      - Rebuilding
+                      type: string
+                  required:
+                  - index
+                  - state
+                  type: object
+                maxItems: 20
+                type: array
+                x-kubernetes-list-map-keys:
+                - index
+                x-kubernetes-list-type: map
+              size:
+                anyOf:
+                - type: integer
+                - type: string
+                description: Size is the last spec.size that was granted.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              volumeID:
+                description: VolumeID names the volume on disks, in certificates and
+                  to CSI.
+                pattern: ^[0-9a-f]{32}$
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - fieldPath: .spec.size
+          message: 'a volume cannot shrink: size must be at least status.size'
+          rule: '!has(self.status) || !has(self.status.size) || !isQuantity(string(self.spec.size))
+            || !quantity(string(self.spec.size)).isLessThan(quantity(string(self.status.size)))'
+    selectableFields:
+    - jsonPath: .status.volumeID
+    served: true
+    storage: true
+    subresources:
+      status: {}

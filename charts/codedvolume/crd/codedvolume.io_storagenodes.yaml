@@ -1,0 +1,226 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+    helm.sh/resource-policy: keep
+  name: storagenodes.codedvolume.io
+spec:
+  group: codedvolume.io
+  names:
+    kind: StorageNode
+    listKind: StorageNodeList
+    plural: storagenodes
+    singular: storagenode
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=='Ready')].status
+      name: Ready
+      type: string
+    - jsonPath: .status.shards
+      name: Shards
+      type: integer
+    - jsonPath: .status.free
+      name: Free
+      type: string
+    - jsonPath: .status.capacity
+      name: Capacity
+      type: string
+    - jsonPath: .spec.evict
+      name: Evict
+      type: boolean
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=='Ready')].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: |-
+          StorageNode is a node that keeps shards. The manager makes one, with the
+          node's name, for each node that qualifies, and runs an agent there.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: StorageNodeSpec is what an administrator asks of a node.
+            properties:
+              discardOrphans:
+                description: DiscardOrphans lists the volume IDs of orphans to delete
+                  from this node, for good.
+                items:
+                  pattern: ^[0-9a-f]{32}$
+                  type: string
+                maxItems: 256
+                type: array
+                x-kubernetes-list-type: set
+              evict:
+                description: Evict copies the node's shards to other nodes, and keeps
+                  new ones away.
+                type: boolean
+              unschedulable:
+                description: Unschedulable keeps new shards away. Those that are there
+                  stay.
+                type: boolean
+            type: object
+          status:
+            description: StorageNodeStatus is what a node's agent last reported, and
+              what it still owes.
+            properties:
+              capacity:
+                anyOf:
+                - type: integer
+                - type: string
+                description: Capacity is the size of the filesystem that holds the
+                  data directory.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              conditions:
+                description: Conditions holds Ready.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              diskID:
+                description: DiskID is the identity stored on the disk. A wiped disk
+                  gets a new one.
+                type: string
+              free:
+                anyOf:
+                - type: integer
+                - type: string
+                description: Free is the space left on it, to within 1% of its capacity.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              orphans:
+                description: Orphans lists up to 256 shards that no CodedVolume accounts
+                  for. They are kept.
+                items:
+                  description: Orphan is a shard on disk that no CodedVolume accounts
+                    for.
+                  properties:
+                    code:
+                      description: Code is the volume's k+r and construction.
+                      type: string
+                    name:
+                      description: Name is the namespace and name that the volume
+                        had.
+                      type: string
+                    shard:
+                      description: Shard is the shard's index.
+                      format: int32
+                      type: integer
+                    size:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: Size is the volume's size.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    volumeID:
+                      description: VolumeID is the ID of the shard's volume.
+                      type: string
+                  required:
+                  - code
+                  - name
+                  - shard
+                  - size
+                  - volumeID
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - volumeID
+                x-kubernetes-list-type: map
+              shards:
+                description: Shards counts the shards that are placed here, former
+                  copies included.
+                format: int32
+                type: integer
+              tombstones:
+                description: |-
+                  Tombstones lists the IDs of volumes whose shard this node must free.
+                  Each stays until the agent confirms.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
+            type: object
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

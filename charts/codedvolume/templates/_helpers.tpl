@@ -1,0 +1,100 @@
+{{/* The labels of a component, given its name. */}}
+{{- define "codedvolume.labels" -}}
+app.kubernetes.io/name: codedvolume
+app.kubernetes.io/component: {{ . }}
+{{- end }}
+
+{{- define "codedvolume.image" -}}
+image: {{ printf "%s:%s" .Values.image.repository .Values.image.tag | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+command: [codedvolume]
+{{- end }}
+
+{{- define "codedvolume.unprivileged" -}}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{- define "codedvolume.smallResources" -}}
+resources:
+  requests: {cpu: 5m, memory: 32Mi}
+{{- end }}
+
+{{/* The pod settings of the manager and the CSI controller, given (list $ component). */}}
+{{- define "codedvolume.controlPlanePod" -}}
+{{- $values := (first .).Values -}}
+serviceAccountName: codedvolume-{{ last . }}
+priorityClassName: {{ $values.priorityClassName.controlPlane | quote }}
+imagePullSecrets: {{ toJson $values.imagePullSecrets }}
+enableServiceLinks: false
+dnsPolicy: Default
+securityContext: {runAsNonRoot: true, runAsUser: 65532, runAsGroup: 65532}
+nodeSelector: {{ toJson $values.controlPlane.nodeSelector }}
+tolerations:
+  # A failover needs this pod, so it leaves a dead node at once.
+  - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 5}
+  {{- range $values.controlPlane.tolerations }}
+  - {{ toJson . }}
+  {{- end }}
+affinity:
+  nodeAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        preference:
+          matchExpressions:
+            - {key: node-role.kubernetes.io/control-plane, operator: Exists}
+  podAntiAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        podAffinityTerm:
+          topologyKey: kubernetes.io/hostname
+          labelSelector:
+            matchLabels:
+              {{- include "codedvolume.labels" (last .) | nindent 14 }}
+{{- end }}
+
+{{/* A service account, bound to the ClusterRole and the Role of its name, given (list $ component). */}}
+{{- define "codedvolume.account" -}}
+{{- $namespace := (first .).Release.Namespace -}}
+{{- $name := printf "codedvolume-%s" (last .) -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: {{ $name }}, namespace: {{ $namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: {{ $name }}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: {{ $name }}, namespace: {{ $namespace | quote }}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $namespace | quote }}}
+{{- end }}
+
+{{/* The manager's options: controllers.Options. */}}
+{{- define "codedvolume.options" -}}
+namespace: {{ .Release.Namespace | quote }}
+pods:
+  imagePullPolicy: {{ .Values.image.pullPolicy }}
+  imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
+  priorityClassName: {{ .Values.priorityClassName.node | quote }}
+agent:
+  dataDir: {{ .Values.dataDir | quote }}
+  port: 7000
+  args: [{{ with .Values.repair.bytesPerSecond }}"--repair-rate={{ . }}"{{ end }}]
+  nodeSelector: {{ toJson .Values.agent.nodeSelector }}
+  tolerations: {{ toJson .Values.agent.tolerations }}
+  resources: {{ toJson .Values.agent.resources }}
+engineResources: {{ toJson .Values.engine.resources }}
+overcommitPercent: {{ .Values.overcommitPercent }}
+repairsPerNode: {{ .Values.repair.perNode }}
+failover: {{ .Values.failover.enabled }}
+{{- end }}

@@ -1,0 +1,26 @@
+{{ include "codedvolume.account" (list . "csi-controller") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: codedvolume-csi-controller}
+rules:
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [get, list, patch]}
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [nodes], verbs: [get]}
+  # The rest is the sidecars'.
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, csinodes, volumeattributesclasses], verbs: [get, list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [get, list, watch, patch]}
+  - {apiGroups: [storage.k8s.io], resources: [volumeattachments/status], verbs: [patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: codedvolume-csi-controller
+  namespace: {{ .Release.Namespace | quote }}
+rules:
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, delete]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}

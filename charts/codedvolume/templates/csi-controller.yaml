@@ -1,0 +1,47 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: codedvolume-csi-controller
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "codedvolume.labels" "csi-controller" | nindent 4 }}
+spec:
+  replicas: {{ .Values.csiController.replicas }}
+  selector:
+    matchLabels:
+      {{- include "codedvolume.labels" "csi-controller" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "codedvolume.labels" "csi-controller" | nindent 8 }}
+      annotations:
+        kubectl.kubernetes.io/default-container: driver
+    spec:
+      {{- include "codedvolume.controlPlanePod" (list . "csi-controller") | nindent 6 }}
+      containers:
+        - name: driver
+          {{- include "codedvolume.image" . | nindent 10 }}
+          args: [csi, --socket=/csi/csi.sock, "--controller-namespace={{ .Release.Namespace }}"]
+          {{- include "codedvolume.smallResources" . | nindent 10 }}
+          {{- include "codedvolume.unprivileged" . | nindent 10 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        {{- range $name := list "provisioner" "attacher" "resizer" }}
+        - name: {{ $name }}
+          image: {{ (get $.Values.sidecars $name).image | quote }}
+          imagePullPolicy: IfNotPresent
+          args:
+            - --csi-address=/csi/csi.sock
+            - --leader-election
+            - --timeout=60s
+            - --retry-interval-max=30s
+            {{- if eq $name "resizer" }}
+            - --handle-volume-inuse-error=false
+            {{- end }}
+          {{- include "codedvolume.smallResources" $ | nindent 10 }}
+          {{- include "codedvolume.unprivileged" $ | nindent 10 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        {{- end }}
+      volumes:
+        - {name: socket, emptyDir: {}}

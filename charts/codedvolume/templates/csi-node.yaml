@@ -1,0 +1,60 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: codedvolume-csi-node
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "codedvolume.labels" "csi-node" | nindent 4 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "codedvolume.labels" "csi-node" | nindent 6 }}
+  updateStrategy:
+    rollingUpdate: {maxUnavailable: 25%}
+  template:
+    metadata:
+      labels:
+        {{- include "codedvolume.labels" "csi-node" | nindent 8 }}
+      annotations:
+        kubectl.kubernetes.io/default-container: driver
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      dnsPolicy: Default
+      priorityClassName: {{ .Values.priorityClassName.node | quote }}
+      imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
+      nodeSelector: {{ toJson .Values.csiNode.nodeSelector }}
+      tolerations: {{ toJson .Values.csiNode.tolerations }}
+      containers:
+        - name: driver
+          {{- include "codedvolume.image" . | nindent 10 }}
+          args: [csi, --socket=/csi/csi.sock, --node-name=$(NODE_NAME)]
+          env:
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          {{- include "codedvolume.smallResources" . | nindent 10 }}
+          securityContext: {privileged: true}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+            - {name: devices, mountPath: /run/codedvolume}
+            - {name: kubelet, mountPath: {{ .Values.kubeletDir | quote }}, mountPropagation: Bidirectional}
+        - name: registrar
+          image: {{ .Values.sidecars.registrar.image | quote }}
+          imagePullPolicy: IfNotPresent
+          args:
+            - --csi-address=/csi/csi.sock
+            - --kubelet-registration-path={{ .Values.kubeletDir }}/plugins/codedvolume.io/csi.sock
+          {{- include "codedvolume.smallResources" . | nindent 10 }}
+          {{- include "codedvolume.unprivileged" . | nindent 10 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+            - {name: registration, mountPath: /registration}
+      volumes:
+        - name: socket
+          hostPath: {path: "{{ .Values.kubeletDir }}/plugins/codedvolume.io", type: DirectoryOrCreate}
+        - name: registration
+          hostPath: {path: "{{ .Values.kubeletDir }}/plugins_registry", type: Directory}
+        - name: kubelet
+          hostPath: {path: {{ .Values.kubeletDir | quote }}, type: Directory}
+        - name: devices
+          hostPath: {path: /run/codedvolume, type: DirectoryOrCreate}

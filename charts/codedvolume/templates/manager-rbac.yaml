@@ -1,0 +1,30 @@
+{{ include "codedvolume.account" (list . "manager") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: codedvolume-manager}
+rules:
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [get, list, watch, patch]}
+  - {apiGroups: [codedvolume.io], resources: [storagenodes], verbs: [get, list, watch, create, delete]}
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes/status, storagenodes/status], verbs: [update]}
+  - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [persistentvolumes, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
+  # To restart a consumer whose engine has died, and to fail over.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [list, watch, delete]}
+  # To keep the shards of volumes that go only because the operator does.
+  - {apiGroups: [""], resources: [namespaces], resourceNames: [{{ .Release.Namespace | quote }}], verbs: [get]}
+  - {apiGroups: [apiextensions.k8s.io], resources: [customresourcedefinitions], resourceNames: [codedvolumes.codedvolume.io], verbs: [get]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: codedvolume-manager
+  namespace: {{ .Release.Namespace | quote }}
+rules:
+  - {apiGroups: [""], resources: [pods], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
+  - {apiGroups: [""], resources: [events], verbs: [create, patch]}

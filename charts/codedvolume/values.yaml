@@ -1,0 +1,86 @@
+# The image of the manager, the CSI driver, the agents and the engines.
+image:
+  repository: codedvolume/codedvolume
+  tag: dev
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# The directory on each storage node that keeps its shards. Mount the disk there.
+# Changing it later leaves every shard behind.
+dataDir: /var/lib/codedvolume
+# The kubelet's root directory.
+kubeletDir: /var/lib/kubelet
+
+# How much of a disk may be promised to volumes. 100 turns thin provisioning off.
+overcommitPercent: 200
+
+repair:
+  # How many shards a node rebuilds at once.
+  perNode: 2
+  # The most that a node rebuilds in a second, such as 100Mi. Empty is the agent's default.
+  bytesPerSecond: ""
+
+failover:
+  # Force-delete a volume's consumer when its node is unreachable, so that it can run elsewhere.
+  enabled: true
+
+# An agent runs on each node that matches nodeSelector and whose taints are tolerated.
+agent:
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+
+engine:
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+
+manager:
+  replicas: 2
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+
+csiController:
+  replicas: 1
+
+# Where the manager and the CSI controller run. They prefer control-plane nodes if they may.
+controlPlane:
+  nodeSelector: {}
+  tolerations:
+    - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
+
+# Where volumes can be mounted.
+csiNode:
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+
+sidecars:
+  provisioner:
+    image: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
+  attacher:
+    image: registry.k8s.io/sig-storage/csi-attacher:v4.13.1
+  resizer:
+    image: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+  registrar:
+    image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
+
+priorityClassName:
+  # Agents, engines and the CSI node plugin, which must outlast the pods that use them.
+  node: system-node-critical
+  controlPlane: system-cluster-critical
+
+# The StorageClass named codedvolume.
+storageClass:
+  default: false
+  reclaimPolicy: Delete
+  # Fields of a CodedVolume's spec, such as k, r and failureDomain.
+  parameters: {}
+
+networkPolicy:
+  # Let only the manager, agents and engines reach agents.
+  enabled: false
+
+crds:
+  # They are upgraded with the chart, and survive its removal.
+  install: true
