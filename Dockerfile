@@ -1,0 +1,17 @@
+# The image of every part. The kind cluster uses a quicker build of the same, from hack/images.sh.
+FROM --platform=$BUILDPLATFORM golang:1.26-bookworm AS build
+WORKDIR /src
+COPY go.mod go.sum ./
+RUN go mod download
+COPY . .
+ARG TARGETARCH
+RUN --mount=type=cache,target=/root/.cache/go-build \
+    CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -ldflags '-s -w' -o /codedvolume ./cmd/codedvolume
+
+FROM debian:bookworm-slim
+# The CSI node plugin makes, checks, mounts and grows filesystems with these.
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends mount util-linux e2fsprogs xfsprogs \
+ && rm -rf /var/lib/apt/lists/*
+COPY --from=build /codedvolume /usr/local/bin/
+ENTRYPOINT ["codedvolume"]
