@@ -30,6 +30,12 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(
+		newAgentCommand(),
+		newCreateCommand(),
+		newStatusCommand(),
+		newRepairCommand(),
+		newScrubCommand(),
+		newDeleteCommand(),
 		newCertsCommand(),
 		newCSICommand(),
 		newManagerCommand(),

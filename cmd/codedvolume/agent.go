@@ -1,0 +1,60 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/spf13/cobra"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+func newAgentCommand() *cobra.Command {
+	var (
+		security    securityFlags
+		dir, listen string
+		config      agent.Config
+	)
+	cmd := &cobra.Command{
+		Use:   "agent --dir DIR --listen ADDRESS",
+		Short: "Keep shards in a directory and serve them",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if dir == "" {
+				return errors.New("give --dir, the directory to keep shards in")
+			}
+			serverOptions, err := security.serverOptions()
+			if err != nil {
+				return err
+			}
+			if config.DialOptions, err = security.dialOptions(); err != nil {
+				return err
+			}
+			config.Logger = newLogger()
+			defer startProfile(config.Logger, "agent")()
+
+			server, err := agent.Open(dir, config)
+			if err != nil {
+				return err
+			}
+			defer func() { err = errors.Join(err, server.Close()) }()
+
+			// Only now, so that an open port means a ready agent.
+			listener, err := new(net.ListenConfig).Listen(cmd.Context(), "tcp", listen)
+			if err != nil {
+				return fmt.Errorf("--listen: %w", err)
+			}
+			config.Logger.Info("agent is serving", "address", listener.Addr(), "dir", dir, "tls", !security.insecure)
+			return server.Serve(cmd.Context(), listener, serverOptions...)
+		},
+	}
+	security.register(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&dir, "dir", "", "`directory` to keep shards in; made if missing")
+	flags.StringVar(&listen, "listen", "127.0.0.1:7000", "`address` to serve on")
+	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: no limit)")
+	flags.Var((*byteSize)(&config.ScrubBytesPerSecond), "scrub-rate", "most bytes a second that scrubs read (default 32Mi)")
+	flags.DurationVar(&config.ScrubInterval, "scrub-interval", 0, "time between scrubs of a shard (default 168h)")
+	return cmd
+}

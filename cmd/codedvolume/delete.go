@@ -1,0 +1,60 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/spf13/cobra"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+func newDeleteCommand() *cobra.Command {
+	var agents agentList
+	cmd := &cobra.Command{
+		Use:   "delete --agents A,B,... NAME",
+		Short: "Destroy a volume's shards on the agents listed",
+		Args:  arguments("NAME"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			s := agents.survey(cmd.Context(), func(survey) bool { return false })
+			v, err := s.lookup(args[0])
+			if err != nil {
+				return err
+			}
+			for _, a := range s {
+				if a.err != nil && a.address != "" {
+					return fmt.Errorf("nothing was deleted: start these agents, or take them off the list:%s", s.problems())
+				}
+			}
+			if v.attached() {
+				return fmt.Errorf("volume %q is attached: stop its `codedvolume attach` first", v.Name)
+			}
+			if err := deleteShards(cmd.Context(), &agents, v.ID); err != nil {
+				return err
+			}
+			printf(cmd, "deleted %d shards of %s\n", len(v.holders()), v.Name)
+			return nil
+		},
+	}
+	agents.register(cmd)
+	return cmd
+}
+
+func deleteShards(ctx context.Context, agents *agentList, id agent.VolumeID) error {
+	errs := make([]error, len(agents.addresses))
+	var calls sync.WaitGroup
+	for shard, address := range agents.addresses {
+		if address == "" {
+			continue
+		}
+		calls.Go(func() {
+			if err := agents.call(ctx, shard, func(ctx context.Context, c *agent.Client) error { return c.Delete(ctx, id) }); err != nil {
+				errs[shard] = fmt.Errorf("delete the shard on %s: %w", address, err)
+			}
+		})
+	}
+	calls.Wait()
+	return errors.Join(errs...)
+}

@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// found is a volume as a survey shows it.
+type found struct {
+	agent.Volume
+	survey survey
+	shards []*agent.ShardStatus // by place in the list; nil where the agent is silent or has none
+}
+
+// volumes returns every volume that some agent holds, in order of name.
+func (s survey) volumes() []found {
+	var all []found
+	places := map[agent.VolumeID]int{}
+	for i, a := range s {
+		for j := range a.status.Shards {
+			shard := &a.status.Shards[j]
+			place, ok := places[shard.Volume.ID]
+			if !ok {
+				place, places[shard.Volume.ID] = len(all), len(all)
+				all = append(all, found{Volume: shard.Volume, survey: s, shards: make([]*agent.ShardStatus, len(s))})
+			}
+			all[place].shards[i] = shard
+		}
+	}
+	slices.SortStableFunc(all, func(a, b found) int { return strings.Compare(a.Name, b.Name) })
+	return all
+}
+
+// named returns the volumes that have name for their name or ID.
+func (s survey) named(name string) []found {
+	return slices.DeleteFunc(s.volumes(), func(v found) bool { return v.Name != name && v.ID.String() != name })
+}
+
+// readable reports whether k agents hold a volume of that name.
+func (s survey) readable(name string) bool {
+	return slices.ContainsFunc(s.named(name), func(v found) bool { return len(v.holders()) >= v.Code.K })
+}
+
+// lookup returns the one volume of that name, wherever its shards are.
+func (s survey) lookup(name string) (found, error) {
+	matches := s.named(name)
+	if len(matches) == 1 {
+		return matches[0], nil
+	}
+	if len(matches) > 1 {
+		var lines strings.Builder
+		for _, v := range matches {
+			fmt.Fprintf(&lines, "\n  %s on %s", v.ID, strings.Join(v.holders(), ","))
+		}
+		return found{}, fmt.Errorf("%d volumes are named %q: give the ID of one in place of the name%s", len(matches), name, &lines)
+	}
+	if !s.answered() {
+		return found{}, fmt.Errorf("no agent answers:%s", s.problems())
+	}
+	var names []string
+	for _, v := range s.volumes() {
+		names = append(names, strconv.Quote(v.Name))
+	}
+	if len(names) == 0 {
+		names = []string{"no volumes"}
+	}
+	return found{}, fmt.Errorf("there is no volume %q: the agents that answer hold %s%s", name, strings.Join(names, ", "), s.problems())
+}
+
+// holders returns the addresses of the agents that hold a shard.
+func (v found) holders() []string {
+	var addresses []string
+	for i, shard := range v.shards {
+		if shard != nil {
+			addresses = append(addresses, v.survey[i].address)
+		}
+	}
+	return addresses
+}
+
+func (v found) size() (bytes int64) {
+	for _, shard := range v.shards {
+		if shard != nil {
+			bytes = max(bytes, shard.SizeBytes)
+		}
+	}
+	return bytes
+}
+
+func (v found) attached() bool {
+	return slices.ContainsFunc(v.shards, func(s *agent.ShardStatus) bool { return s != nil && s.Attached })
+}
+
+// checkOrder demands that the list has one place for each shard, and each agent in its place.
+func (v found) checkOrder() error {
+	n := v.Code.K + v.Code.R
+	if len(v.shards) != n {
+		return fmt.Errorf("volume %q has %d shards (%d+%d), and --agents lists %d: list all, with an empty place for one that is gone, as in A,,C",
+			v.Name, n, v.Code.K, v.Code.R, len(v.shards))
+	}
+	var misplaced strings.Builder
+	for place, shard := range v.shards {
+		if shard != nil && shard.Shard != place {
+			fmt.Fprintf(&misplaced, "\n  %s holds shard %d, and is listed in place %d", v.survey[place].address, shard.Shard, place)
+		}
+	}
+	if misplaced.Len() > 0 {
+		return fmt.Errorf("--agents is not in the shard order of volume %q, counting from 0:%s", v.Name, &misplaced)
+	}
+	return nil
+}
+
+// find returns the volume of that name, whose shards are where the list says. It waits
+// for k of them, and for the agents of the shards in needed.
+func (l *agentList) find(ctx context.Context, name string, needed ...int) (found, error) {
+	s := l.survey(ctx, func(s survey) bool {
+		return s.readable(name) && !slices.ContainsFunc(needed, func(shard int) bool { return s[shard].pending() })
+	})
+	if ctx.Err() != nil {
+		return found{}, context.Cause(ctx)
+	}
+	v, err := s.lookup(name)
+	if err != nil {
+		return found{}, err
+	}
+	return v, v.checkOrder()
+}

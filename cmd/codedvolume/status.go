@@ -1,0 +1,212 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"slices"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+func newStatusCommand() *cobra.Command {
+	var (
+		agents agentList
+		output string
+	)
+	cmd := &cobra.Command{
+		Use:   "status --agents A,B,... [NAME]",
+		Short: "Show a volume's shards, or list the agents' volumes",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if output != "table" && output != "json" {
+				return fmt.Errorf("--output is %q, and must be table or json", output)
+			}
+			out := cmd.OutOrStdout()
+			encoder := json.NewEncoder(out)
+			encoder.SetIndent("", "  ")
+			if len(args) == 1 {
+				v, err := agents.find(cmd.Context(), args[0])
+				if err != nil {
+					return err
+				}
+				if output == "json" {
+					return encoder.Encode(v.report())
+				}
+				return v.report().print(out)
+			}
+
+			s := agents.survey(cmd.Context(), survey.answered)
+			if !s.answered() {
+				return fmt.Errorf("no agent answers:%s", s.problems())
+			}
+			if problems := s.problems(); problems != "" {
+				cmd.PrintErrf("some agents do not answer:%s\n", problems)
+			}
+			reports := []volumeReport{}
+			for _, v := range s.volumes() {
+				reports = append(reports, v.inShardOrder().report())
+			}
+			if output == "json" {
+				return encoder.Encode(reports)
+			}
+			return printVolumes(out, reports...)
+		},
+	}
+	agents.register(cmd)
+	cmd.Flags().StringVarP(&output, "output", "o", "table", "table or json")
+	return cmd
+}
+
+// The words of a report are those of a CodedVolume's status.
+type (
+	reportPhase string
+	reportState string
+)
+
+const (
+	phaseHealthy     reportPhase = "Healthy"
+	phaseDegraded    reportPhase = "Degraded"
+	phaseRepairing   reportPhase = "Repairing"
+	phaseUnavailable reportPhase = "Unavailable"
+
+	stateReady      reportState = "Ready"
+	stateOffline    reportState = "Offline"
+	stateBlank      reportState = "Blank"
+	stateBehind     reportState = "Behind"
+	stateDamaged    reportState = "Damaged"
+	stateRebuilding reportState = "Rebuilding"
+)
+
+type volumeReport struct {
+	Name        string        `json:"name"`
+	ID          string        `json:"id"`
+	Code        string        `json:"code"`
+	SizeBytes   int64         `json:"sizeBytes"`
+	Phase       reportPhase   `json:"phase"`
+	ReadyShards int           `json:"readyShards"`
+	Writable    bool          `json:"writable"`
+	Attached    bool          `json:"attached"`
+	Shards      []shardReport `json:"shards"`
+}
+
+type shardReport struct {
+	Index        int           `json:"index"`
+	Agent        string        `json:"agent"`
+	State        reportState   `json:"state"`
+	Message      string        `json:"message,omitempty"`
+	StoredBytes  int64         `json:"storedBytes"`
+	MissingBytes int64         `json:"missingBytes"`
+	FreeBytes    int64         `json:"freeBytes"`
+	LastRepair   *repairReport `json:"lastRepair,omitempty"`
+}
+
+type repairReport struct {
+	Method           agent.RepairMethod `json:"method"`
+	BytesRebuilt     int64              `json:"bytesRebuilt"`
+	BytesTransferred int64              `json:"bytesTransferred"`
+}
+
+// inShardOrder puts each shard in its place, whatever the order of the list.
+func (v found) inShardOrder() found {
+	n := v.Code.K + v.Code.R
+	ordered := found{v.Volume, slices.Repeat(survey{{err: errNotListed}}, n), make([]*agent.ShardStatus, n)}
+	for i, s := range v.shards {
+		if s != nil && s.Shard < n && (ordered.shards[s.Shard] == nil || ordered.shards[s.Shard].Epoch < s.Epoch) {
+			ordered.shards[s.Shard], ordered.survey[s.Shard] = s, v.survey[i]
+		}
+	}
+	return ordered
+}
+
+func (v found) report() volumeReport {
+	r := volumeReport{
+		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(), Attached: v.attached(),
+		Writable: len(v.holders()) >= v.MinWriteShards,
+	}
+	for index, whole := range agent.Whole(v.shards) {
+		shard := reportShard(index, v.survey[index], v.shards[index], whole)
+		if shard.State == stateReady {
+			r.ReadyShards++
+		}
+		r.Shards = append(r.Shards, shard)
+	}
+	switch {
+	case r.ReadyShards == len(r.Shards):
+		r.Phase = phaseHealthy
+	case len(v.holders()) < v.Code.K:
+		r.Phase = phaseUnavailable
+	case slices.ContainsFunc(r.Shards, func(s shardReport) bool { return s.State == stateRebuilding }):
+		r.Phase = phaseRepairing
+	default:
+		r.Phase = phaseDegraded
+	}
+	return r
+}
+
+func reportShard(index int, a answer, s *agent.ShardStatus, whole bool) shardReport {
+	r := shardReport{Index: index, Agent: a.address, FreeBytes: a.status.FreeBytes}
+	remedy := fmt.Sprintf("run `codedvolume repair --shard %d`", index)
+	switch {
+	case a.err != nil:
+		r.State, r.Message = stateOffline, a.problem()
+		return r
+	case s == nil:
+		r.State, r.Message = stateBlank, remedy
+		return r
+	case s.Repair != nil && s.Repair.Running:
+		r.State = stateRebuilding
+	case s.DamagedSegments > 0:
+		r.State, r.Message = stateDamaged, remedy
+	case !whole:
+		r.State, r.Message = stateBehind, remedy
+	default:
+		r.State = stateReady
+	}
+	r.StoredBytes, r.MissingBytes = s.StoredBytes, s.MissingBytes
+	if s.Repair != nil {
+		if s.Repair.BytesRebuilt > 0 {
+			r.LastRepair = &repairReport{s.Repair.Method, s.Repair.BytesRebuilt, s.Repair.BytesTransferred}
+		}
+		if r.State != stateReady {
+			r.Message = cmp.Or(s.Repair.Error, r.Message)
+		}
+	}
+	return r
+}
+
+func newTable(out io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(out, 0, 0, 3, ' ', 0) }
+
+func printVolumes(out io.Writer, reports ...volumeReport) error {
+	table := newTable(out)
+	fmt.Fprintln(table, "NAME\tCODE\tSIZE\tPHASE\tSHARDS\tWRITABLE\tATTACHED\tID")
+	for _, r := range reports {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d/%d\t%t\t%t\t%s\n",
+			r.Name, r.Code, byteSize(r.SizeBytes), r.Phase, r.ReadyShards, len(r.Shards), r.Writable, r.Attached, r.ID)
+	}
+	return table.Flush()
+}
+
+func (r volumeReport) print(out io.Writer) error {
+	if err := printVolumes(out, r); err != nil {
+		return err
+	}
+	table := newTable(out)
+	fmt.Fprintln(table, "\nSHARD\tAGENT\tSTATE\tSTORED\tMISSING\tFREE\tNOTE")
+	for _, s := range r.Shards {
+		note := s.Message
+		if last := s.LastRepair; last != nil && note == "" {
+			note = fmt.Sprintf("%s rebuilt %s from %s of traffic", last.Method, byteSize(last.BytesRebuilt), byteSize(last.BytesTransferred))
+		}
+		sizes := fmt.Sprintf("%s\t%s\t%s", byteSize(s.StoredBytes), byteSize(s.MissingBytes), byteSize(s.FreeBytes))
+		if s.State == stateOffline {
+			sizes = "-\t-\t-"
+		}
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\n", s.Index, cmp.Or(s.Agent, "-"), s.State, sizes, note)
+	}
+	return table.Flush()
+}
