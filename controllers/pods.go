@@ -137,8 +137,11 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 			Name: engineComponent,
 			Args: []string{
 				"engine", "--orders", ordersDir + "/orders.json", "--tls-dir", tlsDir,
-				"--ready-address", fmt.Sprintf(":%d", engineReadyPort),
+				"--ready-address", fmt.Sprintf(":%d", engineReadyPort), "--tag", "$(POD_UID)",
 			},
+			Env: []corev1.EnvVar{{
+				Name: "POD_UID", ValueFrom: &corev1.EnvVarSource{FieldRef: &corev1.ObjectFieldSelector{FieldPath: "metadata.uid"}},
+			}},
 			Resources:    c.options.EngineResources,
 			StartupProbe: listening(engineReadyPort),
 			VolumeMounts: []corev1.VolumeMount{

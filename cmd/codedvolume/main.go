@@ -32,12 +32,15 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(
 		newAgentCommand(),
 		newCreateCommand(),
+		newAttachCommand(),
 		newStatusCommand(),
 		newRepairCommand(),
 		newScrubCommand(),
 		newDeleteCommand(),
+		newExportCommand(),
 		newCertsCommand(),
 		newCSICommand(),
+		newEngineCommand(),
 		newManagerCommand(),
 	)
 	return root
