@@ -161,13 +161,13 @@ func DecodeHeader(v *Volume, segment SegmentID, offset uint32, b []byte) (Header
 	return Header{}, fmt.Errorf("%w: the header at offset %d fails its checksum", ErrDamaged, offset)
 }
 
-// DecodeHeaders reads consecutive headers, the first of a record at from, and none past to. It returns
+// DecodeHeaders reads the headers of consecutive records that start at from and before to. It returns
 // those before the first fault.
 func DecodeHeaders(v *Volume, segment SegmentID, from, to uint32, b []byte) []Header {
 	var headers []Header
-	for len(b) > 0 && len(headers) < MaxSegmentRecords {
+	for len(b) > 0 && from < to && len(headers) < MaxSegmentRecords {
 		h, err := DecodeHeader(v, segment, from, b)
-		if err != nil || h.End() > to {
+		if err != nil {
 			break
 		}
 		headers, from, b = append(headers, h), h.End(), b[len(h.Raw):]

@@ -1,0 +1,117 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+)
+
+// settleTail decides where the last engine's open segment ends, and brings every shard that was
+// keeping up with it to that length.
+func (a *attachment) settleTail(ctx context.Context, view quorum.View, patience time.Duration) (layout.Segment, error) {
+	tail := view.Tail()
+	end, err := tail.End()
+	if err != nil {
+		return layout.Segment{}, notYetError{fmt.Errorf("%w: shards %v answer, and the last write set was %v",
+			err, view.Voters.List(), view.Root.WriteSet.List())}
+	}
+	kept := layout.Segment{ID: view.Root.Open, Length: end}
+	var answered layout.ShardSet
+	for shard, r := range view.Reports {
+		if r != nil {
+			answered = answered.With(shard)
+		}
+	}
+	for _, shard := range view.Voters.List() {
+		r := view.Reports[shard]
+		keptUp := r.State.Witness || r.State.AckBound != 0 && r.Open.Synced >= r.State.AckBound
+		if !view.HasRoot(shard) || !keptUp || r.Open.Synced >= kept.Length {
+			continue
+		}
+		err := a.complete(ctx, a.links[shard], kept, r.Open.Synced, patience)
+		// Damage can leave a record on k shards undecodable. If it was never acknowledged, it ends the log.
+		var unreadable *unreadableError
+		if errors.As(err, &unreadable) && unreadable.offset >= tail.Bound && unreadable.silent&answered == 0 {
+			kept.Length = unreadable.offset
+		} else if err != nil {
+			return kept, err
+		}
+	}
+	for _, r := range view.Reports {
+		if r != nil && r.State.Root.Open == kept.ID && r.Open.Synced > kept.Length {
+			kept.KeepTail = view.Root.WriteSet&^view.Voters != 0
+		}
+	}
+	return kept, nil
+}
+
+// complete sends an agent its shard of the records that it lacks of a segment, and fails only if they
+// cannot be read. An agent that does not take them is behind, like one that is out of reach.
+func (a *attachment) complete(ctx context.Context, l *link, seg layout.Segment, from uint32, patience time.Duration) error {
+	streamCtx, cancel := context.WithTimeout(ctx, streamTimeout)
+	defer cancel()
+	stream, err := a.openStream(streamCtx, l)
+	if err != nil {
+		a.log.Warn("an agent did not take the end of the log", "shard", l.shard, "reason", peer.Reason(err))
+		return nil
+	}
+	request := func() *agentpb.WriteRequest {
+		return &agentpb.WriteRequest{VolumeId: a.info.ID[:], Segment: peer.SegmentMessage(seg.ID)}
+	}
+	readErr := a.reader.eachRecord(ctx, seg.ID, from, seg.Length, patience, func(h layout.Header, _ layout.Manifest) error {
+		record, err := a.reader.rebuild(ctx, seg.ID, h, l.shard, patience)
+		if err == nil {
+			m := request()
+			m.Record, from = peer.RecordMessage(record), h.End()
+			_ = stream.Send(m) // Recv gives the cause.
+		}
+		return err
+	})
+	m := request()
+	m.Ticket, m.SyncThrough = 1, from
+	_ = stream.Send(m) // Recv gives the cause.
+	if _, err := stream.Recv(); err != nil {
+		a.log.Warn("an agent did not take the end of the log", "shard", l.shard, "reason", peer.Reason(err))
+	}
+	return readErr
+}
+
+// rebuild returns one shard of a record, from the others.
+func (r *logReader) rebuild(ctx context.Context, id layout.SegmentID, h layout.Header, shard int, patience time.Duration) (layout.Record, error) {
+	size := int(h.ShardBytes)
+	buffer := make([]byte, size*r.info.Shards())
+	if size > 0 {
+		if err := r.read(ctx, []piece{{id, h.Span, 0, buffer[:size*r.info.Code.K]}}, patience); err != nil {
+			return layout.Record{}, err
+		}
+	}
+	shards, err := r.encode(buffer, size)
+	if err != nil {
+		return layout.Record{}, err
+	}
+	return h.Rebuilt(shard, shards[shard])
+}
+
+// recovered is where an attach found the log to end.
+type recovered struct {
+	root layout.Version
+	end  uint32
+}
+
+// check looks, in the report of an agent that comes late, for proof that the log went further. Only
+// disks that were restored from old copies can have hidden that.
+func (r recovered) check(report *quorum.Report, epoch uint64) error {
+	version := report.State.Root.Version
+	order := version.Compare(r.root)
+	if version.Epoch < epoch && (order > 0 && report.Open.Synced > layout.FirstRecordOffset || order == 0 && report.Open.Acked > r.end) {
+		return fmt.Errorf("shard %d holds writes that the shards which answered first have forgotten, so one of those is an old copy: "+
+			"copy every shard's directory away before attaching again", report.State.Shard)
+	}
+	return nil
+}
