@@ -1,0 +1,95 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/volume"
+)
+
+func newAttachCommand() *cobra.Command {
+	var (
+		agents       agentList
+		size         byteSize
+		flushTimeout time.Duration
+	)
+	cmd := &cobra.Command{
+		Use:   "attach --agents A,B,... NAME",
+		Short: "Serve a volume as a block device",
+		Long: `Serve a volume as a block device until SIGTERM or SIGINT.
+
+The first line of output is the device's path. Any earlier attach of the volume is fenced.`,
+		Args: arguments("NAME"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ctx, logger := cmd.Context(), newLogger()
+			// Attaching fences the present writer, so all that can be checked is checked first.
+			if err := blockdev.Probe(); err != nil {
+				return err
+			}
+			v, err := agents.find(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			var bytes int64
+			if cmd.Flags().Changed("size") {
+				if bytes, err = volumeBytes(size); err != nil {
+					return err
+				}
+				if bytes < v.size() {
+					return fmt.Errorf("volume %q is %s, and cannot shrink to --size %s", v.Name, byteSize(v.size()), size)
+				}
+			}
+			defer startProfile(logger, "engine")()
+
+			engine, err := volume.Attach(ctx, volume.Config{
+				Volume: v.Volume, Agents: agents.addresses, DialOptions: agents.options, Logger: logger,
+			})
+			if err != nil {
+				return fmt.Errorf("attach %q: %w", v.Name, err)
+			}
+			device, err := openAttached(ctx, engine, bytes, logger)
+			if err == nil {
+				printf(cmd, "%s\n", device.Path())
+				select {
+				case <-ctx.Done():
+				case <-engine.Done():
+					device.Fail()
+					err = fmt.Errorf("volume %q: %w", v.Name, engine.Err())
+				}
+			}
+
+			ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), flushTimeout,
+				fmt.Errorf("too few agents answered within %s, so writes since the last flush may be lost", flushTimeout))
+			defer cancel()
+			var closeErr error
+			if device != nil {
+				closeErr = device.Close(ctx)
+			}
+			if closeErr = errors.Join(closeErr, engine.Close(ctx)); err != nil {
+				return err
+			}
+			return closeErr
+		},
+	}
+	agents.register(cmd)
+	cmd.Flags().Var(&size, "size", "grow the volume to this size first")
+	cmd.Flags().DurationVar(&flushTimeout, "flush-timeout", 20*time.Second, "how long to wait for the last flush when stopping")
+	return cmd
+}
+
+// openAttached grows a volume to at least bytes, and serves it.
+func openAttached(ctx context.Context, engine *volume.Volume, bytes int64, logger *slog.Logger) (*blockdev.Device, error) {
+	if bytes > engine.Size() {
+		if err := engine.Grow(ctx, bytes); err != nil {
+			return nil, fmt.Errorf("grow to %s: %w", byteSize(bytes), err)
+		}
+	}
+	return blockdev.Open(engine, blockdev.Config{Tag: "codedvolume-" + rand.Text(), Logger: logger})
+}
