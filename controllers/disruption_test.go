@@ -1,0 +1,112 @@
+package controllers
+
+import (
+	"bytes"
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/pki"
+)
+
+func TestDrainsGoOneAtATime(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n3")
+	budgetIs := func(want int32) func() bool {
+		return func() bool {
+			var budget policyv1.PodDisruptionBudget
+			w.get(operatorNamespace, agentBudget, &budget)
+			return budget.Spec.MinAvailable.IntVal == want
+		}
+	}
+	w.eventually("room for one drain", budgetIs(3))
+
+	w.patch(node("n0"), `{"spec":{"unschedulable":true}}`)
+	w.must(api.Delete(t.Context(), w.agentPod("n0")))
+	w.eventually("room for none", func() bool { return budgetIs(4)() && w.agentPod("n0") == nil })
+	w.write(log, 0)
+	w.patch(node("n1"), `{"spec":{"unschedulable":true}}`)
+	w.awaitEvent("n1", "DrainBlocked")
+	w.consistently("the drained node has no agent", func() bool { return w.agentPod("n0") == nil && budgetIs(4)() })
+
+	w.kubelet.setRepairRate(16 << 10)
+	w.patch(node("n0"), `{"spec":{"unschedulable":false}}`)
+	w.awaitPhase(v, v1alpha1.PhaseRepairing)
+	w.consistently("an agent that is catching up allows no drain", budgetIs(4))
+
+	w.kubelet.setRepairRate(0)
+	w.must(api.Delete(t.Context(), w.agentPod("n0")))
+	w.eventually("room for the next drain", budgetIs(3))
+	w.verifyWithout(v, []int{1, 2}, 0)
+}
+
+func TestUpgradeRollsAgentsAndLeavesEngines(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n0")
+	engine := w.enginePod(v)
+	upgraded := func() (count int) {
+		var pods corev1.PodList
+		w.must(api.List(t.Context(), &pods, client.MatchingLabels{componentLabel: agentComponent}))
+		for _, pod := range pods.Items {
+			if pod.Spec.Containers[0].Image == "codedvolume:2" {
+				count++
+			}
+		}
+		return count
+	}
+
+	w.stopManager()
+	w.kubelet.setPaused(true)
+	w.options.Pods.Image = "codedvolume:2"
+	w.startManager()
+	w.eventually("the first agent", func() bool { return upgraded() == 1 })
+	w.write(log, 0)
+	w.consistently("an agent that does not start stops the roll", func() bool { return upgraded() == 1 })
+
+	w.kubelet.setRepairRate(16 << 10)
+	w.kubelet.setPaused(false)
+	w.awaitPhase(v, v1alpha1.PhaseRepairing)
+	w.consistently("an agent that is catching up stops the roll", func() bool { return upgraded() == 1 })
+
+	w.kubelet.setRepairRate(0)
+	w.must(api.Delete(t.Context(), w.agentPod("n0")))
+	w.eventually("every agent", func() bool {
+		w.write(log, 1)
+		return upgraded() == 4
+	})
+	w.awaitAgents()
+	w.verify(log, 0, 1)
+	if !w.exists(engine) {
+		t.Error("the engine was restarted")
+	}
+}
+
+func TestCertificatesAreRenewed(t *testing.T) {
+	w := newWorld(t, 1)
+	var ca, secret corev1.Secret
+	w.get(operatorNamespace, authoritySecret, &ca)
+	authority, err := pki.ParseAuthority(ca.Data[pki.CertFile], ca.Data[pki.KeyFile])
+	w.must(err)
+	brief, err := authority.Issue(pki.Identity{Role: pki.RoleAgent}, time.Second)
+	w.must(err)
+
+	w.stopManager()
+	pod := w.agentPod("n0")
+	w.get(operatorNamespace, agentSecret, &secret)
+	secret.Data[pki.CertFile], secret.Data[pki.KeyFile] = brief.Cert, brief.Key
+	w.must(api.Update(t.Context(), &secret))
+	w.startManager()
+	w.eventually("a new certificate", func() bool {
+		w.get(operatorNamespace, agentSecret, &secret)
+		return !bytes.Equal(secret.Data[pki.CertFile], brief.Cert)
+	})
+	if !bytes.Equal(secret.Data[pki.CAFile], brief.CA) || !w.exists(pod) {
+		t.Error("the authority changed, or the agent was restarted")
+	}
+}

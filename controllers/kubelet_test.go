@@ -1,0 +1,287 @@
+package controllers
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+var quiet = slog.New(slog.DiscardHandler)
+
+// kubelet stands in for every node's kubelet, and for the controllers that bind and release
+// claims. It runs real agents on loopback and real logs, with the certificates in their Secrets.
+type kubelet struct {
+	dir  string
+	port int32
+
+	mu        sync.Mutex
+	down      map[string]bool // by node
+	processes map[types.UID]*process
+	started   int
+	// paused keeps new agents from starting.
+	paused bool
+	// repairRate limits new agents, in bytes a second.
+	repairRate int64
+}
+
+// process is a running agent or engine.
+type process struct {
+	node string
+	ip   string
+	stop func()
+	// orders are those that the engine was started with.
+	orders handoff.Orders
+	agents []string
+	// attached receives the engine's log once, which is then kept in volume.
+	attached chan *volume.Volume
+	volume   *volume.Volume
+}
+
+func (k *kubelet) run(ctx context.Context) {
+	for ctx.Err() == nil {
+		// Whatever fails is tried again, and a lasting fault fails the test that waits for it.
+		if err := errors.Join(k.syncPods(ctx), syncClaims(ctx)); ignoreStale(err) != nil && ctx.Err() == nil {
+			fmt.Fprintln(os.Stderr, "kubelet:", err)
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.stopWhere(func(types.UID, *process) bool { return true })
+}
+
+func (k *kubelet) stopWhere(match func(types.UID, *process) bool) {
+	for uid, p := range k.processes {
+		if match(uid, p) {
+			p.stop()
+			delete(k.processes, uid)
+		}
+	}
+}
+
+// setDown stops a node's agent and its kubelet, or starts them again. Its engines run on, as
+// they would on a node that is only cut off.
+func (k *kubelet) setDown(node string, down bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.down[node] = down
+	k.stopWhere(func(_ types.UID, p *process) bool { return down && p.node == node && p.attached == nil })
+}
+
+func (k *kubelet) setPaused(paused bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.paused = paused
+}
+
+func (k *kubelet) setRepairRate(bytesPerSecond int64) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.repairRate = bytesPerSecond
+}
+
+func (k *kubelet) process(uid types.UID) *process {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.processes[uid]
+}
+
+func (k *kubelet) syncPods(ctx context.Context) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	var pods corev1.PodList
+	if err := api.List(ctx, &pods); err != nil {
+		return err
+	}
+	k.stopWhere(func(uid types.UID, p *process) bool {
+		return !k.down[p.node] && !slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool {
+			return pod.UID == uid && !deleting(&pod) && !podEnded(&pod)
+		})
+	})
+	var failures error
+	for i := range pods.Items {
+		switch pod := &pods.Items[i]; {
+		case k.down[pod.Spec.NodeName]:
+		case deleting(pod):
+			failures = errors.Join(failures, api.Delete(ctx, pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &pod.UID}))
+		case pod.Namespace == operatorNamespace && !podEnded(pod):
+			failures = errors.Join(failures, k.syncPod(ctx, pod))
+		}
+	}
+	return failures
+}
+
+func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
+	isAgent, p := pod.Labels[componentLabel] == agentComponent, k.processes[pod.UID]
+	if p == nil {
+		if isAgent && k.paused {
+			return nil
+		}
+		if p, err = k.start(ctx, pod, isAgent); err != nil {
+			return err
+		}
+		k.processes[pod.UID] = p
+	}
+	if !isAgent {
+		select {
+		case p.volume = <-p.attached:
+		default:
+		}
+		if p.volume == nil {
+			return nil
+		}
+		if agents := addressesIn(ordersOf(pod)); !slices.Equal(agents, p.agents) {
+			p.agents = agents
+			p.volume.SetAgents(agents)
+		}
+	}
+	if pod.Status.PodIP == p.ip {
+		return nil
+	}
+	pod.Status.Phase, pod.Status.PodIP, pod.Status.PodIPs = corev1.PodRunning, p.ip, nil
+	pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
+	return api.Status().Update(ctx, pod)
+}
+
+// start gives every process a new address, as a new sandbox would.
+func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, isAgent bool) (*process, error) {
+	var secret corev1.Secret
+	name := pod.Spec.Volumes[slices.IndexFunc(pod.Spec.Volumes, func(v corev1.Volume) bool { return v.Secret != nil })].Secret.SecretName
+	if err := api.Get(ctx, client.ObjectKey{Namespace: pod.Namespace, Name: name}, &secret); err != nil {
+		return nil, err
+	}
+	credentials := pki.NewCredentials(func() (pki.Bundle, error) {
+		return pki.Bundle{CA: secret.Data[pki.CAFile], Cert: secret.Data[pki.CertFile], Key: secret.Data[pki.KeyFile]}, nil
+	})
+	k.started++
+	p := &process{node: pod.Spec.NodeName, ip: fmt.Sprintf("127.77.%d.%d", k.started/250, 1+k.started%250)}
+	if isAgent {
+		return p, k.startAgent(ctx, p, credentials)
+	}
+	return p, startEngine(ctx, p, ordersOf(pod), credentials)
+}
+
+func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials) error {
+	dir := filepath.Join(k.dir, p.node)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	server, err := agent.Open(dir, agent.Config{Logger: quiet, RepairBytesPerSecond: k.repairRate, DialOptions: credentials.DialOptions()})
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", net.JoinHostPort(p.ip, strconv.Itoa(int(k.port))))
+	if err != nil {
+		return errors.Join(err, server.Close())
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = server.Serve(ctx, listener, credentials.ServerOptions()...) })
+	p.stop = func() {
+		cancel()
+		serving.Wait()
+		_ = server.Close()
+	}
+	return nil
+}
+
+func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials *pki.Credentials) error {
+	id, err := agent.ParseVolumeID(o.VolumeID)
+	if err != nil {
+		return err
+	}
+	p.orders, p.agents, p.attached = o, addressesIn(o), make(chan *volume.Volume, 1)
+	config := volume.Config{
+		Volume: agent.Volume{
+			ID: id, Name: o.Name, MinWriteShards: o.MinWriteShards,
+			Code: msrcode.Params{K: o.K, R: o.R, Construction: o.Construction, ParityRepair: o.ParityRepair},
+		},
+		Agents: p.agents, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, DialOptions: credentials.DialOptions(), Logger: quiet,
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	running.Go(func() {
+		vol, err := volume.Attach(ctx, config)
+		if err != nil {
+			return
+		}
+		p.attached <- vol
+		<-ctx.Done()
+		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = vol.Close(closing)
+	})
+	p.stop = func() {
+		cancel()
+		running.Wait()
+	}
+	return nil
+}
+
+func ordersOf(pod *corev1.Pod) (orders handoff.Orders) {
+	if err := json.Unmarshal([]byte(pod.Annotations[ordersAnnotation]), &orders); err != nil {
+		panic(err)
+	}
+	return orders
+}
+
+func addressesIn(orders handoff.Orders) (addresses []string) {
+	for _, a := range orders.Agents {
+		addresses = append(addresses, a.Address)
+	}
+	return addresses
+}
+
+// syncClaims binds a claim to the PV that names it, and lets a deleted one go with its last pod.
+func syncClaims(ctx context.Context) error {
+	var claims corev1.PersistentVolumeClaimList
+	failures := api.List(ctx, &claims)
+	for i := range claims.Items {
+		switch claim := &claims.Items[i]; {
+		case deleting(claim):
+			var pods corev1.PodList
+			if err := api.List(ctx, &pods, client.InNamespace(claim.Namespace)); err != nil {
+				return err
+			}
+			if !slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool { return slices.Contains(claimsOf(&pod), claim.Name) }) {
+				claim.Finalizers = nil
+				failures = errors.Join(failures, api.Update(ctx, claim))
+			}
+		case claim.Spec.VolumeName != "" && claim.Status.Phase != corev1.ClaimBound:
+			failures = errors.Join(failures, bind(ctx, claim))
+		}
+	}
+	return failures
+}
+
+func bind(ctx context.Context, claim *corev1.PersistentVolumeClaim) error {
+	pv, err := find(ctx, api, "", claim.Spec.VolumeName, &corev1.PersistentVolume{})
+	if pv == nil || pv.Spec.ClaimRef.Name != claim.Name || pv.Spec.ClaimRef.UID != "" && pv.Spec.ClaimRef.UID != claim.UID {
+		return err
+	}
+	pv.Spec.ClaimRef.UID = claim.UID
+	if err := api.Update(ctx, pv); err != nil {
+		return err
+	}
+	claim.Status.Phase = corev1.ClaimBound
+	return api.Status().Update(ctx, claim)
+}
