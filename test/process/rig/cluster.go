@@ -1,0 +1,184 @@
+package rig
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// VolumeName is the name of a cluster's volume.
+const VolumeName = "data"
+
+// Cluster is k+r agents, with TLS, and one volume on them.
+type Cluster struct {
+	*Network
+	Code      msrcode.Params
+	Binary    string
+	Certs     string
+	Addresses []string
+	// Dirs and AgentFlags may be changed before an agent starts.
+	Dirs       []string
+	AgentFlags []string
+	Agents     []*Process
+
+	servers []*Process // every agent and engine there has been
+}
+
+// NewCluster prepares a cluster, and starts nothing.
+func NewCluster(t T, binary string, code msrcode.Params) *Cluster {
+	t.Helper()
+	root := t.TempDir()
+	c := &Cluster{Network: NewNetwork(t), Code: code, Binary: binary, Certs: filepath.Join(root, "certs")}
+	Run(t, binary, "certs", c.Certs)
+	for shard := range code.K + code.R {
+		c.Addresses = append(c.Addresses, fmt.Sprintf("127.0.0.1:%d", 7000+shard))
+		c.Dirs = append(c.Dirs, filepath.Join(root, fmt.Sprintf("agent%d", shard)))
+	}
+	c.Agents = make([]*Process, len(c.Dirs))
+	t.Cleanup(func() {
+		for _, p := range slices.Backward(c.servers) {
+			p.Kill()
+		}
+		if t.Failed() {
+			for _, p := range c.servers[max(0, len(c.servers)-2*len(c.Dirs)):] {
+				if log := p.Stderr(); strings.Count(log, "\n") > 1 {
+					t.Logf("the end of a log of `codedvolume %s`:\n%s", p.cmd.Args[5], log[max(0, len(log)-2*KiB):])
+				}
+			}
+		}
+	})
+	return c
+}
+
+// Create starts the agents and creates the volume.
+func (c *Cluster) Create(sizeBytes int64) *Cluster {
+	c.t.Helper()
+	c.StartAgents()
+	c.Command("create", "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
+		"--size", strconv.FormatInt(sizeBytes, 10), VolumeName).Succeed()
+	return c
+}
+
+// StartAgents starts every agent that is not running.
+func (c *Cluster) StartAgents() {
+	c.t.Helper()
+	for shard, p := range c.Agents {
+		if p == nil || p.Exited() {
+			c.Agents[shard] = c.Start(append([]string{
+				c.Binary, "agent", "--dir", c.Dirs[shard], "--listen", c.Addresses[shard], "--tls-dir", filepath.Join(c.Certs, "agent"),
+			}, c.AgentFlags...)...)
+			c.servers = append(c.servers, c.Agents[shard])
+		}
+	}
+	for _, p := range c.Agents {
+		p.awaitOutput("its address", func() bool { return strings.Contains(p.Stderr(), "agent is serving") })
+	}
+}
+
+// KillAgents kills the agents of some shards, all at once.
+func (c *Cluster) KillAgents(shards ...int) {
+	c.t.Helper()
+	for _, shard := range shards {
+		c.Agents[shard].Signal(syscall.SIGKILL)
+	}
+	for _, shard := range shards {
+		c.Agents[shard].Kill()
+	}
+}
+
+// Wipe gives a shard's agent a blank disk.
+func (c *Cluster) Wipe(shard int) {
+	c.t.Helper()
+	c.KillAgents(shard)
+	Must(c.t, os.RemoveAll(c.Dirs[shard]))
+	c.StartAgents()
+}
+
+// Command starts a codedvolume command as the admin of these agents.
+func (c *Cluster) Command(name string, args ...string) *Process {
+	c.t.Helper()
+	return c.Start(append([]string{
+		c.Binary, name, "--tls-dir", filepath.Join(c.Certs, "admin"), "--agents", strings.Join(c.Addresses, ","),
+	}, args...)...)
+}
+
+// Engine is a running `codedvolume attach`.
+type Engine struct {
+	*Process
+	Device string
+}
+
+// Attach attaches the volume.
+func (c *Cluster) Attach(flags ...string) Engine {
+	c.t.Helper()
+	p := c.Command("attach", append(flags, VolumeName)...)
+	c.servers = append(c.servers, p)
+	p.awaitOutput("a device", func() bool { return strings.Contains(p.Stdout(), "\n") })
+	device, _, _ := strings.Cut(p.Stdout(), "\n")
+	return Engine{p, device}
+}
+
+// Repair is what a repair reported of itself.
+type Repair struct {
+	Method                         string
+	BytesRebuilt, BytesTransferred int64
+}
+
+// Repair repairs a shard.
+func (c *Cluster) Repair(shard int, flags ...string) Repair {
+	c.t.Helper()
+	out := c.Command("repair", append(flags, "--shard", strconv.Itoa(shard), VolumeName)...).Succeed()
+	_, fields, _ := strings.Cut(out, ": ")
+	var r Repair
+	if _, err := fmt.Sscanf(fields, "method=%s bytesRebuilt=%d bytesTransferred=%d", &r.Method, &r.BytesRebuilt, &r.BytesTransferred); err != nil {
+		c.t.Fatalf("repair printed %q: %v", out, err)
+	}
+	return r
+}
+
+// Status is the output of `codedvolume status`.
+type Status struct {
+	Phase     string
+	SizeBytes int64
+	Attached  bool
+	Shards    []Shard
+}
+
+// Shard is one shard's status.
+type Shard struct {
+	State      string
+	LastRepair Repair
+}
+
+// Status returns the volume's status.
+func (c *Cluster) Status() Status {
+	c.t.Helper()
+	var s Status
+	Must(c.t, json.Unmarshal([]byte(c.Command("status", "--output", "json", VolumeName).Succeed()), &s))
+	return s
+}
+
+// AwaitHealthy waits until every shard is whole.
+func (c *Cluster) AwaitHealthy() {
+	c.t.Helper()
+	Await(c.t, 5*time.Minute, "a healthy volume", func() bool { return c.Status().Phase == "Healthy" })
+}
+
+// Shards returns every shard's number, apart from those given.
+func (c *Cluster) Shards(except ...int) []int {
+	var shards []int
+	for shard := range c.Dirs {
+		if !slices.Contains(except, shard) {
+			shards = append(shards, shard)
+		}
+	}
+	return shards
+}
