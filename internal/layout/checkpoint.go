@@ -4,8 +4,6 @@ const (
 	entryRecords  = 1
 	entryMappings = 2
 
-	// MaxEntryBytes bounds one entry of a checkpoint.
-	MaxEntryBytes = 256 << 10
 	// MaxEntryMappings bounds the mappings of one entry.
 	MaxEntryMappings = 4096
 )

@@ -73,6 +73,12 @@ func DefaultMinWriteShards(k, r int) int {
 // Shards returns k+r.
 func (v Volume) Shards() int { return v.Code.K + v.Code.R }
 
+// Same reports whether v and w are one volume, under whatever names.
+func (v Volume) Same(w Volume) bool {
+	v.Name = w.Name
+	return v == w
+}
+
 // Validate reports why no such volume can exist.
 func (v Volume) Validate() error {
 	_, _, err := Resolve(v)

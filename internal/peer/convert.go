@@ -28,7 +28,7 @@ func ReportOf(m *agentpb.ShardReport, volume layout.Volume, shard int) (*quorum.
 	if err != nil {
 		return nil, err
 	}
-	if got := r.State.Volume; got.ID != volume.ID || got.Code != volume.Code || got.MinWriteShards != volume.MinWriteShards || r.State.Shard != shard {
+	if got := r.State.Volume; !got.Same(volume) || r.State.Shard != shard {
 		return nil, fmt.Errorf("the agent holds shard %d of %+v", r.State.Shard, got)
 	}
 	return r, nil

@@ -81,7 +81,7 @@ func findShards(name string, dirs []string) ([]*shardstore.Shard, error) {
 			if shards == nil {
 				volume, shards = shard.Volume, make([]*shardstore.Shard, shard.Volume.Shards())
 			}
-			if shard.Volume != volume {
+			if !shard.Volume.Same(volume) {
 				return nil, fmt.Errorf("volumes %s and %s are both named %s: give the ID of one", volume.ID, shard.Volume.ID, name)
 			}
 			if other := shards[shard.Index]; other == nil || shard.State().Root.Version.Compare(other.State().Root.Version) > 0 {

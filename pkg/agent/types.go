@@ -118,7 +118,7 @@ func Whole(shards []*ShardStatus) []bool {
 			volume = s.report.State.Volume
 			reports = make([]*quorum.Report, volume.Shards())
 		}
-		if s.report.State.Volume == volume {
+		if s.report.State.Volume.Same(volume) {
 			reports[i] = s.report
 		}
 	}
