@@ -1,0 +1,123 @@
+package testbed
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	. "github.com/onsi/gomega"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+// DataDir is where a node keeps its shards.
+const DataDir = "/var/lib/codedvolume"
+
+// OnNode runs a shell script on a node.
+func (c *Cluster) OnNode(node, script string) string {
+	return c.Docker("exec", node, "bash", "-euo", "pipefail", "-c", script)
+}
+
+// Kill cuts the nodes' power.
+func (c *Cluster) Kill(nodes ...string) { c.Docker(append([]string{"kill"}, nodes...)...) }
+
+// Start boots nodes, in order.
+func (c *Cluster) Start(nodes ...string) { c.Docker(append([]string{"start"}, nodes...)...) }
+
+// AgentPod names a node's agent.
+func AgentPod(node string) string { return "agent-" + node }
+
+// StopAgents takes the nodes' agents away until the nodes are uncordoned.
+func (c *Cluster) StopAgents(nodes ...string) {
+	c.Kubectl(append([]string{"cordon"}, nodes...)...)
+	c.DeleteAgents(nodes...)
+}
+
+// DeleteAgents deletes the nodes' agent pods, and returns when they are gone.
+func (c *Cluster) DeleteAgents(nodes ...string) {
+	args := []string{"delete", "pod", "--namespace", SystemNamespace}
+	for _, node := range nodes {
+		args = append(args, AgentPod(node))
+	}
+	c.Kubectl(args...)
+}
+
+// Traffic is the kernel's count of the bytes that crossed a node's network interface, headers included.
+type Traffic struct{ Received, Sent int64 }
+
+// TrafficSinceBoot reads a node's counters.
+func (c *Cluster) TrafficSinceBoot(node string) Traffic {
+	var traffic Traffic
+	_, err := fmt.Sscan(c.OnNode(node, "cat /sys/class/net/eth0/statistics/{rx,tx}_bytes"), &traffic.Received, &traffic.Sent)
+	Expect(err).NotTo(HaveOccurred())
+	return traffic
+}
+
+// CountTraffic returns a function that reads a node's traffic from now on.
+func (c *Cluster) CountTraffic(node string) func() Traffic {
+	start := c.TrafficSinceBoot(node)
+	return func() Traffic {
+		now := c.TrafficSinceBoot(node)
+		return Traffic{now.Received - start.Received, now.Sent - start.Sent}
+	}
+}
+
+// StorageNode reads a node's StorageNode.
+func (c *Cluster) StorageNode(node string) v1alpha1.StorageNode {
+	var storage v1alpha1.StorageNode
+	Expect(c.Get("", node, &storage)).To(Succeed())
+	return storage
+}
+
+// Heal starts and uncordons every node, and waits until all of the product runs again.
+func (c *Cluster) Heal() {
+	c.Start(append([]string{ControlPlane}, c.Workers...)...)
+	Eventually(func() (string, error) {
+		return c.TryKubectl(append([]string{"uncordon"}, c.Workers...)...)
+	}).ShouldNot(BeEmpty())
+	c.AwaitNodes(c.Workers...)
+}
+
+// AwaitNodes waits until the workers, their agents and their CSI plugins serve.
+func (c *Cluster) AwaitNodes(nodes ...string) {
+	boots := strings.Fields(c.Docker(append([]string{"inspect", "--format", "{{.State.StartedAt}}"}, nodes...)...))
+	for i, node := range nodes {
+		boot, err := time.Parse(time.RFC3339Nano, boots[i])
+		Expect(err).NotTo(HaveOccurred())
+		Eventually(func(g Gomega) {
+			var machine corev1.Node
+			g.Expect(c.Get("", node, &machine)).To(Succeed())
+			g.Expect(machine.Spec.Taints).To(BeEmpty(), "%s is tainted", node)
+			for _, component := range []string{"agent", "csi-node"} {
+				pods, err := c.Pods(component)
+				g.Expect(err).NotTo(HaveOccurred())
+				g.Expect(slices.ContainsFunc(pods, func(pod corev1.Pod) bool {
+					return pod.Spec.NodeName == node && readySince(&pod, boot)
+				})).To(BeTrue(), "%s has no ready %s pod", node, component)
+			}
+			var storage v1alpha1.StorageNode
+			g.Expect(c.Get("", node, &storage)).To(Succeed())
+			g.Expect(meta.IsStatusConditionTrue(storage.Status.Conditions, v1alpha1.ConditionReady)).
+				To(BeTrue(), "StorageNode %s is not Ready: %v", node, storage.Status.Conditions)
+		}).Should(Succeed())
+	}
+}
+
+// readySince is false for a status that was written before the pod's node last booted.
+func readySince(pod *corev1.Pod, boot time.Time) bool {
+	for _, container := range pod.Status.ContainerStatuses {
+		running := container.State.Running
+		if !container.Ready || running == nil || running.StartedAt.Time.Before(boot.Truncate(time.Second)) {
+			return false
+		}
+	}
+	return len(pod.Status.ContainerStatuses) > 0 && pod.DeletionTimestamp == nil
+}
+
+// Except returns the nodes that are not among those left out.
+func Except(nodes []string, leftOut ...string) []string {
+	return slices.DeleteFunc(slices.Clone(nodes), func(node string) bool { return slices.Contains(leftOut, node) })
+}
