@@ -60,7 +60,11 @@ func trimPod(pod *corev1.Pod, namespace string) {
 			spec.Volumes = append(spec.Volumes, v)
 		}
 	}
-	pod.Labels, pod.Annotations, pod.Spec, pod.Status = nil, nil, spec, corev1.PodStatus{Phase: pod.Status.Phase}
+	status := corev1.PodStatus{Phase: pod.Status.Phase}
+	if len(spec.Volumes) > 0 {
+		status.Conditions = pod.Status.Conditions
+	}
+	pod.Labels, pod.Annotations, pod.Spec, pod.Status = nil, nil, spec, status
 }
 
 func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {

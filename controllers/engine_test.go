@@ -74,6 +74,26 @@ func TestDeadEngineRestartsItsConsumer(t *testing.T) {
 	w.awaitEvent("bare", "VolumeFailed")
 }
 
+func TestEngineThatWasNeverSeenReadyRestartsOnlyWhoMounted(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	mounted, waiting := w.consumer(v, "mounted", "n0", true), w.consumer(v, "waiting", "n0", true)
+	w.attach(v, "n0")
+	w.stopManager()
+	w.must(api.Status().Patch(t.Context(), mounted, mergePatch(`{"status":{"phase":"Running"}}`)))
+	w.must(api.Status().Patch(t.Context(), v, mergePatch(`{"status":{"attachment":{"ready":false}}}`)))
+	dead := w.enginePod(v)
+	w.must(api.Delete(t.Context(), dead))
+	w.startManager()
+	w.eventually("a new engine", func() bool {
+		engine := w.refresh(v).Attachment
+		return engine != nil && engine.Ready && engine.Pod != dead.Name
+	})
+	if w.exists(mounted) || !w.exists(waiting) {
+		t.Error("the wrong pods are left")
+	}
+}
+
 func TestFailover(t *testing.T) {
 	w := newWorld(t, 4)
 	v := w.create(newVolume("data", 2, 2))

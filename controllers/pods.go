@@ -167,8 +167,17 @@ func podEnded(pod *corev1.Pod) bool {
 }
 
 func podReady(pod *corev1.Pod) bool {
-	return !deleting(pod) && !podEnded(pod) && slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-		return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
+	return !deleting(pod) && !podEnded(pod) && podIs(pod, corev1.PodReady)
+}
+
+// podMounted reports whether the kubelet has said that it got past the pod's volumes.
+func podMounted(pod *corev1.Pod) bool {
+	return pod.Status.Phase == corev1.PodRunning || podIs(pod, corev1.PodReadyToStartContainers)
+}
+
+func podIs(pod *corev1.Pod, condition corev1.PodConditionType) bool {
+	return slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
+		return c.Type == condition && c.Status == corev1.ConditionTrue
 	})
 }
 

@@ -44,11 +44,13 @@ func (p *pass) abandoned(ctx context.Context) (bool, error) {
 
 // restartConsumers deletes the pods whose mount died with its engine, so that their
 // controllers make new ones. A pod with no controller would be lost, so it is only told.
-func (p *pass) restartConsumers(ctx context.Context, node string) error {
-	pods, err := p.consumers(ctx, node)
+func (p *pass) restartConsumers(ctx context.Context, engine *v1alpha1.Attachment) error {
+	pods, err := p.consumers(ctx, engine.Node)
 	for i := range pods {
 		switch pod := &pods[i]; {
 		case deleting(pod):
+		case !engine.Ready && !podMounted(pod):
+			// It still waits for an engine. One that has mounted did so while the manager was not looking.
 		case metav1.GetControllerOf(pod) == nil:
 			p.warn(pod, "VolumeFailed", "the engine of volume %s has ended, and this pod's mount with it: delete the pod and create it again", p.volume.Name)
 		default:

@@ -73,15 +73,14 @@ func (p *pass) observeEngine(ctx context.Context) error {
 		return nil
 	}
 
-	if engine.Ready {
-		if err := p.restartConsumers(ctx, engine.Node); err != nil {
-			return err
-		}
-	} else if pod != nil && !deleting(pod) {
+	if !engine.Ready && pod != nil && !deleting(pod) {
 		if wait := engineRetryGap - time.Since(pod.CreationTimestamp.Time); wait > 0 {
 			p.requeueWithin(wait)
 			return nil
 		}
+	}
+	if err := p.restartConsumers(ctx, engine); err != nil {
+		return err
 	}
 	p.status.Attachment = nil
 	p.announce(p.warn, "EngineEnded", "the engine on node %s ended: %s", engine.Node, lastWords(pod))
