@@ -34,6 +34,10 @@ func assess(volume *v1alpha1.CodedVolume, s survey) health {
 		case whole[i]:
 			h.states[i] = v1alpha1.ShardReady
 			h.ready++
+		case h.held[i] != nil && s[shard.Node].overdue && (shard.State == v1alpha1.ShardReady || shard.State == v1alpha1.ShardOffline):
+			// The others have gone on without it, and it is slow to say why: its node has most likely died.
+			h.states[i], h.held[i] = v1alpha1.ShardOffline, nil
+			h.present--
 		case h.held[i] != nil && (shard.State == v1alpha1.ShardBlank || shard.State == v1alpha1.ShardRebuilding || len(shard.FormerNodes) > 0):
 			h.states[i] = v1alpha1.ShardRebuilding
 		case h.held[i] != nil:

@@ -90,16 +90,18 @@ func (q *queue) plan(v volumeView) *plan {
 	p, kept := &plan{}, currentNodes(v.CodedVolume)
 	for i, shard := range v.Status.Shards {
 		switch state := v.states[i]; {
-		case state == v1alpha1.ShardBlank && !q.nodes[shard.Node].evicting():
+		case q.nodes[shard.Node].evicting():
+			// A shard that is no use leaves at once. A whole volume gives up one at a time.
+			if state != v1alpha1.ShardReady || v.complete() && len(p.moves) == 0 {
+				q.replace(v, kept, i, p)
+			}
+		case state == v1alpha1.ShardBlank:
 			if q.take(shard.Node) {
 				p.starts = append(p.starts, i)
 			} else {
 				p.wait("RepairQueued", "its repair is queued")
 			}
-		case state == v1alpha1.ShardBlank,
-			state == v1alpha1.ShardOffline && q.due(v, shard, p),
-			// A healthy volume gives up one shard at a time.
-			v.complete() && q.nodes[shard.Node].evicting() && len(p.moves) == 0:
+		case state == v1alpha1.ShardOffline && q.due(v, shard, p):
 			q.replace(v, kept, i, p)
 		}
 	}

@@ -114,6 +114,10 @@ func TestPlanRepairs(t *testing.T) {
 			change: func(r *round) { r.survey["e"].shards = map[string]*agent.ShardStatus{"0": {}} },
 		},
 		{
+			name: "eviction does not wait for a failing node", nodes: "Abcdefg", volumes: "abcd b~cde", want: "a>f b>g",
+			change: func(r *round) { r.nodes["a"].storage.Spec.Evict, r.nodes["b"].storage.Spec.Evict = true, true },
+		},
+		{
 			name: "eviction takes one shard of a whole volume", nodes: "abcdefg", volumes: "abcd abc~d", want: "a>e .",
 			change: func(r *round) { r.nodes["a"].storage.Spec.Evict, r.nodes["b"].storage.Spec.Evict = true, true },
 		},
@@ -198,6 +202,26 @@ func TestDrainBudgetAndRoll(t *testing.T) {
 				t.Errorf("minAvailable %d and roll %q, want %d and %q", minAvailable, roll, tt.minAvailable, tt.roll)
 			}
 		})
+	}
+}
+
+func TestAnOverdueAnswerIsNotTakenForCatchingUp(t *testing.T) {
+	for _, tt := range []struct {
+		overdue   bool
+		was, want v1alpha1.ShardState
+	}{
+		{false, v1alpha1.ShardReady, v1alpha1.ShardCatchingUp},
+		{false, v1alpha1.ShardOffline, v1alpha1.ShardCatchingUp},
+		{true, v1alpha1.ShardReady, v1alpha1.ShardOffline},
+		{true, v1alpha1.ShardOffline, v1alpha1.ShardOffline},
+		{true, v1alpha1.ShardRebuilding, v1alpha1.ShardRebuilding},
+	} {
+		v := newVolume("data", 2, 2)
+		v.Status.VolumeID, v.Status.Shards = "id", []v1alpha1.Shard{{Node: "a", State: tt.was}}
+		s := survey{"a": {overdue: tt.overdue, shards: map[string]*agent.ShardStatus{"id": {}}}}
+		if got := assess(v, s).states[0]; got != tt.want {
+			t.Errorf("%+v: got %s", tt, got)
+		}
 	}
 }
 

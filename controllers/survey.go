@@ -28,10 +28,12 @@ var errNotPolled = errors.New("its agent has not answered yet")
 type report struct {
 	address string
 	client  *agent.Client
-	// err is why there is no answer. The fields below are then empty.
-	err    error
-	status agent.Status
-	shards map[string]*agent.ShardStatus // by volume ID
+	// err is why there is no answer. Status and shards are then empty.
+	err error
+	// overdue is set if the agent has owed a newer answer for a while.
+	overdue bool
+	status  agent.Status
+	shards  map[string]*agent.ShardStatus // by volume ID
 }
 
 // survey holds a report for each node whose agent has an address.
@@ -66,8 +68,9 @@ type poller struct {
 type link struct {
 	pod types.UID
 
-	mu     sync.Mutex
-	busy   bool
+	mu sync.Mutex
+	// asked is when the running call began, and zero if none runs.
+	asked  time.Time
 	latest *report
 }
 
@@ -167,14 +170,21 @@ func addressed(pods []corev1.Pod) map[string]*corev1.Pod {
 func (l *link) begin() (expected, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	ok, l.busy = !l.busy, true
+	if ok = l.asked.IsZero(); ok {
+		l.asked = time.Now()
+	}
 	return l.latest.err == nil || errors.Is(l.latest.err, errNotPolled), ok
 }
 
 func (l *link) last() *report {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.latest
+	if l.asked.IsZero() || time.Since(l.asked) < pollPatience {
+		return l.latest
+	}
+	late := *l.latest
+	late.overdue = true
+	return &late
 }
 
 func (l *link) ask(ctx context.Context) {
@@ -189,5 +199,5 @@ func (l *link) ask(ctx context.Context) {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.busy, l.latest = false, r
+	l.asked, l.latest = time.Time{}, r
 }

@@ -83,10 +83,14 @@ func (p *pass) moveShards() {
 	moved := false
 	for _, m := range p.plan.moves {
 		// The plan may be older than the status.
-		if shard := &p.status.Shards[m.shard]; shard.Node == m.from && !slices.Contains(nodesOf(p.volume), m.to) {
+		shard := &p.status.Shards[m.shard]
+		if shard.Node == m.from && !slices.Contains(nodesOf(p.volume), m.to) {
 			relocate(shard, m.to, v1alpha1.ShardBlank)
-			p.plan.starts, moved = append(p.plan.starts, m.shard), true
+			moved = true
 			p.announce(p.note, "Replacing", "moving shard %d from node %q to node %s", m.shard, m.from, m.to)
+		}
+		if shard.Node == m.to {
+			p.plan.starts = append(p.plan.starts, m.shard)
 		}
 	}
 	for i := 0; i < len(p.status.Shards) && !moved; i++ {
@@ -144,6 +148,16 @@ func (p *pass) orderRepairs(ctx context.Context) error {
 	return failures
 }
 
+// source returns the address of the shard's oldest former copy that is in reach, or "".
+func (p *pass) source(shard int) string {
+	for _, node := range p.status.Shards[shard].FormerNodes {
+		if old := p.round.survey.shard(node, p.status.VolumeID); old != nil && old.Shard == shard {
+			return p.round.survey.address(node)
+		}
+	}
+	return ""
+}
+
 func (p *pass) orderRepair(ctx context.Context, shard int) error {
 	volume, err := describe(p.volume)
 	if err != nil {
@@ -151,18 +165,13 @@ func (p *pass) orderRepair(ctx context.Context, shard int) error {
 	}
 	// The epoch is one that an agent has held. One that was merely granted could be above
 	// that of the running engine, and would fence it.
-	request := agent.RepairRequest{Volume: volume, Shard: shard, MinEpoch: uint64(p.status.ObservedEpoch)}
+	request := agent.RepairRequest{Volume: volume, Shard: shard, Source: p.source(shard), MinEpoch: uint64(p.status.ObservedEpoch)}
 	for _, node := range currentNodes(p.volume) {
 		address := ""
 		if p.round.survey.answers(node) {
 			address = p.round.survey.address(node)
 		}
 		request.Agents = append(request.Agents, address)
-	}
-	for _, node := range p.status.Shards[shard].FormerNodes {
-		if old := p.round.survey.shard(node, p.status.VolumeID); old != nil && old.Shard == shard && request.Source == "" {
-			request.Source = p.round.survey.address(node)
-		}
 	}
 
 	next, last := order{at: time.Now(), addresses: append(slices.Clone(request.Agents), request.Source)}, p.memory.ordered[shard]
