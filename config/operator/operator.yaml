@@ -290,6 +290,7 @@ spec:
             - weight: 100
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
+                matchLabelKeys: [pod-template-hash]
                 labelSelector:
                   matchLabels:
                     app.kubernetes.io/name: codedvolume
@@ -411,6 +412,7 @@ spec:
             - weight: 100
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
+                matchLabelKeys: [pod-template-hash]
                 labelSelector:
                   matchLabels:
                     app.kubernetes.io/name: codedvolume

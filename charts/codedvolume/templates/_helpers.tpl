@@ -51,6 +51,7 @@ affinity:
       - weight: 100
         podAffinityTerm:
           topologyKey: kubernetes.io/hostname
+          matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels:
               {{- include "codedvolume.labels" (last .) | nindent 14 }}
