@@ -39,6 +39,7 @@ func newRootCommand() *cobra.Command {
 		newDeleteCommand(),
 		newExportCommand(),
 		newCertsCommand(),
+		newCodesCommand(),
 		newCSICommand(),
 		newEngineCommand(),
 		newManagerCommand(),

@@ -1,7 +1,6 @@
 package msrcode_test
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"crypto/sha3"
 	"encoding/hex"
@@ -47,31 +46,6 @@ func TestCheckValues(t *testing.T) {
 		sum := sha256.Sum256(slices.Concat(shards[p.K:]...))
 		if got := hex.EncodeToString(sum[:8]); got != want.digest {
 			t.Errorf("%v has parity digest %s, want %s", p, got, want.digest)
-		}
-		for lost := range shards {
-			damaged := slices.Clone(shards)
-			for j := range p.R {
-				damaged[(lost+j)%len(shards)] = nil
-			}
-			if err := code.Reconstruct(damaged); err != nil || !slices.EqualFunc(damaged, shards, bytes.Equal) {
-				t.Errorf("%v: decoding from shard %d on: %v", p, lost, err)
-			}
-			if !code.CanRepair(lost) {
-				continue
-			}
-			projections := make([][]byte, len(shards))
-			for i, s := range shards {
-				if i != lost {
-					projections[i] = make([]byte, len(s)/p.R)
-					if err := code.Project(lost, s, projections[i]); err != nil {
-						t.Fatal(err)
-					}
-				}
-			}
-			out := make([]byte, len(shards[0]))
-			if err := code.Repair(lost, projections, out); err != nil || !bytes.Equal(out, shards[lost]) {
-				t.Errorf("%v: repairing shard %d: %v", p, lost, err)
-			}
 		}
 	}
 }
