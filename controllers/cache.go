@@ -46,7 +46,7 @@ func trim[T client.Object](f func(T)) func(any) (any, error) {
 }
 
 func trimNode(node *corev1.Node) {
-	node.Annotations, node.Status = nil, corev1.NodeStatus{Conditions: node.Status.Conditions}
+	node.Annotations, node.Status = nil, corev1.NodeStatus{Conditions: node.Status.Conditions, VolumesInUse: node.Status.VolumesInUse}
 }
 
 // trimPod keeps of other people's pods only what tells a consumer. There may be very many.

@@ -111,7 +111,9 @@ func TestFailover(t *testing.T) {
 	untouched := func() bool { return w.exists(controlled) && w.exists(attachment) }
 
 	w.kubelet.setDown("n0", true)
-	w.must(api.Status().Patch(t.Context(), node("n0"), mergePatch(`{"status":{"conditions":[{"type":"Ready","status":"Unknown"}]}}`)))
+	w.must(api.Status().Patch(t.Context(), node("n0"), mergePatch(
+		`{"status":{"conditions":[{"type":"Ready","status":"Unknown"}],"volumesInUse":["another","kubernetes.io/csi/codedvolume.io^%s"]}}`,
+		v.Status.VolumeID)))
 	w.awaitEvent("bare", "NodeUnreachable")
 	w.consistently("a bare pod holds the volume", untouched)
 
@@ -125,6 +127,10 @@ func TestFailover(t *testing.T) {
 	w.options.Failover = true
 	w.startManager()
 	w.eventually("the failover", func() bool { return !w.exists(controlled) && !w.exists(bare) && !w.exists(attachment) })
+	var lost corev1.Node
+	if w.get("", "n0", &lost); len(lost.Status.VolumesInUse) != 1 || lost.Status.VolumesInUse[0] != "another" {
+		t.Errorf("the node still uses %v", lost.Status.VolumesInUse)
+	}
 	w.detach(v)
 	successor := w.attach(v, "n1")
 

@@ -96,7 +96,22 @@ func (p *pass) failOver(ctx context.Context) error {
 		}
 		p.warn(p.volume, "FailingOver", "node %s is unreachable: deleted pod %s so that it can run elsewhere", name, pods[i].Name)
 	}
+	if err := p.markUnmounted(ctx, node); err != nil {
+		return err
+	}
 	return p.removeAttachment(ctx, name)
+}
+
+// markUnmounted says for a silent kubelet that the volume is no longer in use there. Without
+// it, Kubernetes takes up to a minute to notice that the VolumeAttachment is gone.
+func (p *pass) markUnmounted(ctx context.Context, node *corev1.Node) error {
+	name := corev1.UniqueVolumeName("kubernetes.io/csi/" + v1alpha1.DriverName + "^" + p.status.VolumeID)
+	if node == nil || !slices.Contains(node.Status.VolumesInUse, name) {
+		return nil
+	}
+	before := client.MergeFromWithOptions(node.DeepCopy(), client.MergeFromWithOptimisticLock{})
+	node.Status.VolumesInUse = slices.DeleteFunc(node.Status.VolumesInUse, func(n corev1.UniqueVolumeName) bool { return n == name })
+	return client.IgnoreNotFound(p.Status().Patch(ctx, node, before))
 }
 
 // removeAttachment spares Kubernetes its six minutes' wait for the node to unmount.

@@ -78,6 +78,7 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumes, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
   # To restart a consumer whose engine has died, and to fail over.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  - {apiGroups: [""], resources: [nodes/status], verbs: [patch]}
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [list, watch, delete]}
   # To keep the shards of volumes that go only because the operator does.
   - {apiGroups: [""], resources: [namespaces], resourceNames: ["codedvolume-system"], verbs: [get]}

@@ -11,7 +11,10 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumes, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
   # To restart a consumer whose engine has died, and to fail over.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  {{- if .Values.failover.enabled }}
+  - {apiGroups: [""], resources: [nodes/status], verbs: [patch]}
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [list, watch, delete]}
+  {{- end }}
   # To keep the shards of volumes that go only because the operator does.
   - {apiGroups: [""], resources: [namespaces], resourceNames: [{{ .Release.Namespace | quote }}], verbs: [get]}
   - {apiGroups: [apiextensions.k8s.io], resources: [customresourcedefinitions], resourceNames: [codedvolumes.codedvolume.io], verbs: [get]}
