@@ -110,7 +110,8 @@ func (q *queue) plan(v volumeView) *plan {
 
 // due reports whether a silent shard has been waited for long enough.
 func (q *queue) due(v volumeView, shard v1alpha1.Shard, p *plan) bool {
-	if shard.OfflineSince == nil {
+	if shard.OfflineSince == nil || v.Status.Phase == v1alpha1.PhaseUnavailable {
+		// The status has yet to start its clock.
 		return false
 	}
 	delay, reason, why := v.Spec.RepairDelay.Duration, "WaitingForNode", ""

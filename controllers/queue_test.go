@@ -91,6 +91,10 @@ func TestPlanRepairs(t *testing.T) {
 			name: "not sooner for a drain", nodes: "ABcdef", silentFor: minute, volumes: "abcd", want: "b>e,WaitingForNode",
 			change: func(r *round) { r.nodes["a"].node.Spec.Unschedulable = true },
 		},
+		{
+			name: "not while nodes come back from an outage", nodes: "ABcdef", silentFor: time.Hour, volumes: "abcd", want: ".",
+			change: func(r *round) { r.volumes[0].Status.Phase = v1alpha1.PhaseUnavailable },
+		},
 		{name: "below k nothing changes", nodes: "ABcdefg", silentFor: time.Hour, volumes: "abc-d", want: "."},
 		{name: "a limit a node", nodes: "abcd", volumes: "a-bcd a-bcd", want: "start0 RepairQueued"},
 		{name: "a running repair holds its place", nodes: "abcd", volumes: "a-bcd a+bcd", want: "RepairQueued ."},

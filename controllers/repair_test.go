@@ -146,7 +146,14 @@ func TestLosingRNodesIsRepairedAndOneMoreChangesNothing(t *testing.T) {
 	w.contains(w.awaitCondition(v, v1alpha1.ConditionReady, "TooFewShards"), "shard 2 on "+placed[2]+" is Offline")
 	w.consistently("no shard moves", func() bool { return w.refresh(v) != nil && slices.Equal(nodesOf(v), placed) })
 
+	w.patch(v, `{"spec":{"repairDelay":"1h"}}`)
+	since := v.Status.Shards[0].OfflineSince
 	w.kubelet.setDown(placed[2], false)
+	w.awaitPhase(v, v1alpha1.PhaseDegraded)
+	if restarted := v.Status.Shards[0].OfflineSince; !since.Before(restarted) {
+		t.Errorf("the wait for the other nodes counts from %v, as it did during the outage", restarted)
+	}
+	w.patch(v, `{"spec":{"repairDelay":"0s"}}`)
 	w.awaitPhase(v, v1alpha1.PhaseHealthy)
 	w.write(log, 1)
 	w.verifyWithout(v, []int{2, 3}, 0, 1)

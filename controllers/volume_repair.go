@@ -36,6 +36,9 @@ func (p *pass) observeShards() {
 		case shard.OfflineSince == nil:
 			shard.OfflineSince = &metav1.Time{Time: time.Now()}
 			p.announce(p.warn, "ShardOffline", "shard %d is out of reach on node %q", i, shard.Node)
+		case p.status.Phase == v1alpha1.PhaseUnavailable && p.health.ready >= int(p.volume.Spec.K):
+			// After a power cut nodes return one by one. The first k must not write off the rest.
+			shard.OfflineSince = &metav1.Time{Time: time.Now()}
 		}
 		if state == v1alpha1.ShardBlank && shard.State != state {
 			p.announce(p.warn, "ShardBlank", "shard %d is missing from the disk of node %s", i, shard.Node)

@@ -77,7 +77,8 @@ type Shard struct {
 	Node string `json:"node,omitempty"`
 	// State is Ready when the shard is complete and current.
 	State ShardState `json:"state"`
-	// OfflineSince is when the shard's agent stopped answering.
+	// OfflineSince is when the wait for the shard's agent began: when it stopped
+	// answering or, if later, when the volume could be read again.
 	// +optional
 	OfflineSince *metav1.Time `json:"offlineSince,omitempty"`
 	// FormerNodes keep older copies of the shard until this one is whole.

@@ -401,8 +401,9 @@ spec:
                         adoption did not find.
                       type: string
                     offlineSince:
-                      description: OfflineSince is when the shard's agent stopped
-                        answering.
+                      description: |-
+                        OfflineSince is when the wait for the shard's agent began: when it stopped
+                        answering or, if later, when the volume could be read again.
                       format: date-time
                       type: string
                     state:
