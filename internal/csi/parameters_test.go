@@ -34,7 +34,7 @@ func TestSpecFor(t *testing.T) {
 		{parameters: "k:0", want: `parameter k: "0" is not a whole number`},
 		{parameters: "repairDelay:5", want: "such as 30s"},
 		{parameters: "construction:clay", want: `not one of ["AccessOptimal" "Long" "ReedSolomon"]`},
-		{parameters: "constuction:Long", want: "parameter constuction: unknown: use k, r, construction"},
+		{parameters: "parity:2", want: "parameter parity: unknown: use k, r, construction"},
 		{parameters: "fsType:ext4", access: xfs, want: `fsType is "ext4", not "xfs"`},
 	}
 	for _, tt := range tests {
