@@ -1,0 +1,68 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"regexp"
+	"runtime"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// machineCPU returns the processor time used since boot: by programs, and in all.
+func machineCPU() (user, busy time.Duration) {
+	text, _ := os.ReadFile("/proc/stat")
+	var normal, nice, system, idle, iowait, irq, softirq int64
+	if _, err := fmt.Sscanf(string(text), "cpu %d %d %d %d %d %d %d", &normal, &nice, &system, &idle, &iowait, &irq, &softirq); err != nil {
+		panic("/proc/stat: " + err.Error())
+	}
+	const tick = 10 * time.Millisecond
+	return time.Duration(normal+nice) * tick, time.Duration(normal+nice+system+irq+softirq) * tick
+}
+
+// watchOtherLoad returns a function that gives the share of the machine that programs other
+// than this one and its finished children have used since. It counts user time only, since
+// the kernel's threads work for everyone.
+func watchOtherLoad() func() float64 {
+	others := func() time.Duration {
+		user, _ := machineCPU()
+		for _, who := range []int{unix.RUSAGE_SELF, unix.RUSAGE_CHILDREN} {
+			var usage unix.Rusage
+			_ = unix.Getrusage(who, &usage)
+			user -= time.Duration(usage.Utime.Nano())
+		}
+		return user
+	}
+	before, started := others(), time.Now()
+	return func() float64 {
+		return (others() - before).Seconds() / time.Since(started).Seconds() / float64(runtime.NumCPU())
+	}
+}
+
+// settle gives one run's background work some time to end before the next run starts.
+func (b *bench) settle() {
+	const step = 500 * time.Millisecond
+	for range pick(b, 30, 0) {
+		_, before := machineCPU()
+		time.Sleep(step)
+		if _, after := machineCPU(); after-before < step/4 {
+			return
+		}
+	}
+}
+
+func describeMachine() string {
+	cpu := runtime.GOARCH
+	text, _ := os.ReadFile("/proc/cpuinfo")
+	if match := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(text); match != nil {
+		cpu = string(match[1])
+	}
+	var (
+		info unix.Sysinfo_t
+		name unix.Utsname
+	)
+	_, _ = unix.Sysinfo(&info), unix.Uname(&name)
+	release := regexp.MustCompile(`^\d+\.\d+`).Find(name.Release[:])
+	return fmt.Sprintf("%d cores (%s), %d GiB of memory, Linux %s", runtime.NumCPU(), cpu, info.Totalram*uint64(info.Unit)>>30, release)
+}

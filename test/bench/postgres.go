@@ -1,0 +1,74 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/codedvolume/codedvolume/test/process/rig"
+)
+
+// nobody is the user that runs PostgreSQL, which refuses root.
+const nobody = 65534
+
+// postgres is a server with default settings and pgbench's tables, reached by a socket in dir.
+type postgres struct {
+	b        *bench
+	bin, dir string
+}
+
+func (p postgres) start(program string, args ...string) *rig.Process {
+	id := strconv.Itoa(nobody)
+	return rig.Start(p.b, nil, append([]string{
+		"setpriv", "--reuid", id, "--regid", id, "--clear-groups", "--pdeathsig", "KILL",
+		"env", "--ignore-environment", "--chdir", p.dir, "PGHOST=" + p.dir, "PGDATABASE=postgres", filepath.Join(p.bin, program),
+	}, args...)...)
+}
+
+func (b *bench) startPostgres(dir string, scale int) postgres {
+	p := postgres{b, strings.TrimSpace(rig.Run(b, "pg_config", "--bindir")), dir}
+	rig.Must(b, os.Chown(dir, nobody, nobody))
+	p.start("initdb", "--pgdata", "data").Succeed()
+	server := p.start("postgres", "-D", "data", "-k", dir, "-c", "listen_addresses=")
+	b.Cleanup(func() {
+		server.Signal(syscall.SIGQUIT)
+		server.Wait()
+	})
+	rig.Await(b, rig.Patience, "PostgreSQL to start", func() bool { return p.start("pg_isready").Wait() == 0 })
+	p.start("pgbench", "--initialize", "--quiet", "--scale", strconv.Itoa(scale)).Succeed()
+	return p
+}
+
+func (p postgres) transactionsPerSecond(clients int) float64 {
+	p.b.settle()
+	out := p.start("pgbench", "--client", strconv.Itoa(clients), "--time", pick(p.b, "15", "3")).Succeed()
+	match := regexp.MustCompile(`tps = ([0-9.]+)`).FindStringSubmatch(out)
+	if match == nil {
+		p.b.Fatalf("pgbench printed %q", out)
+	}
+	tps, err := strconv.ParseFloat(match[1], 64)
+	rig.Must(p.b, err)
+	return tps
+}
+
+func benchPostgres(b *bench) section {
+	e := rig.NewCluster(b, b.binary, fourTwo).Create(4 * rig.GiB).Attach()
+	rig.Run(b, "mkfs.ext4", "-q", e.Device)
+	dir, _ := rig.Mount(b, e.Device, "ext4", "")
+	scale := pick(b, 30, 2)
+	ours, local := b.startPostgres(dir, scale), b.startPostgres(b.TempDir(), scale)
+
+	out := table{{fmt.Sprintf("pgbench at scale %d, transactions a second", scale), "ext4 on CodedVolume 4+2", "the local disk", "ratio"}}
+	for _, clients := range []int{1, 8} {
+		var onVolume, onDisk samples
+		for range b.repeats {
+			onVolume, onDisk = append(onVolume, ours.transactionsPerSecond(clients)), append(onDisk, local.transactionsPerSecond(clients))
+		}
+		out.add(fmt.Sprintf("%d at a time", clients), onVolume.String(), onDisk.String(), figure(onVolume.median()/onDisk.median()))
+	}
+	return section{markdown: out.String()}
+}

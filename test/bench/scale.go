@@ -1,0 +1,94 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/codedvolume/codedvolume/test/process/rig"
+)
+
+// footprint is what one volume costs to serve and to attach.
+type footprint struct {
+	engineMiB, agentMiB float64 // peak resident memory
+	// Attaching from cold caches, after a clean stop and after kill -9 under writes.
+	clean, crashed attaches
+}
+
+type attaches struct{ seconds, fetchedMiB samples }
+
+func (b *bench) timeAttach(c *rig.Cluster, into *attaches) rig.Engine {
+	rig.DropCache(b, c.Dirs...)
+	before, started := c.PayloadBytes(), time.Now()
+	e := c.Attach()
+	into.seconds = append(into.seconds, time.Since(started).Seconds())
+	into.fetchedMiB = append(into.fetchedMiB, float64(c.PayloadBytes()-before)/rig.MiB)
+	return e
+}
+
+// measureFootprint writes the first dataBytes of a new volume once.
+func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f footprint) {
+	b.scope(func() {
+		c := rig.NewCluster(b, b.binary, fourTwo).Create(sizeBytes)
+		e := c.Attach()
+		notePeak := func() { f.engineMiB = max(f.engineMiB, float64(e.PeakMemoryBytes())/rig.MiB) }
+		b.fio(volumeTarget(c, e), w, whole(dataBytes))
+		for range b.repeats {
+			notePeak()
+			e.Stop()
+			e = b.timeAttach(c, &f.clean)
+			// More of the same, so that the crash finds a log that is longer than its checkpoint.
+			b.fio(volumeTarget(c, e), w, append(whole(dataBytes), fmt.Sprintf("--io_size=%d", min(dataBytes, rig.GiB))))
+			notePeak()
+			e.Kill()
+			e = b.timeAttach(c, &f.crashed)
+		}
+		notePeak()
+		for _, p := range c.Agents {
+			f.agentMiB = max(f.agentMiB, float64(p.PeakMemoryBytes())/rig.MiB)
+		}
+	})
+	return f
+}
+
+func benchScale(b *bench) section {
+	small, large := pick[int64](b, 2*rig.GiB, 64*rig.MiB), pick[int64](b, 20*rig.GiB, 640*rig.MiB)
+	out := table{{
+		"volume", "written", "engine, MiB", "goal", "largest agent, MiB", "goal",
+		"attach, s", "MiB fetched", "attach after a crash, s", "MiB fetched",
+	}}
+	measure := func(sizeBytes, dataBytes int64, w workload, how string) footprint {
+		f := b.measureFootprint(sizeBytes, dataBytes, w)
+		out.add(binarySize(sizeBytes), binarySize(dataBytes)+" "+how,
+			figure(f.engineMiB), atMost(f.engineMiB, 128+3*float64(dataBytes)/rig.GiB), figure(f.agentMiB), atMost(f.agentMiB, 128),
+			f.clean.seconds.String(), figure(f.clean.fetchedMiB.median()), f.crashed.seconds.String(), figure(f.crashed.fetchedMiB.median()))
+		return f
+	}
+	growth := table{{"growth", "ratio", "goal"}}
+	compare := func(what string, to, from, most float64) { growth.add(what, figure(to/from), atMost(to/from, most)) }
+
+	for _, kind := range []struct {
+		workload
+		how string
+	}{{sequentialWrite, "in sequence"}, {randomWrite, "at random"}} {
+		from, to := measure(small, small, kind.workload, kind.how), measure(large, large, kind.workload, kind.how)
+		more := float64(large / small)
+		when := fmt.Sprintf(", for %g times the data, written %s", more, kind.how)
+		compare("engine memory"+when, to.engineMiB, from.engineMiB, more)
+		compare("attach time"+when, to.clean.seconds.median(), from.clean.seconds.median(), more)
+		compare("attach time after a crash"+when, to.crashed.seconds.median(), from.crashed.seconds.median(), more)
+	}
+	const little, largest = 16 * rig.MiB, 16 << 40
+	from, to := measure(rig.GiB, little, sequentialWrite, "in sequence"), measure(largest, little, sequentialWrite, "in sequence")
+	compare("attach time when nearly empty, from 1 GiB to "+binarySize(largest), to.clean.seconds.median(), from.clean.seconds.median(), 1.5)
+	return section{markdown: out.String() + "\n" + growth.String()}
+}
+
+func binarySize(bytes int64) string {
+	switch {
+	case bytes >= 1<<40:
+		return fmt.Sprintf("%d TiB", bytes>>40)
+	case bytes >= rig.GiB:
+		return fmt.Sprintf("%d GiB", bytes/rig.GiB)
+	}
+	return fmt.Sprintf("%d MiB", bytes/rig.MiB)
+}
