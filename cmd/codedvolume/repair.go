@@ -13,6 +13,12 @@ import (
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
+const (
+	// joinTimeout is how long an attached engine gets to find a repaired agent.
+	joinTimeout     = 5 * time.Second
+	unknownToEngine = "the engine does not reach this agent: if its address is new, attach again with that address"
+)
+
 func newRepairCommand() *cobra.Command {
 	var (
 		agents  agentList
@@ -61,15 +67,26 @@ func repairShard(cmd *cobra.Command, agents *agentList, v found, request agent.R
 		return fmt.Errorf("repair %s: %w%s", what, err, v.survey.problems())
 	}
 
-	var last agent.RepairStatus
+	var (
+		last     agent.RepairStatus
+		total    int64
+		finished time.Time
+		joined   bool
+	)
 	bar := newProgress(cmd.ErrOrStderr(), "rebuilding "+what)
 	err = agents.watch(ctx, request.Shard, v.ID, func(s agent.ShardStatus) (bool, error) {
 		if s.Repair == nil {
 			return false, errors.New("its agent restarted")
 		}
-		last = *s.Repair
-		bar.update(last.BytesRebuilt, last.BytesRebuilt+s.MissingBytes)
-		return !last.Running, nil
+		if finished.IsZero() {
+			last, total = *s.Repair, max(total, s.MissingBytes)
+			if bar.update(last.BytesRebuilt, total); last.Running {
+				return false, nil
+			}
+			finished = time.Now()
+		}
+		joined = s.Attached || !v.attached()
+		return joined || last.Error != "" || time.Since(finished) > joinTimeout, nil
 	})
 	bar.finish()
 	switch {
@@ -79,6 +96,9 @@ func repairShard(cmd *cobra.Command, agents *agentList, v found, request agent.R
 		return fmt.Errorf("repair %s: %w; run this again to resume", what, err)
 	case last.Error != "":
 		return fmt.Errorf("repair %s: %s%s", what, last.Error, v.survey.problems())
+	}
+	if !joined {
+		cmd.PrintErrf("warning: %s will fall behind: %s\n", what, unknownToEngine)
 	}
 	printf(cmd, "%s is whole: method=%s bytesRebuilt=%d bytesTransferred=%d\n",
 		what, cmp.Or(last.Method, "None"), last.BytesRebuilt, last.BytesTransferred)

@@ -126,15 +126,21 @@ func (v found) inShardOrder() found {
 func (v found) report() volumeReport {
 	r := volumeReport{
 		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(), Attached: v.attached(),
-		Writable: len(v.holders()) >= v.MinWriteShards,
 	}
+	writers := 0
 	for index, whole := range agent.Whole(v.shards) {
 		shard := reportShard(index, v.survey[index], v.shards[index], whole)
+		if s := v.shards[index]; s != nil && r.Attached && !s.Attached {
+			shard.Message = unknownToEngine
+		} else if s != nil {
+			writers++
+		}
 		if shard.State == stateReady {
 			r.ReadyShards++
 		}
 		r.Shards = append(r.Shards, shard)
 	}
+	r.Writable = writers >= v.MinWriteShards
 	switch {
 	case r.ReadyShards == len(r.Shards):
 		r.Phase = phaseHealthy

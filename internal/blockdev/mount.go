@@ -110,9 +110,13 @@ var ioFlusherOnce sync.Once
 func becomeIOFlusher(logger *slog.Logger) {
 	ioFlusherOnce.Do(func() {
 		_, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0)
-		if errno != 0 {
-			logger.Warn("I/O may stall when memory runs out: PR_SET_IO_FLUSHER needs CAP_SYS_RESOURCE "+
-				"and a binary built with CGO_ENABLED=0", "error", errno)
+		if errno == 0 {
+			return
 		}
+		needs := "CAP_SYS_RESOURCE"
+		if errno == unix.ENOTSUP {
+			needs = "a binary built with CGO_ENABLED=0"
+		}
+		logger.Warn("I/O may stall if memory runs out: PR_SET_IO_FLUSHER needs "+needs, "error", errno)
 	})
 }

@@ -158,7 +158,28 @@ func TestCommandsWorkAroundDeadAgents(t *testing.T) {
 	c.KillAgents(5)
 	c.Addresses[5] = ""
 	expectOutput(t, c.Command("status", "data"), "Degraded", "4/6", "no answer", "no address")
+	e = m.attach(c)
+	m.verify()
+	m.detach(e)
+}
+
+func TestAReplacementThatTheEngineCannotReachIsReported(t *testing.T) {
+	t.Parallel()
+	c := newVolume(t, fourTwo, 4*mib)
+	e, m := filledVolume(t, c, 4*mib)
+	c.Addresses[2] = "127.0.0.1:7100"
+	c.Wipe(2)
+	repair := c.Command("repair", "--shard", "2", "data")
+	if repair.Succeed(); !strings.Contains(repair.Stderr(), "attach again") {
+		t.Errorf("repair gave no warning:\n%s", repair.Stderr())
+	}
+	m.fill()
+	expectOutput(t, c.Command("status", "data"), "Degraded", "Behind", "attach again")
+
+	m.detach(e)
 	m.attach(c)
+	c.AwaitHealthy()
+	c.KillAgents(0, 1)
 	m.verify()
 }
 
