@@ -95,7 +95,7 @@ func codesForNodes(nodes int) ([]msrcode.Params, error) {
 func printCodes(out io.Writer, shapes []msrcode.Params, verify bool) error {
 	rows := []string{"CODE\tK+R\tPARITY REPAIR\tSUB-CHUNKS\tSPACE\tSURVIVES\tTRAFFIC\tDISK READS\tACCESS-OPTIMAL\tLEAST FIELD"}
 	for _, p := range shapes {
-		more, err := describeCode(p, verify)
+		more, err := codeRows(p, verify)
 		if err != nil {
 			return fmt.Errorf("%s %d+%d: %w", p.Construction, p.K, p.R, err)
 		}
@@ -109,8 +109,8 @@ func printCodes(out io.Writer, shapes []msrcode.Params, verify bool) error {
 	return table.Flush()
 }
 
-// describeCode returns a row for each kind of parity repair.
-func describeCode(p msrcode.Params, verify bool) ([]string, error) {
+// codeRows returns a row for each kind of parity repair.
+func codeRows(p msrcode.Params, verify bool) ([]string, error) {
 	shape := fmt.Sprintf("%d+%d", p.K, p.R)
 	cost := fmt.Sprintf("%sx\t%d", decimal(float64(p.K+p.R)/float64(p.K)), p.R)
 	if p.Construction == msrcode.ReedSolomon {
