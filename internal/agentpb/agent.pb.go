@@ -1196,7 +1196,9 @@ type WriteRequest struct {
 	Segment         *SegmentId `protobuf:"bytes,7,opt,name=segment,proto3" json:"segment,omitempty"`
 	Record          *Record    `protobuf:"bytes,8,opt,name=record,proto3" json:"record,omitempty"`
 	// Make the segment durable up to this offset.
-	SyncThrough   uint32 `protobuf:"varint,9,opt,name=sync_through,json=syncThrough,proto3" json:"sync_through,omitempty"`
+	SyncThrough uint32 `protobuf:"varint,9,opt,name=sync_through,json=syncThrough,proto3" json:"sync_through,omitempty"`
+	// The record's shard.
+	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1294,12 +1296,18 @@ func (x *WriteRequest) GetSyncThrough() uint32 {
 	return 0
 }
 
+func (x *WriteRequest) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 type Record struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Offset        uint32                 `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"`
 	Header        []byte                 `protobuf:"bytes,2,opt,name=header,proto3" json:"header,omitempty"`
 	Checksums     []byte                 `protobuf:"bytes,3,opt,name=checksums,proto3" json:"checksums,omitempty"`
-	Data          []byte                 `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1351,13 +1359,6 @@ func (x *Record) GetHeader() []byte {
 func (x *Record) GetChecksums() []byte {
 	if x != nil {
 		return x.Checksums
-	}
-	return nil
-}
-
-func (x *Record) GetData() []byte {
-	if x != nil {
-		return x.Data
 	}
 	return nil
 }
@@ -1587,8 +1588,9 @@ type ReadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each range.
 	Outcomes []Outcome `protobuf:"varint,1,rep,packed,name=outcomes,proto3,enum=codedvolume.agent.v1.Outcome" json:"outcomes,omitempty"`
-	// For each range that was read, its checksums and then its blocks.
-	Data          []byte `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	// Those of the ranges that were read, end to end.
+	Checksums     []byte `protobuf:"bytes,2,opt,name=checksums,proto3" json:"checksums,omitempty"`
+	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1626,6 +1628,13 @@ func (*ReadResponse) Descriptor() ([]byte, []int) {
 func (x *ReadResponse) GetOutcomes() []Outcome {
 	if x != nil {
 		return x.Outcomes
+	}
+	return nil
+}
+
+func (x *ReadResponse) GetChecksums() []byte {
+	if x != nil {
+		return x.Checksums
 	}
 	return nil
 }
@@ -1863,7 +1872,7 @@ func (x *ProjectRequest) GetWhole() bool {
 type ProjectResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One piece for each record, end to end.
-	Data          []byte `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1988,7 +1997,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"generation\x12\x1d\n" +
 	"\n" +
 	"root_epoch\x18\x06 \x01(\x04R\trootEpoch\x12#\n" +
-	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\"\xdf\x02\n" +
+	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\"\xf3\x02\n" +
 	"\fWriteRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +
@@ -1998,12 +2007,12 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x10collect_sequence\x18\x06 \x01(\x04R\x0fcollectSequence\x129\n" +
 	"\asegment\x18\a \x01(\v2\x1f.codedvolume.agent.v1.SegmentIdR\asegment\x124\n" +
 	"\x06record\x18\b \x01(\v2\x1c.codedvolume.agent.v1.RecordR\x06record\x12!\n" +
-	"\fsync_through\x18\t \x01(\rR\vsyncThrough\"j\n" +
+	"\fsync_through\x18\t \x01(\rR\vsyncThrough\x12\x12\n" +
+	"\x04data\x18\x0f \x01(\fR\x04data\"V\n" +
 	"\x06Record\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\rR\x06offset\x12\x16\n" +
 	"\x06header\x18\x02 \x01(\fR\x06header\x12\x1c\n" +
-	"\tchecksums\x18\x03 \x01(\fR\tchecksums\x12\x12\n" +
-	"\x04data\x18\x04 \x01(\fR\x04data\"\x81\x01\n" +
+	"\tchecksums\x18\x03 \x01(\fR\tchecksums\"\x81\x01\n" +
 	"\rWriteResponse\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\x04R\x06ticket\x12%\n" +
 	"\x0efrozen_segment\x18\x02 \x01(\x04R\rfrozenSegment\x121\n" +
@@ -2022,10 +2031,11 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"shardBytes\x12\x1f\n" +
 	"\vfirst_block\x18\x06 \x01(\rR\n" +
 	"firstBlock\x12\x16\n" +
-	"\x06blocks\x18\a \x01(\rR\x06blocks\"]\n" +
+	"\x06blocks\x18\a \x01(\rR\x06blocks\"{\n" +
 	"\fReadResponse\x129\n" +
-	"\boutcomes\x18\x01 \x03(\x0e2\x1d.codedvolume.agent.v1.OutcomeR\boutcomes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xa2\x01\n" +
+	"\boutcomes\x18\x01 \x03(\x0e2\x1d.codedvolume.agent.v1.OutcomeR\boutcomes\x12\x1c\n" +
+	"\tchecksums\x18\x02 \x01(\fR\tchecksums\x12\x12\n" +
+	"\x04data\x18\x0f \x01(\fR\x04data\"\xa2\x01\n" +
 	"\x0eHeadersRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x129\n" +
@@ -2044,7 +2054,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x04lost\x18\x06 \x01(\rR\x04lost\x12\x14\n" +
 	"\x05whole\x18\a \x01(\bR\x05whole\"%\n" +
 	"\x0fProjectResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data*S\n" +
+	"\x04data\x18\x0f \x01(\fR\x04data*S\n" +
 	"\x05Space\x12\x15\n" +
 	"\x11SPACE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vSPACE_AMPLE\x10\x01\x12\r\n" +

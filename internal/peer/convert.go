@@ -54,7 +54,9 @@ func Grant(m *agentpb.Grant) layout.Grant {
 	return layout.Grant{Epoch: m.GetEpoch(), Token: m.GetToken()}
 }
 
-// RecordMessage returns a record as a message that shares its bytes.
-func RecordMessage(r layout.Record) *agentpb.Record {
-	return &agentpb.Record{Offset: r.Offset, Header: r.Raw, Checksums: r.Checksums, Data: r.Data}
+// AppendRequest returns a request to append a record, which shares its bytes.
+func AppendRequest(id layout.SegmentID, r layout.Record) *agentpb.WriteRequest {
+	return &agentpb.WriteRequest{
+		Segment: SegmentMessage(id), Record: &agentpb.Record{Offset: r.Offset, Header: r.Raw, Checksums: r.Checksums}, Data: r.Data,
+	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
 )
 
@@ -23,8 +24,11 @@ const (
 	// Fixed windows keep a link of 10 Gbit/s full, and spare the pings that would size them.
 	streamWindowBytes = 4 << 20
 	connWindowBytes   = 16 << 20
-	socketBufferBytes = 256 << 10
+	readBufferBytes   = 64 << 10
+	writeBufferBytes  = 256 << 10
 	maxStreams        = 256
+	// Standing workers keep their grown stacks. A call that finds none idle gets a goroutine of its own.
+	streamWorkers     = 16
 	keepaliveInterval = 10 * time.Second
 )
 
@@ -45,9 +49,10 @@ func GRPC(options ...grpc.DialOption) Dialer {
 		grpc.WithDisableRetry(),
 		grpc.WithStaticStreamWindowSize(streamWindowBytes),
 		grpc.WithStaticConnWindowSize(connWindowBytes),
-		grpc.WithReadBufferSize(socketBufferBytes),
-		grpc.WithWriteBufferSize(socketBufferBytes),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
+		grpc.WithReadBufferSize(readBufferBytes),
+		grpc.WithWriteBufferSize(writeBufferBytes),
+		experimental.WithBufferPool(pool{}),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes), grpc.ForceCodecV2(codec{})),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: keepaliveInterval, Timeout: keepaliveInterval}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
@@ -62,8 +67,11 @@ func ServerOptions() []grpc.ServerOption {
 	return []grpc.ServerOption{
 		grpc.StaticStreamWindowSize(streamWindowBytes),
 		grpc.StaticConnWindowSize(connWindowBytes),
-		grpc.ReadBufferSize(socketBufferBytes),
-		grpc.WriteBufferSize(socketBufferBytes),
+		grpc.ReadBufferSize(readBufferBytes),
+		grpc.WriteBufferSize(writeBufferBytes),
+		experimental.BufferPool(pool{}),
+		grpc.ForceServerCodecV2(codec{}),
+		grpc.NumStreamWorkers(streamWorkers),
 		grpc.MaxRecvMsgSize(MaxMessageBytes),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveInterval, Timeout: keepaliveInterval}),

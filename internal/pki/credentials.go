@@ -103,7 +103,12 @@ func (t transport) ClientHandshake(ctx context.Context, _ string, raw net.Conn) 
 	if err != nil {
 		return nil, nil, err
 	}
-	return fresh.ClientHandshake(ctx, agentName, raw)
+	under := newSocket(raw)
+	conn, auth, err := fresh.ClientHandshake(ctx, agentName, under)
+	if err != nil {
+		return nil, nil, err
+	}
+	return batched{conn, under}, auth, nil
 }
 
 // caller is a connection's verified peer.
@@ -117,7 +122,8 @@ func (t transport) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 	if err != nil {
 		return nil, nil, err
 	}
-	conn, auth, err := fresh.ServerHandshake(raw)
+	under := newSocket(raw)
+	conn, auth, err := fresh.ServerHandshake(under)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -129,7 +135,7 @@ func (t transport) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 	if err != nil {
 		return nil, nil, errors.Join(err, conn.Close())
 	}
-	return conn, caller{TLSInfo: info, identity: id}, nil
+	return batched{conn, under}, caller{TLSInfo: info, identity: id}, nil
 }
 
 func (transport) Info() credentials.ProtocolInfo {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/shardstore"
@@ -21,24 +22,23 @@ func span(r *agentpb.ReadRange) layout.Span {
 
 // ResponseBytes checks ranges, and returns how much data answers them.
 func ResponseBytes(ranges []*agentpb.ReadRange) (int, error) {
-	var sums, data int
+	var data int
 	for _, r := range ranges {
 		s := span(r)
 		if !s.Valid() || r.GetBlocks() == 0 || uint64(r.GetFirstBlock())+uint64(r.GetBlocks()) > uint64(layout.Blocks(s.ShardBytes)) {
 			return 0, fmt.Errorf("no record has the range {%v}", r)
 		}
-		sums += int(r.GetBlocks()) * layout.ChecksumBytes
 		data += int(s.RangeBytes(r.GetFirstBlock(), r.GetBlocks()))
 	}
 	if len(ranges) > peer.MaxReadRanges || data > peer.MaxReadBytes {
 		return 0, fmt.Errorf("a read has at most %d ranges and %d bytes", peer.MaxReadRanges, peer.MaxReadBytes)
 	}
-	return sums + data, nil
+	return data, nil
 }
 
 // Ranges reads ranges whose size [ResponseBytes] gave.
 func Ranges(shard *shardstore.Shard, ranges []*agentpb.ReadRange, size int) *agentpb.ReadResponse {
-	m := &agentpb.ReadResponse{Outcomes: make([]agentpb.Outcome, len(ranges)), Data: make([]byte, 0, size)}
+	m := &agentpb.ReadResponse{Outcomes: make([]agentpb.Outcome, len(ranges)), Data: buffers.Get(size)[:0]}
 	for first := 0; first < len(ranges); {
 		id := segmentOf(ranges[first])
 		end := first + 1
@@ -65,11 +65,11 @@ func segmentOf(r *agentpb.ReadRange) layout.SegmentID {
 
 func readRange(reader *shardstore.Reader, r *agentpb.ReadRange, m *agentpb.ReadResponse) agentpb.Outcome {
 	s := span(r)
-	middle := len(m.Data) + int(r.GetBlocks())*layout.ChecksumBytes
-	end := middle + int(s.RangeBytes(r.GetFirstBlock(), r.GetBlocks()))
-	switch err := reader.ReadBlocks(s, r.GetFirstBlock(), m.Data[len(m.Data):middle], m.Data[middle:end]); {
+	sums := append(m.Checksums, make([]byte, r.GetBlocks()*layout.ChecksumBytes)...) //nolint:gocritic // It is kept only if the read succeeds.
+	data := m.Data[:len(m.Data)+int(s.RangeBytes(r.GetFirstBlock(), r.GetBlocks()))]
+	switch err := reader.ReadBlocks(s, r.GetFirstBlock(), sums[len(m.Checksums):], data[len(m.Data):]); {
 	case err == nil:
-		m.Data = m.Data[:end]
+		m.Checksums, m.Data = sums, data
 		return agentpb.Outcome_OUTCOME_READ
 	case errors.Is(err, layout.ErrDamaged):
 		return agentpb.Outcome_OUTCOME_DAMAGED

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -46,7 +47,7 @@ func (d Dir) Open(name string, mode Mode) (File, error) {
 	if mode == Write {
 		flags = unix.O_RDWR | unix.O_CREAT
 	}
-	f := &file{path: d.path(name)}
+	f := &file{path: d.path(name), flags: flags &^ unix.O_CREAT}
 	err := f.retry("open", func() (err error) {
 		f.fd, err = unix.Open(f.path, flags|unix.O_CLOEXEC, 0o600)
 		return err
@@ -97,9 +98,48 @@ func (d Dir) Space() (capacityBytes, freeBytes int64, err error) {
 	return int64(stat.Blocks) * stat.Bsize, int64(stat.Bavail) * stat.Bsize, nil
 }
 
+// directBytes is the alignment that direct I/O may need.
+const directBytes = 4096
+
+// file moves whole aligned blocks past the page cache, where the filesystem allows it. A shard is written
+// once and its consumer has a cache of its own, so caching it would cost a copy and the node's memory.
 type file struct {
-	fd   int
-	path string
+	fd    int
+	path  string
+	flags int
+	// direct says whether fd is in direct mode, and cachedOnly that it cannot be.
+	direct, cachedOnly bool
+}
+
+func (f *file) setDirect(direct bool) error {
+	if direct = direct && !f.cachedOnly; direct == f.direct {
+		return nil
+	}
+	flags := f.flags
+	if direct {
+		flags |= unix.O_DIRECT
+	}
+	if _, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETFL, flags); err == nil {
+		f.direct = direct
+	} else if f.cachedOnly = true; !direct {
+		return err
+	}
+	return nil
+}
+
+// call makes one read or write.
+func (f *file) call(move func(int, []byte, int64) (int, error), p []byte, off int64) (int, error) {
+	// A file's first block holds what is rewritten in part, and stays cached.
+	aligned := off > 0 && (uintptr(off)|uintptr(len(p))|uintptr(unsafe.Pointer(&p[0])))%directBytes == 0
+	if err := f.setDirect(aligned); err != nil {
+		return 0, err
+	}
+	n, err := move(f.fd, p, off)
+	if f.direct && errors.Is(err, unix.EINVAL) {
+		f.cachedOnly = true
+		return f.call(move, p, off)
+	}
+	return n, err
 }
 
 func (f *file) retry(op string, call func() error) error {
@@ -113,12 +153,12 @@ func (f *file) retry(op string, call func() error) error {
 	return nil
 }
 
-func (f *file) transfer(op string, call func(int, []byte, int64) (int, error), p []byte, off int64, short error) (int, error) {
+func (f *file) transfer(op string, move func(int, []byte, int64) (int, error), p []byte, off int64, short error) (int, error) {
 	done := 0
 	for done < len(p) {
 		var n int
 		err := f.retry(op, func() (err error) {
-			n, err = call(f.fd, p[done:], off+int64(done))
+			n, err = f.call(move, p[done:], off+int64(done))
 			return err
 		})
 		if err != nil {

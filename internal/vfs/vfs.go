@@ -30,7 +30,7 @@ type FS interface {
 	Space() (capacityBytes, freeBytes int64, err error)
 }
 
-// File is an open file. Until Sync succeeds, a crash may keep any subset of the sectors written. After
+// File is an open file, for one goroutine at a time. Until Sync succeeds, a crash may keep any subset of the sectors written. After
 // Sync fails, what was written may be readable and yet never reach the disk.
 type File interface {
 	io.ReaderAt

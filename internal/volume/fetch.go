@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 )
@@ -49,6 +50,7 @@ type fetch struct {
 	// These belong to the fetcher until it sends the fetch to round.done.
 	outcome outcome
 	data    []byte
+	answer  *answer
 }
 
 // round is the fetches that one read waits for together.
@@ -167,11 +169,11 @@ func (f *fetcher) call(s source, batch []*fetch) {
 	if err != nil || len(response.GetOutcomes()) != len(batch) {
 		return
 	}
-	data := response.GetData()
+	answer := &answer{sums: response.GetChecksums(), rest: response.GetData(), buffer: response.GetData()}
 	for i, item := range batch {
 		switch response.GetOutcomes()[i] {
 		case agentpb.Outcome_OUTCOME_READ:
-			data = item.accept(r.info.ID, data)
+			item.accept(r.info.ID, answer)
 		case agentpb.Outcome_OUTCOME_DAMAGED:
 			item.outcome = damaged
 		default:
@@ -180,17 +182,30 @@ func (f *fetcher) call(s source, batch []*fetch) {
 	}
 }
 
-// accept takes the fetch's checksums and blocks from the front of data, checks them, and returns the rest.
-func (item *fetch) accept(volume layout.VolumeID, data []byte) []byte {
+// answer is the bytes that one call returned. Its buffer is recycled when every fetch in it has been
+// used, and is left to the garbage collector if a read gives up.
+type answer struct {
+	sums, rest, buffer []byte
+	users              atomic.Int32
+}
+
+// accept takes the fetch's checksums and blocks from the front of an answer, and checks them.
+func (item *fetch) accept(volume layout.VolumeID, a *answer) {
 	span := item.stripe.span
-	middle := int(item.blocks) * layout.ChecksumBytes
-	end := middle + int(span.RangeBytes(item.first, item.blocks))
-	if end > len(data) {
-		return nil
+	sumBytes, dataBytes := int(item.blocks)*layout.ChecksumBytes, int(span.RangeBytes(item.first, item.blocks))
+	if sumBytes > len(a.sums) || dataBytes > len(a.rest) {
+		return
 	}
 	// The agent has checked these, so a failure here is the way's fault and worth another try.
-	if layout.RecordSeed(volume, item.stripe.segment, span.Offset).Verify(item.shard, item.first, data[:middle], data[middle:end]) == nil {
-		item.outcome, item.data = fetched, data[middle:end]
+	if layout.RecordSeed(volume, item.stripe.segment, span.Offset).Verify(item.shard, item.first, a.sums[:sumBytes], a.rest[:dataBytes]) == nil {
+		item.outcome, item.data, item.answer = fetched, a.rest[:dataBytes], a
+		a.users.Add(1)
 	}
-	return data[end:]
+	a.sums, a.rest = a.sums[sumBytes:], a.rest[dataBytes:]
+}
+
+func (item *fetch) release() {
+	if item.data = nil; item.answer.users.Add(-1) == 0 {
+		buffers.Put(item.answer.buffer)
+	}
 }

@@ -11,9 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-
+	"github.com/codedvolume/codedvolume/internal/pki"
 	"github.com/codedvolume/codedvolume/internal/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
@@ -22,7 +20,6 @@ import (
 const block = 4096
 
 var (
-	plain = []grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}
 	small = volume.Tuning{RecordBytes: 64 << 10, SegmentBytes: 256 << 10, ReplayBytes: 64 << 10, SlackBytes: 128 << 10}
 
 	fourTwo = msrcode.Params{K: 4, R: 2}
@@ -30,7 +27,7 @@ var (
 
 // fixture is a volume on real agents, which serve real directories on loopback, beside what it should hold.
 type fixture struct {
-	*testing.T
+	testing.TB
 	ctx     context.Context
 	log     *slog.Logger
 	info    agent.Volume
@@ -42,19 +39,28 @@ type fixture struct {
 	random  *rand.ChaCha8
 	want    []byte
 	engines []*volume.Volume
+
+	agents, admin *pki.Credentials
 }
 
-func newFixture(t *testing.T, code msrcode.Params, size int, tuning volume.Tuning) *fixture {
+func newFixture(t testing.TB, code msrcode.Params, size int, tuning volume.Tuning) *fixture {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
 	t.Cleanup(cancel)
 	n := code.K + code.R
 	f := &fixture{
-		T: t, ctx: ctx, log: slog.New(slog.NewTextHandler(t.Output(), nil)), tuning: tuning,
+		TB: t, ctx: ctx, log: slog.New(slog.NewTextHandler(t.Output(), nil)), tuning: tuning,
 		info: agent.Volume{ID: agent.NewVolumeID(), Name: "data", Code: code},
 		dirs: make([]string, n), addrs: make([]string, n), stops: make([]func(), n), clients: make([]*agent.Client, n),
 		random: rand.NewChaCha8([32]byte{}), want: make([]byte, size),
 	}
+	authority, err := pki.NewAuthority()
+	f.must(err)
+	issue := func(role pki.Role) *pki.Credentials {
+		bundle, err := authority.Issue(pki.Identity{Role: role}, time.Hour)
+		return pki.NewCredentials(func() (pki.Bundle, error) { return bundle, err })
+	}
+	f.agents, f.admin = issue(pki.RoleAgent), issue(pki.RoleAdmin)
 	for shard := range n {
 		f.dirs[shard] = t.TempDir()
 		f.start(shard)
@@ -81,14 +87,14 @@ func (f *fixture) must(err error) {
 // start starts an agent at a new address, and tells the engines.
 func (f *fixture) start(shard int) {
 	f.Helper()
-	server, err := agent.Open(f.dirs[shard], agent.Config{Logger: f.log.With("agent", shard), DialOptions: plain})
+	server, err := agent.Open(f.dirs[shard], agent.Config{Logger: f.log.With("agent", shard), DialOptions: f.agents.DialOptions()})
 	f.must(err)
 	listener, err := new(net.ListenConfig).Listen(f.ctx, "tcp", "127.0.0.1:0")
 	f.must(err)
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)
-	go func() { served <- server.Serve(ctx, listener) }()
-	f.clients[shard], err = agent.Dial(listener.Addr().String(), plain...)
+	go func() { served <- server.Serve(ctx, listener, f.agents.ServerOptions()...) }()
+	f.clients[shard], err = agent.Dial(listener.Addr().String(), f.admin.DialOptions()...)
 	f.must(err)
 	f.stops[shard] = func() {
 		cancel()
@@ -123,7 +129,7 @@ func (f *fixture) wipe(shard int) {
 }
 
 func (f *fixture) config() volume.Config {
-	return volume.Config{Volume: f.info, Agents: slices.Clone(f.addrs), DialOptions: plain, Logger: f.log, Tuning: f.tuning}
+	return volume.Config{Volume: f.info, Agents: slices.Clone(f.addrs), DialOptions: f.admin.DialOptions(), Logger: f.log, Tuning: f.tuning}
 }
 
 func (f *fixture) attach() *volume.Volume {

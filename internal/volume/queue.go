@@ -2,7 +2,6 @@ package volume
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/blockmap"
@@ -13,19 +12,8 @@ import (
 // From discardIndex on, it stands for a discard in that record.
 const discardIndex = blockmap.MaxIndex / 2
 
-// buffer holds all shards of a record, the payload first. The queue and each stream that sends a shard
-// hold a reference.
-type buffer struct {
-	bytes      []byte
-	references atomic.Int32
-	pool       *sync.Pool
-}
-
-func (b *buffer) release() {
-	if b != nil && b.references.Add(-1) == 0 {
-		b.pool.Put(b)
-	}
-}
+// buffer holds all shards of a record, the payload first.
+type buffer struct{ bytes []byte }
 
 // record is a record that the write set has not yet synced.
 type record struct {
@@ -38,6 +26,7 @@ type record struct {
 	sealed, urgent bool
 	// shards is set once the record is encoded.
 	shards [][]byte
+	sends  int
 
 	// ticket is not zero while the record is on its way to span of the open segment.
 	ticket  uint64
@@ -61,7 +50,7 @@ type queue struct {
 
 func (q *queue) init(recordBytes, bufferBytes int) {
 	q.recordBytes, q.limit = recordBytes, min(max(queueBytes/bufferBytes, 2), 8)
-	q.buffers.New = func() any { return &buffer{bytes: make([]byte, bufferBytes), pool: &q.buffers} }
+	q.buffers.New = func() any { return &buffer{bytes: make([]byte, bufferBytes)} }
 }
 
 // open returns the record that takes the next write, or nil if that would make more than limit.
@@ -73,7 +62,6 @@ func (q *queue) open(limit int) *record {
 		return nil
 	}
 	b, _ := q.buffers.Get().(*buffer)
-	b.references.Store(1)
 	r := &record{holder: q.nextHolder, buffer: b, opened: time.Now(), synced: make(chan struct{})}
 	q.records, q.nextHolder = append(q.records, r), (q.nextHolder+1)%blockmap.MaxHolders
 	return r
@@ -118,7 +106,10 @@ func (q *queue) pop() {
 	if q.lastUsers == r {
 		q.lastUsers = nil
 	}
-	r.buffer.release()
+	// Streams borrow a record's shards. One that was given up may still be reading them.
+	if r.sends == 1 {
+		q.buffers.Put(r.buffer)
+	}
 	r.buffer, r.shards = nil, nil
 	close(r.synced)
 }

@@ -156,7 +156,7 @@ func (w *writer) deliver(members []*session, request func() *agentpb.WriteReques
 	for _, s := range members {
 		m := request()
 		m.Ticket = ticket
-		w.post(s, m, nil)
+		w.post(s, m)
 	}
 	for w.Err() == nil {
 		w.expire(time.Now())
@@ -193,7 +193,7 @@ func (w *writer) collect(root *layout.Root, members []*session) {
 		return
 	}
 	for _, s := range members {
-		w.post(s, request(), nil)
+		w.post(s, request())
 	}
 }
 

@@ -29,7 +29,7 @@ type session struct {
 	shard   int
 	self    layout.Member
 	started time.Time
-	outbox  chan outgoing
+	outbox  chan *agentpb.WriteRequest
 	// check asks for the agent to be inspected now.
 	check signal
 	ctx   context.Context //nolint:containedctx // It is the stream's.
@@ -43,13 +43,8 @@ type session struct {
 	space       agentpb.Space
 }
 
-type outgoing struct {
-	request *agentpb.WriteRequest
-	buffer  *buffer
-}
-
 func newSession(l *link, self layout.Member) *session {
-	s := &session{link: l, shard: l.shard, self: self, started: time.Now(), outbox: make(chan outgoing, outboxRequests), check: newSignal()}
+	s := &session{link: l, shard: l.shard, self: self, started: time.Now(), outbox: make(chan *agentpb.WriteRequest, outboxRequests), check: newSignal()}
 	s.ctx, s.stop = context.WithCancel(l.ctx)
 	return s
 }
@@ -72,8 +67,8 @@ func (v *Volume) sessions() []*session {
 	return sessions
 }
 
-// post queues a request, whose bytes may be in a buffer. The caller holds mu.
-func (v *Volume) post(s *session, request *agentpb.WriteRequest, b *buffer) {
+// post queues a request. The caller holds mu.
+func (v *Volume) post(s *session, request *agentpb.WriteRequest) {
 	if s.dead {
 		return
 	}
@@ -87,11 +82,8 @@ func (v *Volume) post(s *session, request *agentpb.WriteRequest, b *buffer) {
 		}
 		s.sent = ticket
 	}
-	if b != nil {
-		b.references.Add(1)
-	}
 	request.VolumeId = v.info.ID[:]
-	s.outbox <- outgoing{request, b}
+	s.outbox <- request
 }
 
 // endSession gives up on a session, which may be nil or dead already. The caller holds mu.
@@ -132,8 +124,9 @@ func (v *Volume) serve(s *session) {
 		fail(err)
 	}
 	helpers.Wait()
+	// The link keeps its last session, which must not keep records' buffers.
 	for len(s.outbox) > 0 {
-		(<-s.outbox).buffer.release()
+		<-s.outbox
 	}
 }
 
@@ -151,10 +144,8 @@ func transmit(s *session, stream agentpb.Agent_WriteClient) {
 		select {
 		case <-s.ctx.Done():
 			return
-		case out := <-s.outbox:
-			err := stream.Send(out.request)
-			out.buffer.release()
-			if err != nil {
+		case request := <-s.outbox:
+			if stream.Send(request) != nil {
 				return
 			}
 		}

@@ -130,6 +130,11 @@ func (s *stripe) record(f *fetch, result outcome) {
 
 // assemble runs the steps, all of whose inputs have been fetched.
 func (s *stripe) assemble(code *msrcode.Code) error {
+	defer func() {
+		for _, f := range s.have {
+			f.release()
+		}
+	}()
 	var sources [][]byte
 	for _, step := range s.steps {
 		length := uint32(len(step.into))

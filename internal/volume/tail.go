@@ -61,20 +61,16 @@ func (a *attachment) complete(ctx context.Context, l *link, seg layout.Segment, 
 		a.log.Warn("an agent did not take the end of the log", "shard", l.shard, "reason", peer.Reason(err))
 		return nil
 	}
-	request := func() *agentpb.WriteRequest {
-		return &agentpb.WriteRequest{VolumeId: a.info.ID[:], Segment: peer.SegmentMessage(seg.ID)}
-	}
 	readErr := a.reader.eachRecord(ctx, seg.ID, from, seg.Length, patience, func(h layout.Header, _ layout.Manifest) error {
 		record, err := a.reader.rebuild(ctx, seg.ID, h, l.shard, patience)
 		if err == nil {
-			m := request()
-			m.Record, from = peer.RecordMessage(record), h.End()
+			m := peer.AppendRequest(seg.ID, record)
+			m.VolumeId, from = a.info.ID[:], h.End()
 			_ = stream.Send(m) // Recv gives the cause.
 		}
 		return err
 	})
-	m := request()
-	m.Ticket, m.SyncThrough = 1, from
+	m := &agentpb.WriteRequest{VolumeId: a.info.ID[:], Segment: peer.SegmentMessage(seg.ID), Ticket: 1, SyncThrough: from}
 	_ = stream.Send(m) // Recv gives the cause.
 	if _, err := stream.Recv(); err != nil {
 		a.log.Warn("an agent did not take the end of the log", "shard", l.shard, "reason", peer.Reason(err))

@@ -134,7 +134,7 @@ func (v *Volume) confirm(ctx context.Context, fresh uint64) error {
 		v.ticket++
 		for _, s := range sessions {
 			if s.sent < fresh && !s.owes() {
-				v.post(s, &agentpb.WriteRequest{Ticket: v.ticket}, nil)
+				v.post(s, &agentpb.WriteRequest{Ticket: v.ticket})
 				v.wakeWriter.raise()
 			}
 		}

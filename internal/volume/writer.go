@@ -137,12 +137,13 @@ func (w *writer) send(r *record) {
 		return
 	}
 	w.ticket++
+	r.sends++
 	r.ticket, r.segment, r.span = w.ticket, open.ID.Number, shards[0].Span
 	w.roots.sent = progress{r.span.End(), w.roots.sent.records + 1, w.roots.sent.payload + int64(r.payload)}
 	for _, s := range w.roots.writeSet {
-		w.post(s, &agentpb.WriteRequest{
-			Ticket: r.ticket, Segment: peer.SegmentMessage(open.ID), Record: peer.RecordMessage(shards[s.shard]), SyncThrough: r.span.End(),
-		}, r.buffer)
+		request := peer.AppendRequest(open.ID, shards[s.shard])
+		request.Ticket, request.SyncThrough = r.ticket, r.span.End()
+		w.post(s, request)
 	}
 }
 

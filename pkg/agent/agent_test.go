@@ -45,10 +45,9 @@ func appendRequest(offset uint32) (*agentpb.WriteRequest, layout.Span) {
 	seed := layout.RecordSeed(testVolume.ID, testSegment, offset)
 	sums := seed.Checksums(0, data)
 	header := layout.EncodeHeader(seed, offset, uint32(len(data)), offset, [][]byte{sums, sums, sums, sums}, []byte{1})
-	return &agentpb.WriteRequest{
-		Segment: peer.SegmentMessage(testSegment), SyncThrough: header.End(),
-		Record: peer.RecordMessage(layout.Record{Header: header, Checksums: sums, Data: data}),
-	}, header.Span
+	request := peer.AppendRequest(testSegment, layout.Record{Header: header, Checksums: sums, Data: data})
+	request.SyncThrough = header.End()
+	return request, header.Span
 }
 
 // written opens an agent whose shard 0 has one record.

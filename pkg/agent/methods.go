@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 )
@@ -69,6 +70,8 @@ func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, who
 		return 0
 	}
 	return r.each(ctx, shards, bulkTimeout, func(ctx context.Context, shard int) error {
+		buffers.Put(r.pulled[shard])
+		r.pulled[shard] = nil
 		m, err := r.clients[shard].Project(ctx, &agentpb.ProjectRequest{
 			VolumeId: r.order.Volume.ID[:], Shard: uint32(shard), Segment: peer.SegmentMessage(r.id),
 			From: b.from, To: b.to, Lost: uint32(r.order.Shard), Whole: whole,
@@ -76,7 +79,7 @@ func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, who
 		if err == nil && len(m.GetData()) != size {
 			return errHelpersFailed
 		}
-		parts[shard] = m.GetData()
+		parts[shard], r.pulled[shard] = m.GetData(), m.GetData()
 		return err
 	})
 }
@@ -84,7 +87,8 @@ func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, who
 // buffer returns room for one shard of a batch, which lasts until the next.
 func (r *rebuild) buffer(shard int, b batch) []byte {
 	if cap(r.buffers[shard]) < b.shardBytes {
-		r.buffers[shard] = make([]byte, b.shardBytes)
+		buffers.Put(r.buffers[shard])
+		r.buffers[shard] = buffers.Get(b.shardBytes)
 	}
 	return r.buffers[shard][:b.shardBytes]
 }

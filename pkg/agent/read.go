@@ -3,9 +3,9 @@ package agent
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/shardread"
@@ -65,7 +65,11 @@ func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agen
 	if r.GetWhole() {
 		add, size = p.addWhole, int(to-from)
 	}
-	p.out = make([]byte, 0, size)
+	p.out = buffers.Get(size)[:0]
+	if !r.GetWhole() {
+		p.scratch = buffers.Get(int(to - from))
+		defer buffers.Put(p.scratch)
+	}
 	for from < to {
 		h, err := reader.Header(from)
 		if err != nil {
@@ -92,7 +96,7 @@ type projector struct {
 }
 
 func (p *projector) extend(bytes int) []byte {
-	p.out = slices.Grow(p.out, bytes)[:len(p.out)+bytes]
+	p.out = p.out[:len(p.out)+bytes]
 	return p.out[len(p.out)-bytes:]
 }
 
@@ -101,7 +105,7 @@ func (p *projector) addWhole(h layout.Header) error {
 }
 
 func (p *projector) addProjection(h layout.Header) error {
-	p.scratch = slices.Grow(p.scratch[:0], int(h.ShardBytes))[:h.ShardBytes]
+	p.scratch = p.scratch[:h.ShardBytes]
 	if err := p.reader.ReadShard(h, p.shard.Code.ProjectionSubChunks(p.lost), p.scratch); err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/shardstore"
@@ -27,12 +28,12 @@ type rebuild struct {
 	id layout.SegmentID
 	// lengths says how much of the segment each helper holds.
 	lengths []uint32
-	// buffers holds the bytes of the last batch, by shard. Those of missing shards are decoded into it.
-	buffers [][]byte
+	// These hold the last batch, by shard: what helpers sent, and what was computed from it.
+	pulled, buffers [][]byte
 }
 
 func (p *pass) newRebuild(ctx context.Context, id layout.SegmentID) *rebuild {
-	r := &rebuild{pass: p, id: id, lengths: make([]uint32, len(p.clients)), buffers: make([][]byte, len(p.clients))}
+	r := &rebuild{pass: p, id: id, lengths: make([]uint32, len(p.clients)), pulled: make([][]byte, len(p.clients)), buffers: make([][]byte, len(p.clients))}
 	helpers := p.others()
 	if p.clients[p.order.Shard] != nil {
 		helpers = helpers.With(p.order.Shard)
@@ -43,6 +44,13 @@ func (p *pass) newRebuild(ctx context.Context, id layout.SegmentID) *rebuild {
 		return err
 	})
 	return r
+}
+
+func (r *rebuild) release() {
+	for shard := range r.pulled {
+		buffers.Put(r.pulled[shard])
+		buffers.Put(r.buffers[shard])
+	}
 }
 
 // fill rebuilds a gap, and keeps whatever part of it succeeds.
@@ -61,6 +69,7 @@ func (p *pass) fill(ctx context.Context, gap shardstore.Gap) (err error) {
 		}
 	}()
 	r := p.newRebuild(ctx, gap.Segment)
+	defer r.release()
 	synced := gap.From
 	var headers []layout.Header
 	for offset := gap.From; offset < gap.To; {
@@ -113,6 +122,7 @@ func (p *pass) mend(ctx context.Context, id layout.SegmentID) (err error) {
 	}
 	defer reader.Close()
 	r := p.newRebuild(ctx, id)
+	defer r.release()
 	var failed error
 	for offset := uint32(layout.FirstRecordOffset); offset < length; {
 		h, err := reader.Verify(offset)

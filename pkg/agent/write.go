@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/shardstore"
@@ -76,6 +77,7 @@ func (s *service) countWriter(id VolumeID, change int) {
 func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
 	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
 	err := apply(stream.Context(), shard, grant, r)
+	buffers.Put(r.GetData())
 	if errors.Is(err, shardstore.ErrFrozen) {
 		response.FrozenSegment = r.GetSegment().GetNumber()
 	} else if err != nil {
@@ -112,7 +114,7 @@ func apply(ctx context.Context, shard *shardstore.Shard, grant layout.Grant, r *
 		if err != nil {
 			return err
 		}
-		record := layout.Record{Header: header, Checksums: m.GetChecksums(), Data: m.GetData()}
+		record := layout.Record{Header: header, Checksums: m.GetChecksums(), Data: r.GetData()}
 		if err := record.Verify(shard.Index); err != nil {
 			return err
 		}
