@@ -32,6 +32,10 @@ var quiet = slog.New(slog.DiscardHandler)
 type kubelet struct {
 	dir  string
 	port int32
+	// pause is the time between looks at the API server.
+	pause time.Duration
+	// bindsNothing leaves claims alone.
+	bindsNothing bool
 
 	mu        sync.Mutex
 	down      map[string]bool // by node
@@ -59,10 +63,14 @@ type process struct {
 func (k *kubelet) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		// Whatever fails is tried again, and a lasting fault fails the test that waits for it.
-		if err := errors.Join(k.syncPods(ctx), syncClaims(ctx)); ignoreStale(err) != nil && ctx.Err() == nil {
+		err := k.syncPods(ctx)
+		if !k.bindsNothing {
+			err = errors.Join(err, syncClaims(ctx))
+		}
+		if ignoreStale(err) != nil && ctx.Err() == nil {
 			fmt.Fprintln(os.Stderr, "kubelet:", err)
 		}
-		time.Sleep(100 * time.Millisecond)
+		time.Sleep(k.pause)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -75,7 +75,7 @@ func TestSchemaChecksFields(t *testing.T) {
 }
 
 func TestSchemaDefaultsAndForbidsChanges(t *testing.T) {
-	w := &world{T: t}
+	w := &world{TB: t}
 	t.Cleanup(w.clear)
 	w.must(api.Create(t.Context(), typed(t, "size: 2Gi")))
 	var v v1alpha1.CodedVolume

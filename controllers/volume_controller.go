@@ -31,6 +31,8 @@ type volumeReconciler struct {
 	fleet *fleet
 	// memories holds a *memory for each volume's key.
 	memories sync.Map
+	// burying keeps the many volumes of one node from conflicting over its tombstones.
+	burying sync.Mutex
 }
 
 // memory is what may be forgotten at a restart.

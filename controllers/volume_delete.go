@@ -105,6 +105,8 @@ func (p *pass) free(ctx context.Context) error {
 // leaveTombstones has each node free its shard of the volume, once the volume no longer lists
 // it. A node with no StorageNode gets none: should it return, its shard is an orphan.
 func (p *pass) leaveTombstones(ctx context.Context, nodes []string) error {
+	p.burying.Lock()
+	defer p.burying.Unlock()
 	for _, name := range nodes {
 		err := retry.RetryOnConflict(retry.DefaultBackoff, func() error {
 			node, err := find(ctx, p.live, "", name, &v1alpha1.StorageNode{})

@@ -44,7 +44,7 @@ const (
 
 // world is a cluster of nodes named n0, n1 and so on, with the operator running.
 type world struct {
-	*testing.T
+	testing.TB
 
 	kubelet     *kubelet
 	driver      *csi.Controller
@@ -52,9 +52,9 @@ type world struct {
 	stopManager func()
 }
 
-func newWorld(t *testing.T, nodes int) *world {
+func newWorld(t testing.TB, nodes int, tweaks ...func(*world)) *world {
 	t.Helper()
-	w := &world{T: t, kubelet: &kubelet{dir: t.TempDir(), down: map[string]bool{}, processes: map[types.UID]*process{}}}
+	w := &world{TB: t, kubelet: &kubelet{dir: t.TempDir(), pause: pollInterval / 2, down: map[string]bool{}, processes: map[types.UID]*process{}}}
 	// Holding the port on one loopback address keeps others from being given it.
 	reserved, err := net.Listen("tcp", "127.0.0.1:0")
 	w.must(err)
@@ -70,6 +70,9 @@ func newWorld(t *testing.T, nodes int) *world {
 	w.must(err)
 	w.driver = &csi.Controller{Client: driverClient, Namespace: operatorNamespace}
 
+	for _, tweak := range tweaks {
+		tweak(w)
+	}
 	t.Cleanup(w.clear)
 	var running sync.WaitGroup
 	running.Go(func() { w.kubelet.run(t.Context()) })
