@@ -3,6 +3,7 @@ package blockdev
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,8 @@ type file struct {
 	size    atomic.Int64
 	logger  *slog.Logger
 	logged  rate.Sometimes
+	// merging is held while part of a sector is written.
+	merging sync.Mutex
 
 	ctx  context.Context
 	fail context.CancelFunc
@@ -86,14 +89,14 @@ func (f *file) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 
 func (f *file) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	p := buf[:in.Size]
-	if status := f.do("read", func() error { return f.backend.ReadAt(f.ctx, p, int64(in.Offset)) }); !status.Ok() {
+	if status := f.do("read", func() error { return eachPart(p, int64(in.Offset), f.readPart) }); !status.Ok() {
 		return nil, status
 	}
 	return fuse.ReadResultData(p), fuse.OK
 }
 
 func (f *file) Write(_ <-chan struct{}, in *fuse.WriteIn, p []byte) (uint32, fuse.Status) {
-	if status := f.do("write", func() error { return f.backend.WriteAt(f.ctx, p, int64(in.Offset)) }); !status.Ok() {
+	if status := f.do("write", func() error { return eachPart(p, int64(in.Offset), f.writePart) }); !status.Ok() {
 		return 0, status
 	}
 	return uint32(len(p)), fuse.OK

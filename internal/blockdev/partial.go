@@ -1,0 +1,44 @@
+package blockdev
+
+// The kernel gives FUSE at most 256 pages at a time. It cuts a larger transfer wherever that count runs
+// out, which is inside a sector if the caller's memory does not start on a page. Both parts are under way
+// at once.
+
+// eachPart calls do for the partial sector at either end of a range, and for the whole ones between.
+func eachPart(p []byte, off int64, do func(p []byte, off int64, whole bool) error) error {
+	for len(p) > 0 {
+		n, whole := len(p)&^(SectorBytes-1), true
+		if skip := int(off % SectorBytes); skip != 0 || n == 0 {
+			n, whole = min(SectorBytes-skip, len(p)), false
+		}
+		if err := do(p[:n], off, whole); err != nil {
+			return err
+		}
+		p, off = p[n:], off+int64(n)
+	}
+	return nil
+}
+
+func (f *file) readPart(p []byte, off int64, whole bool) error {
+	if whole {
+		return f.backend.ReadAt(f.ctx, p, off)
+	}
+	sector, skip := make([]byte, SectorBytes), off%SectorBytes
+	err := f.backend.ReadAt(f.ctx, sector, off-skip)
+	copy(p, sector[skip:])
+	return err
+}
+
+func (f *file) writePart(p []byte, off int64, whole bool) error {
+	if whole {
+		return f.backend.WriteAt(f.ctx, p, off)
+	}
+	f.merging.Lock()
+	defer f.merging.Unlock()
+	sector, skip := make([]byte, SectorBytes), off%SectorBytes
+	if err := f.backend.ReadAt(f.ctx, sector, off-skip); err != nil {
+		return err
+	}
+	copy(sector[skip:], p)
+	return f.backend.WriteAt(f.ctx, sector, off-skip)
+}
