@@ -171,3 +171,15 @@ func TestMinWriteShards(t *testing.T) {
 		}
 	}
 }
+
+func TestClaimsOfOneGenerationAgreeInAnyOrder(t *testing.T) {
+	low, high := Member{DiskID{1}, 5}, Member{DiskID{2}, 5}
+	for _, order := range [][]Member{{low, high}, {high, low}} {
+		if MergeMembers(order[:1], order[1:]); order[0] != high {
+			t.Errorf("%v won", order[0])
+		}
+	}
+	if created, other := (Member{DiskID{1}, 0}), (Member{DiskID{2}, 0}); !created.Excludes(other) || !other.Excludes(created) {
+		t.Error("a disk that never claimed its shard can displace another")
+	}
+}

@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"math/bits"
@@ -34,10 +35,14 @@ type Member struct {
 	Generation uint64
 }
 
-// Excludes reports whether knowing m to hold a shard rules out that other holds it.
+// Excludes reports whether knowing m to hold a shard rules out that other holds it. Two disks can claim one
+// generation if the first reached few agents. The greater ID then wins, so that all agents come to agree.
 func (m Member) Excludes(other Member) bool {
 	if m.Generation != other.Generation {
 		return m.Generation > other.Generation
+	}
+	if m.Generation > 0 {
+		return bytes.Compare(m.Disk[:], other.Disk[:]) > 0
 	}
 	return m.Disk != DiskID{} && m.Disk != other.Disk
 }

@@ -94,7 +94,7 @@ func (v *Volume) endSession(s *session, why error) {
 	s.dead = true
 	s.stop()
 	l := s.link
-	if code := status.Code(why); errors.Is(why, errLate) || code == codes.Internal || code == codes.ResourceExhausted {
+	if code := status.Code(why); errors.Is(why, errLate) || code == codes.Internal || code == codes.ResourceExhausted || code == codes.FailedPrecondition {
 		if time.Since(s.started) > 2*maxRest {
 			l.rest = 0
 		}
