@@ -70,7 +70,12 @@ func (h *health) epoch() (epoch int64) {
 
 // fallback returns a former node that the shard should go back to, or "". It does when its
 // new node has gone silent, or when the volume cannot be read without the old copy.
+// Where k ≤ r it never does: the old copy and k−1 shards that are behind may all have missed its
+// replacement, and would pass for the volume.
 func (h *health) fallback(volume *v1alpha1.CodedVolume, s survey, shard int) string {
+	if volume.Spec.K <= volume.Spec.R {
+		return ""
+	}
 	for _, node := range volume.Status.Shards[shard].FormerNodes {
 		old := s.shard(node, volume.Status.VolumeID)
 		if old == nil || old.Shard != shard || h.states[shard] == v1alpha1.ShardReady {

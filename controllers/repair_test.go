@@ -10,6 +10,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 func (w *world) awaitRepair(v *v1alpha1.CodedVolume, shard int, node string) *v1alpha1.Repair {
@@ -182,6 +183,19 @@ func TestRepairWaitsForASpareAndOutlivesIt(t *testing.T) {
 	w.addNode("n5")
 	w.awaitRepair(v, 0, "n5")
 	w.verifyWithout(v, []int{1, 2}, 0)
+}
+
+func TestAShardReturnsToItsOlderCopyOnlyWhereKExceedsR(t *testing.T) {
+	for k, want := range map[int32]string{2: "", 3: "old"} {
+		v := newVolume("data", k, 2)
+		id := agent.NewVolumeID()
+		v.Status.VolumeID, v.Status.Shards = id.String(), []v1alpha1.Shard{{Node: "new", FormerNodes: []string{"old"}}}
+		h := health{states: []v1alpha1.ShardState{v1alpha1.ShardOffline}, held: make([]*agent.ShardStatus, 1)}
+		s := survey{"old": {shards: map[string]*agent.ShardStatus{id.String(): {}}}}
+		if got := h.fallback(v, s, 0); got != want {
+			t.Errorf("%d+2 falls back to %q, want %q", k, got, want)
+		}
+	}
 }
 
 func TestEvictionCopies(t *testing.T) {

@@ -129,7 +129,10 @@ func (p *pass) orderRepairs(ctx context.Context) error {
 		helpers := p.health.present
 		switch shard.State {
 		case v1alpha1.ShardCatchingUp, v1alpha1.ShardRebuilding:
-			helpers--
+			// One that can copy its older disk needs only k−1 others.
+			if p.source(i) == "" {
+				helpers--
+			}
 		case v1alpha1.ShardBlank:
 			if !slices.Contains(p.plan.starts, i) {
 				continue
