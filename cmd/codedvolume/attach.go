@@ -46,6 +46,7 @@ The first line of output is the device's path. Any earlier attach of the volume 
 					return fmt.Errorf("volume %q is %s, and cannot shrink to --size %s", v.Name, byteSize(v.size()), size)
 				}
 			}
+			collectEarly()
 			defer startProfile(logger, "engine")()
 
 			engine, err := volume.Attach(ctx, volume.Config{

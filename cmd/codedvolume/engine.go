@@ -26,6 +26,7 @@ func newEngineCommand() *cobra.Command {
 			if config.DialOptions, err = security.dialOptions(); err != nil {
 				return err
 			}
+			collectEarly()
 			config.Logger = newLogger()
 			config.Ready = func() error { return answerProbes(cmd.Context(), readyAddress) }
 			return engine.Run(cmd.Context(), config)

@@ -95,6 +95,8 @@ type session struct {
 	orders *follower
 	volume *volume.Volume
 	device *blockdev.Device
+	// outgrown is set while the device is smaller than the volume.
+	outgrown bool
 }
 
 // serve returns nil when ctx ends. On any other end, it fails the device first.
@@ -180,11 +182,16 @@ func (s *session) offer(ctx context.Context) (err error) {
 
 func (s *session) grow(ctx context.Context) error {
 	size := s.orders.current().SizeBytes
-	if size <= s.volume.Size() {
+	if size > s.volume.Size() {
+		if err := s.volume.Grow(ctx, size); err != nil {
+			return fmt.Errorf("grow to %d bytes: %w", size, err)
+		}
+		s.outgrown = true
+	}
+	if !s.outgrown {
 		return nil
 	}
-	if err := s.volume.Grow(ctx, size); err != nil {
-		return fmt.Errorf("grow to %d bytes: %w", size, err)
-	}
-	return s.device.Resize()
+	err := s.device.Resize()
+	s.outgrown = err != nil
+	return err
 }

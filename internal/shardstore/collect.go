@@ -3,6 +3,7 @@ package shardstore
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/layout"
 )
@@ -20,7 +21,10 @@ func (s *Shard) Collect(ctx context.Context, version layout.Version) error {
 		}
 		// Unlinking many files is slow, and nothing waits for it. What is left over is found at the next start.
 		if len(excluded) > 0 {
-			s.owner.unlinks.Go(func() { s.unlink(excluded) })
+			s.owner.unlinks.Go(func() {
+				s.unlink(excluded)
+				s.owner.topUpBallast()
+			})
 		}
 		return err
 	})
@@ -43,6 +47,22 @@ func (s *Shard) takeExcess() (excluded []*segment, long []layout.Segment) {
 		}
 	}
 	return excluded, long
+}
+
+// dropUnused removes the empty segments that the root does not list. Each root that fails on another
+// member leaves one, and nothing is collected until one succeeds. The caller holds change.
+func (s *Shard) dropUnused() {
+	var unused []*segment
+	s.mu.Lock()
+	for id, seg := range s.segments {
+		if seg.mark.Synced == layout.FirstRecordOffset && !s.listed(id) {
+			unused = append(unused, seg)
+			delete(s.segments, id)
+		}
+	}
+	s.mu.Unlock()
+	slices.SortFunc(unused, func(a, b *segment) int { return compareIDs(a.id, b.id) })
+	s.unlink(unused)
 }
 
 func (s *Shard) cut(seg *segment, length uint32) error {

@@ -42,7 +42,7 @@ func (s *Store) newShard(state layout.State) (*Shard, error) {
 		switch {
 		case err == nil:
 			shard.segments[id] = newSegment(id, mark)
-		case id == state.Root.Open, errors.Is(err, ErrConflict), errors.Is(err, layout.ErrUnknownFormat):
+		case id == state.Root.Open, errors.Is(err, ErrConflict), errors.Is(err, layout.ErrUnknownFormat), isShortage(err):
 			return nil, fmt.Errorf("segment %s of volume %s: %w", id, volume.ID, err)
 		default:
 			s.log.Warn("a segment cannot be opened, and counts as missing", "volume", volume.ID, "segment", id, "error", err)
@@ -125,6 +125,10 @@ func (s *Shard) loadSegment(id layout.SegmentID) (mark layout.Mark, err error) {
 	}
 	// The records past the mark may be in the cache alone, and marked clean by a sync that failed.
 	if err := rewrite(f, stored.Synced, mark.Synced); err != nil {
+		return mark, err
+	}
+	// What was copied may have come from the disk, and not from the cache that was checked.
+	if mark, err = s.scan(id, f, stored, int64(mark.Synced)); err != nil {
 		return mark, err
 	}
 	if _, err := f.WriteAt(layout.EncodeSegmentStart(s.label(id), mark), 0); err != nil {

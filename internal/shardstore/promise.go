@@ -152,6 +152,7 @@ func (s *Shard) AcceptRoot(ctx context.Context, g layout.Grant, root layout.Root
 		if previous := s.segment(state.Root.Open); previous != nil {
 			previous.closeFile()
 		}
+		s.dropUnused()
 		// The file is durable before the state, so that a witness without it knows of damage.
 		if root.IsOpen() {
 			if err := s.withSegment(ctx, root.Open, true, func(*segment) error { return nil }); err != nil {

@@ -86,7 +86,7 @@ func (s *Shard) withSegment(ctx context.Context, id layout.SegmentID, unlisted b
 		return errNoSegment(id)
 	}
 	if seg.unmade {
-		if err := s.makeFile(id); err != nil {
+		if err := s.owner.withRoom(func() error { return s.makeFile(id) }); err != nil {
 			return err
 		}
 		seg.unmade = false

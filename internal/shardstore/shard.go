@@ -163,7 +163,8 @@ func (s *Shard) SetDamaged(id layout.SegmentID, damaged bool) {
 // store makes a state durable, and only then shows it. The caller holds change.
 func (s *Shard) store(state layout.State) error {
 	if !s.owner.readOnly {
-		if err := replaceFile(s.owner.fs, s.path(stateFile), layout.EncodeState(&state)); err != nil {
+		content := layout.EncodeState(&state)
+		if err := s.owner.withRoom(func() error { return replaceFile(s.owner.fs, s.path(stateFile), content) }); err != nil {
 			return err
 		}
 	}

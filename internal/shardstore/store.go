@@ -42,7 +42,9 @@ type Store struct {
 	log      *slog.Logger
 	readOnly bool
 	// admin serialises loading, adding and removing shards.
-	admin   lock
+	admin lock
+	// ballast guards that file. It is the last lock to be taken.
+	ballast lock
 	unlinks sync.WaitGroup
 
 	mu     sync.Mutex
@@ -60,7 +62,7 @@ func OpenReadOnly(fsys vfs.FS, log *slog.Logger) (*Store, error) { return open(f
 
 func open(fsys vfs.FS, log *slog.Logger, readOnly bool) (*Store, error) {
 	s := &Store{
-		fs: fsys, log: log, readOnly: readOnly, admin: newLock(),
+		fs: fsys, log: log, readOnly: readOnly, admin: newLock(), ballast: newLock(),
 		shards: map[layout.VolumeID]*Shard{}, unloaded: map[layout.VolumeID]error{},
 	}
 	if !readOnly {
@@ -98,6 +100,7 @@ func (s *Store) identify() error {
 	if err != nil {
 		return fmt.Errorf("the directory's identity: %w", err)
 	}
+	s.topUpBallast()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.disk = id

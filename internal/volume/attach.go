@@ -223,7 +223,7 @@ func (a *attachment) awaitFirstRoot(ctx context.Context) error {
 			err = a.wait(attempt)
 		}
 		cancel()
-		reason := a.writeReason
+		reason := cmp.Or(a.writeReason, a.roots.refusal)
 		a.mu.Unlock()
 		if !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled) {
 			return err

@@ -14,6 +14,10 @@ const (
 	holdPercent   = 28
 )
 
+// maxSmallSegments is how many are left unmerged however little they waste. Every root seals a segment,
+// and a root can list only so many.
+const maxSmallSegments = 1024
+
 type chore int
 
 const (
@@ -33,6 +37,10 @@ type situation struct {
 	k            int
 }
 
+func (s situation) small(seg *segment) bool {
+	return int64(seg.blocks)*layout.BlockBytes < s.segmentBytes/16
+}
+
 type decision struct {
 	chore  chore
 	victim *segment
@@ -47,7 +55,7 @@ func (x *index) garbage(seg *segment, s situation) int64 {
 	if !x.inTail(seg) {
 		bytes += seg.checkpointBytes
 	}
-	if int64(seg.blocks)*layout.BlockBytes < s.segmentBytes/16 {
+	if s.small(seg) {
 		bytes += int64(s.k) * layout.FirstRecordOffset
 	}
 	return bytes
@@ -57,6 +65,7 @@ func (x *index) garbage(seg *segment, s situation) int64 {
 func (x *index) decide(s situation) (d decision) {
 	var dead, dying, garbage, tailGarbage int64
 	var best float64
+	small := 0
 	for _, seg := range x.segments {
 		bytes := x.garbage(seg, s)
 		switch {
@@ -69,6 +78,9 @@ func (x *index) decide(s situation) (d decision) {
 			dying += bytes
 		default:
 			garbage += bytes
+			if s.small(seg) {
+				small++
+			}
 			if gain := float64(bytes) / float64(seg.live); gain > best {
 				best, d.victim = gain, seg
 			}
@@ -90,7 +102,7 @@ func (x *index) decide(s situation) (d decision) {
 		d.chore = dropDead
 	case x.replayBytes > max(s.tuning.ReplayBytes, x.checkpointBytes):
 		d.chore = takeCheckpoint
-	case garbage <= live*percent/100+slack:
+	case garbage <= live*percent/100+slack && small <= maxSmallSegments:
 		return decision{}
 	case tailGarbage > garbage/3 || d.victim == nil:
 		d.chore = takeCheckpoint

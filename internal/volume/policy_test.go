@@ -54,3 +54,18 @@ func TestTheCleanersDecision(t *testing.T) {
 		}
 	}
 }
+
+func TestManySmallSegmentsAreMergedInALargeVolume(t *testing.T) {
+	x := index{replayFrom: 1 << 20, liveBlocks: 1 << 30}
+	s := situation{now: time.Now(), k: 4, segmentBytes: 256 << 20, tuning: Tuning{ReplayBytes: 8 << 20, SlackBytes: 16 << 20}}
+	for number := range uint64(maxSmallSegments + 1) {
+		if got := x.decide(s); got.chore != rest {
+			t.Fatalf("with %d small segments, decided %+v", number, got)
+		}
+		seg := x.addSegment(layout.Segment{ID: layout.SegmentID{Number: number + 1}})
+		seg.blocks, seg.live = 1, 1
+	}
+	if got := x.decide(s); got.chore != drainSegment {
+		t.Errorf("decided %+v", got)
+	}
+}

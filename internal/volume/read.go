@@ -34,7 +34,7 @@ func (v *Volume) ReadAt(ctx context.Context, p []byte, offset int64) error {
 		// Each attempt looks the blocks up again, as the cleaner may have moved them.
 		pieces, err := v.resolve(p, offset)
 		if err == nil && len(pieces) > 0 {
-			err = v.reader.read(ctx, pieces, patience)
+			err = v.readPieces(ctx, pieces, offset, patience)
 		}
 		if ended := v.Err(); ended != nil {
 			return ended

@@ -34,6 +34,8 @@ type roots struct {
 	// notBefore spaces out attempts that keep failing.
 	notBefore time.Time
 	delay     time.Duration
+	// refusal says who failed the last attempt, until a root is committed.
+	refusal string
 
 	closingAttempts int
 	closed          bool
@@ -107,6 +109,9 @@ func (w *writer) writeRoot(now time.Time) bool {
 	}
 	if !w.deliver(members, func() *agentpb.WriteRequest { return &agentpb.WriteRequest{Root: encoded} }) {
 		w.roots.notBefore, w.roots.delay = time.Now().Add(w.roots.delay), nextDelay(w.roots.delay)
+		if i := slices.IndexFunc(members, func(s *session) bool { return s.dead }); i >= 0 {
+			w.roots.refusal = fmt.Sprintf("writes wait: shard %d did not store the list of segments: %s", members[i].shard, members[i].link.trouble)
+		}
 		return true
 	}
 	w.commit(&root, members, before)
@@ -169,7 +174,7 @@ func (w *writer) deliver(members []*session, request func() *agentpb.WriteReques
 }
 
 func (w *writer) commit(root *layout.Root, members, before []*session) {
-	w.roots.committed, w.roots.delay, w.size = root.Version.Sequence, 0, root.SizeBytes
+	w.roots.committed, w.roots.delay, w.roots.refusal, w.size = root.Version.Sequence, 0, "", root.SizeBytes
 	if root.IsOpen() {
 		w.roots.open = w.index.addSegment(layout.Segment{ID: root.Open, Length: layout.FirstRecordOffset})
 		w.roots.writeSet, w.roots.sent = members, progress{end: layout.FirstRecordOffset}

@@ -3,6 +3,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,7 @@ type Volume struct {
 	log       *slog.Logger
 	grant     layout.Grant
 	recovered recovered
+	decoded   decoded
 
 	// life ends, with the reason as its cause, when the volume is fenced or closed.
 	life        context.Context //nolint:containedctx // It bounds the volume's own goroutines.
@@ -152,7 +154,7 @@ func (v *Volume) Status() Status {
 		}
 	}
 	if s.Waiting == "" {
-		s.Waiting = v.stallReason()
+		s.Waiting = cmp.Or(v.roots.refusal, v.stallReason())
 	}
 	if v.readsWaiting > 0 {
 		s.Waiting = v.readReason

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/volume"
@@ -128,6 +129,60 @@ func TestAShardMovesByCopy(t *testing.T) {
 	f.clients[2] = sourceClient
 	f.stop(0, 1)
 	f.verify(f.attach())
+}
+
+func TestAnEnrolledShardCopiesItsOlderDiskWithFewerThanKOthers(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	v := f.attach()
+	f.scribble(v, 100)
+	f.must(v.Close(f.ctx))
+	old := f.dirs[2]
+	f.stop(2)
+	f.dirs[2] = t.TempDir()
+	f.start(2)
+	f.repair(2)
+	f.stop(0, 1, 2)
+	segments, err := filepath.Glob(filepath.Join(f.dirs[2], "*", "*.seg"))
+	f.must(err)
+	for _, name := range segments {
+		f.must(os.Remove(name))
+	}
+	f.start(2)
+	f.dirs[0] = old
+	f.start(0)
+	source := f.addrs[0]
+	f.setAddress(0, "")
+
+	f.must(f.clients[2].Repair(f.ctx, agent.RepairRequest{Volume: f.info, Shard: 2, Agents: f.addrs, Source: source}))
+	if got := f.awaitRepair(2); got.Method != agent.MethodCopy {
+		t.Errorf("the repair was %+v", got)
+	}
+	f.verify(f.attach())
+}
+
+func TestADegradedSequentialReaderSeesNewWrites(t *testing.T) {
+	f := newFixture(t, fourTwo, 24<<20, volume.Tuning{})
+	v := f.attach()
+	f.write(v, 0, len(f.want))
+	f.must(v.Flush(f.ctx))
+	f.stop(1)
+	for round := range 3 {
+		var readers sync.WaitGroup
+		for range 4 {
+			readers.Go(func() {
+				got := make([]byte, 512<<10)
+				for at := 0; at < len(f.want); at += len(got) {
+					if err := v.ReadAt(f.ctx, got, int64(at)); err != nil || !bytes.Equal(got, f.want[at:][:len(got)]) {
+						t.Errorf("round %d misread at %d: %v", round, at, err)
+					}
+				}
+			})
+		}
+		readers.Wait()
+		f.write(v, (21<<20)+round*block, 1<<20)
+		f.must(v.Flush(f.ctx))
+		f.verifyRange(v, 20<<20, 4<<20)
+	}
 }
 
 func TestWritesWaitBelowMinWriteShardsAndResume(t *testing.T) {

@@ -65,7 +65,12 @@ func (v *Volume) hasSpace(from, to uint64) bool {
 
 // space returns the state of the write set's fullest disk, and its shard.
 func (v *Volume) space() (space agentpb.Space, shard int) {
-	for _, member := range v.roots.writeSet {
+	members := v.roots.writeSet
+	if members == nil {
+		// A root is under way, and any of these may be in it.
+		members = v.sessions()
+	}
+	for _, member := range members {
 		if !member.dead && member.space > space {
 			space, shard = member.space, member.shard
 		}

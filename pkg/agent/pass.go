@@ -90,9 +90,6 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	answers := peer.Poll(ctx, volume, p.others(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
 		return p.clients[shard].Inspect(ctx, &agentpb.InspectRequest{VolumeId: volume.ID[:], Shard: uint32(shard)})
 	})
-	if err := answers.Err(); err != nil {
-		return tail, false, err
-	}
 	if err := p.service.store.NoticeWipe(ctx); err != nil {
 		return tail, false, err
 	}
@@ -111,6 +108,10 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	reports := slices.Clone(answers.Reports)
 	reports[index] = own
 	view := quorum.Merge(volume, reports)
+	// An enrolled shard is one of the k, so it can go on copying its older disk with only k−1 others.
+	if !answers.Quorate() && (!view.Quorate() || p.order.Source == "") {
+		return tail, false, answers.Err()
+	}
 	if view.Voters.Has(index) {
 		self = own.State.Self
 	} else if p.order.catchUp {
@@ -133,6 +134,9 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 // then on no write set can count an earlier disk in its place, and the segment that was open can take
 // no more, so its acknowledged part has a fixed end. An attached engine goes on in a new segment.
 func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member) error {
+	if err := seen.Err(); err != nil {
+		return err
+	}
 	volume, index := p.order.Volume, p.order.Shard
 	answers := peer.Poll(ctx, volume, seen.Answered(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
 		return p.clients[shard].Claim(ctx, &agentpb.ClaimRequest{

@@ -136,3 +136,21 @@ func TestADiskThatAnotherProgramFills(t *testing.T) {
 	c.KillAgents(2, 3)
 	m.verify()
 }
+
+func TestAVolumeOnDisksWithNoRoomAtAllStillAttachesAndReads(t *testing.T) {
+	t.Parallel()
+	c, disks := volumeOnSmallDisks(t)
+	e, m := filledVolume(t, c, 16*mib)
+	m.detach(e)
+	for range 3 {
+		for _, disk := range disks {
+			dd := rig.Start(t, nil, "dd", "if=/dev/zero", "of="+filepath.Join(disk, "filler"), "bs=4k", "oflag=append", "conv=notrunc")
+			if dd.Wait() == 0 || !strings.Contains(dd.Stderr(), "No space") {
+				t.Fatalf("the disk did not fill: %s", dd.Stderr())
+			}
+		}
+		e = m.attach(c)
+		m.verify()
+		m.detach(e)
+	}
+}

@@ -1,0 +1,125 @@
+package volume
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/buffers"
+	"github.com/codedvolume/codedvolume/internal/layout"
+)
+
+const (
+	// decodedRecords bounds the records that are kept. It covers a reader with 8 MiB under way.
+	decodedRecords = 3
+	// A piece is large if a full record holds at most piecesPerRecord like it.
+	piecesPerRecord = 32
+)
+
+// decoded serves a sequential reader from whole records while a data shard is missing. Piece by piece,
+// the other data shards would travel twice: once for themselves, and once to decode the missing one.
+// A record never changes, so nothing here can be stale.
+type decoded struct {
+	mu sync.Mutex
+	// lastOffset is where in the volume the last read began.
+	lastOffset int64
+	records    []*decodedRecord
+}
+
+type decodedRecord struct {
+	whole piece
+	// ready is closed when whole.into is filled or err is set.
+	ready chan struct{}
+	err   error
+	// users counts the readers, and the list of records. It is guarded by decoded.mu.
+	users int
+}
+
+// follows notes a read, and reports whether it lies near the one before.
+func (d *decoded) follows(offset, near int64) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	distance := offset - d.lastOffset
+	d.lastOffset = offset
+	return max(distance, -distance) <= near
+}
+
+// serve fills the large pieces, and returns the others and any that it failed to fill.
+func (d *decoded) serve(ctx context.Context, r *logReader, pieces []piece, recordBytes int, patience time.Duration) []piece {
+	return slices.DeleteFunc(pieces, func(p piece) bool {
+		return len(p.into)*piecesPerRecord >= recordBytes && d.fill(ctx, r, p, patience)
+	})
+}
+
+func (d *decoded) fill(ctx context.Context, r *logReader, p piece, patience time.Duration) bool {
+	record, fresh := d.acquire(p, r.info.Code.K)
+	defer d.release(record)
+	if fresh {
+		if record.err = r.read(ctx, []piece{record.whole}, patience); record.err != nil {
+			d.forget(func(other *decodedRecord) bool { return other == record })
+		}
+		close(record.ready)
+	}
+	select {
+	case <-record.ready:
+	case <-ctx.Done():
+		return false
+	}
+	if record.err == nil {
+		copy(p.into, record.whole.into[p.from:])
+	}
+	return record.err == nil
+}
+
+// acquire returns a piece's record. The caller must read a fresh one.
+func (d *decoded) acquire(p piece, k int) (record *decodedRecord, fresh bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, record := range d.records {
+		if record.whole.segment == p.segment && record.whole.span == p.span {
+			record.users++
+			return record, false
+		}
+	}
+	if len(d.records) == decodedRecords {
+		d.records[0].drop()
+		d.records = slices.Delete(d.records, 0, 1)
+	}
+	record = &decodedRecord{whole: piece{p.segment, p.span, 0, buffers.Get(k * int(p.span.ShardBytes))}, ready: make(chan struct{}), users: 2}
+	d.records = append(d.records, record)
+	return record, true
+}
+
+func (d *decoded) release(record *decodedRecord) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	record.drop()
+}
+
+func (d *decoded) forget(which func(*decodedRecord) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.records = slices.DeleteFunc(d.records, func(record *decodedRecord) bool {
+		if !which(record) {
+			return false
+		}
+		record.drop()
+		return true
+	})
+}
+
+func (record *decodedRecord) drop() {
+	if record.users--; record.users == 0 {
+		buffers.Put(record.whole.into)
+	}
+}
+
+// readPieces fills the pieces of a read that starts at an offset of the volume.
+func (v *Volume) readPieces(ctx context.Context, pieces []piece, offset int64, patience time.Duration) error {
+	dataShards := layout.ShardSet(1<<v.info.Code.K - 1)
+	if v.reader.suspects()&dataShards != 0 && v.decoded.follows(offset, decodedRecords*int64(v.tuning.RecordBytes)) {
+		pieces = v.decoded.serve(ctx, v.reader, pieces, v.tuning.RecordBytes, patience)
+	}
+	return v.reader.read(ctx, pieces, patience)
+}
