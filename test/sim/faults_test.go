@@ -1,0 +1,305 @@
+package sim
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+)
+
+// fault strikes now, at a node if it needs one. What it does ends by itself after d.
+type fault struct {
+	name   string
+	weight int
+	reach  reach
+	strike func(w *world, n *node, d time.Duration)
+}
+
+// reach is what a fault can put out of an engine's reach.
+type reach int
+
+const (
+	noShard reach = iota
+	oneShard
+	anyShards
+)
+
+var faults = []fault{
+	{"kill an agent", 2, oneShard, (*world).killAgent},
+	{"cut an agent's power", 4, oneShard, (*world).cutPower},
+	{"kill the engine", 3, noShard, (*world).killEngine},
+	{"close the engine", 1, noShard, (*world).closeEngine},
+	{"cut the power of the engine and some agents", 3, anyShards, (*world).cutSomePower},
+	{"cut the power of everything", 3, anyShards, (*world).cutAllPower},
+	{"lose messages", 1, anyShards, func(w *world, _ *node, d time.Duration) { w.network.lossUntil = w.until(d) }},
+	{"delay messages", 1, anyShards, func(w *world, _ *node, d time.Duration) { w.network.delayUntil = w.until(d) }},
+	{"repeat messages", 1, noShard, func(w *world, _ *node, d time.Duration) { w.network.repeatsUntil = w.until(d) }},
+	{"partition a node", 2, oneShard, (*world).partitionNode},
+	{"partition the engine from some agents", 2, anyShards, (*world).partitionEngine},
+	{"stall an agent", 2, oneShard, func(w *world, n *node, d time.Duration) { n.disk.stalledUntil = later(n.disk.stalledUntil, w.until(d)) }},
+	{"fail syncs", 2, oneShard, func(w *world, n *node, d time.Duration) { n.disk.syncsFailUntil = w.until(d) }},
+	{"fill a disk", 2, oneShard, (*world).fillDisk},
+	{"flip bits", 3, oneShard, (*world).flipBits},
+	{"wipe a disk", 3, oneShard, (*world).wipeDisk},
+	{"restore a disk from an old copy", 4, oneShard, (*world).restoreDisk},
+	{"start an engine beside the old one", 4, noShard, (*world).supersedeEngine},
+	{"move a shard", 1, oneShard, (*world).evict},
+}
+
+// chooseFaults gives most runs only a few kinds of fault, which then meet each other far more often.
+func (w *world) chooseFaults() {
+	for rarity := pick(w, 1, 2, 4, 6); len(w.faults) < 6; {
+		for _, f := range faults {
+			if w.oneIn(rarity) {
+				w.faults = append(w.faults, slices.Repeat([]fault{f}, f.weight)...)
+			}
+		}
+	}
+}
+
+func (w *world) strike() {
+	f, n, d := pick(w, w.faults...), pick(w, w.manager.placed...), w.between(20*time.Millisecond, 24*time.Second)
+	if w.oneIn(60) {
+		d += time.Minute
+	}
+	if w.restoring() && (f.reach == anyShards || f.reach == oneShard && !w.canSpare(n, w.outOfReach())) {
+		return
+	}
+	w.logf("FAULT %s (%s, %v)", f.name, n.name, d)
+	f.strike(w, n, d)
+}
+
+// lost returns the shards that are not whole, or only seem to be.
+func (w *world) lost() layout.ShardSet {
+	lost := w.notWhole()
+	for shard, n := range w.manager.placed {
+		if n.restored && lost == 0 {
+			n.restored = false
+		}
+		if n.restored || n.disk.rotten() {
+			lost = lost.With(shard)
+		}
+	}
+	return lost
+}
+
+// canSpare reports whether the volume must survive the loss of a node and of some others.
+func (w *world) canSpare(n *node, others layout.ShardSet) bool {
+	return (w.lost()|others).With(n.shard).Len() <= w.code().R && n == w.manager.placed[n.shard]
+}
+
+// restoring reports whether a disk that was restored from an old copy has yet to catch up.
+func (w *world) restoring() bool {
+	restored := func() bool { return slices.ContainsFunc(w.manager.placed, func(n *node) bool { return n.restored }) }
+	return restored() && w.lost() != 0 && restored()
+}
+
+// outOfReach returns the shards that a fault may keep from answering.
+func (w *world) outOfReach() (shards layout.ShardSet) {
+	if active(w.network.lossUntil) || active(w.network.delayUntil) {
+		return w.allShards()
+	}
+	for shard, n := range w.manager.placed {
+		hindered := active(n.disk.stalledUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
+		for r, c := range w.network.cuts {
+			hindered = hindered || active(c.until) && (r.from == n.name || r.to == n.name)
+		}
+		if hindered {
+			shards = shards.With(shard)
+		}
+	}
+	return shards
+}
+
+func (w *world) killAgent(n *node, d time.Duration) {
+	w.count(agentKilled)
+	w.stopAgent(n, d)
+}
+
+func (w *world) killEngine(_ *node, d time.Duration) {
+	if e := w.engine(); e != nil {
+		w.count(engineKilled)
+		e.vanished = w.oneIn(4)
+		e.kill()
+	}
+	w.restartEngine(d / 4)
+}
+
+func (w *world) restartEngine(d time.Duration) {
+	w.until(d)
+	w.after(d, func() {
+		if w.engine() == nil && !w.detached {
+			w.startEngine()
+		}
+	})
+}
+
+func (w *world) closeEngine(_ *node, d time.Duration) {
+	if e := w.engine(); e != nil && e.volume != nil {
+		w.until(d)
+		w.spawn(func() { e.close(d) })
+	}
+}
+
+func (w *world) cutSomePower(_ *node, d time.Duration) {
+	for _, n := range w.manager.placed {
+		if w.random.IntN(w.volume.Shards()) < w.code().R {
+			w.cutPower(n, w.between(d/4, 2*d))
+		}
+	}
+	w.killEngine(nil, d)
+}
+
+func (w *world) cutAllPower(_ *node, d time.Duration) {
+	w.count(powerCut)
+	w.killEngines()
+	for _, n := range w.nodes {
+		w.cutPower(n, w.between(d/8, d))
+	}
+	w.restartEngine(w.between(d/8, d))
+}
+
+// sever cuts one or both ways between two addresses.
+func (w *world) sever(a, b string, d time.Duration) {
+	c := cut{w.until(d), w.oneIn(2)}
+	for _, r := range pick(w, []route{{a, b}}, []route{{b, a}}, []route{{a, b}, {b, a}}) {
+		w.network.cuts[r] = c
+	}
+}
+
+func (w *world) partitionNode(n *node, d time.Duration) {
+	others := append(w.manager.addresses(), w.manager.process.name, engineName(len(w.engines)-1), engineName(len(w.engines)))
+	everyone := w.oneIn(2)
+	for _, other := range others {
+		if other != n.name && (everyone || w.oneIn(2)) {
+			w.sever(n.name, other, d)
+		}
+	}
+}
+
+func (w *world) partitionEngine(_ *node, d time.Duration) {
+	for _, n := range w.manager.placed {
+		if w.random.IntN(w.volume.Shards()) < w.code().R {
+			w.sever(engineName(len(w.engines)-1), n.name, d)
+		}
+	}
+}
+
+// fillDisk has something else take the disk's space: some of the agent's reserve, most of it, or all.
+func (w *world) fillDisk(n *node, d time.Duration) {
+	n.disk.freeBytes = pick(w, 48<<20, 16<<20, 0, w.random.Int64N(32<<10))
+	w.until(d)
+	w.after(d, func() { n.disk.freeBytes = capacityBytes })
+}
+
+func (w *world) flipBits(n *node, _ time.Duration) {
+	if !w.canSpare(n, 0) {
+		return
+	}
+	var names []string
+	n.disk.top.walk(".", func(name string, file *inode) {
+		if len(file.durable) > 0 && name != "ballast" {
+			names = append(names, name)
+		}
+	})
+	for range min(1+w.random.IntN(4), len(names)) {
+		name := pick(w, names...)
+		file := n.disk.find(name)
+		offset := w.random.IntN(len(file.durable))
+		if strings.HasSuffix(name, ".seg") && len(file.durable) > layout.FirstRecordOffset {
+			// The label, the mark and a header are small targets.
+			records := layout.FirstRecordOffset + w.random.IntN(len(file.durable)-layout.FirstRecordOffset)
+			offset = pick(w, records, records, records, records, 20, layout.MarkOffset+1, min(layout.FirstRecordOffset+5, records))
+		}
+		if w.oneIn(2) && len(names) > 2 {
+			// Names sort as the log does, before the state. The last record is where damage matters most.
+			name = names[max(slices.IndexFunc(names, func(s string) bool { return strings.HasSuffix(s, "/state") })-1, 0)]
+			file = n.disk.find(name)
+			offset = len(file.durable) - 1
+		}
+		w.logf("flipping a bit at %d of %s", offset, name)
+		w.count(bitFlipped)
+		n.disk.flipBit(name, file, offset, w.random.IntN(8))
+	}
+}
+
+// wipeDisk empties a disk, under a running agent or a stopped one.
+func (w *world) wipeDisk(n *node, d time.Duration) {
+	if !w.canSpare(n, 0) {
+		return
+	}
+	w.count(diskWiped)
+	if !w.oneIn(3) {
+		w.stopAgent(n, d/8)
+	}
+	w.wipe(n)
+	// An old writer that reaches the blank disk first is the worst case.
+	for _, e := range w.engines {
+		delete(w.network.cuts, route{e.name, n.name})
+		delete(w.network.cuts, route{n.name, e.name})
+	}
+}
+
+func (w *world) wipe(n *node) {
+	w.logf("wiping %s", n.name)
+	n.disk.wipe()
+	n.restored, n.leastEpoch = false, w.history.attached
+}
+
+// restoreDisk takes a copy, lets the volume run on, and puts the copy back.
+func (w *world) restoreDisk(n *node, d time.Duration) {
+	if n.disk.rotten() {
+		return
+	}
+	old := n.disk.top.clone()
+	if w.oneIn(2) {
+		w.sleep(w.between(time.Millisecond, 16*time.Millisecond))
+	} else {
+		w.provoke(pick(w, ordinary, recovery, cleaning, repair))
+	}
+	if !w.canSpare(n, w.outOfReach()) {
+		return
+	}
+	w.count(diskRestored)
+	w.restore(n, old, d/64)
+	if w.oneIn(2) {
+		w.killEngine(nil, d)
+	}
+}
+
+func (w *world) restore(n *node, old *inode, down time.Duration) {
+	w.logf("restoring %s", n.name)
+	w.stopAgent(n, down)
+	n.disk.top, n.disk.flips, n.restored, n.leastEpoch = old, nil, true, 0
+}
+
+// supersedeEngine cuts the engine off from most agents or all, and starts another. The old one goes on
+// trying, and gets through again later.
+func (w *world) supersedeEngine(_ *node, d time.Duration) {
+	old := w.engine()
+	if old != nil {
+		c, everyone := cut{w.until(d), w.oneIn(2)}, w.oneIn(2)
+		for _, n := range w.manager.placed {
+			if everyone || !w.oneIn(3) {
+				w.network.cuts[route{old.name, n.name}], w.network.cuts[route{n.name, old.name}] = c, c
+			}
+		}
+		w.after(d, func() { old.wake() })
+	}
+	w.startEngine()
+}
+
+func (e *engine) wake() {
+	if !e.dead() {
+		e.count(oldWriterWoke)
+		e.allow(roundOperations / 2)
+	}
+}
+
+// evict moves a shard away from a node that still works.
+func (w *world) evict(n *node, _ time.Duration) {
+	if w.canSpare(n, 0) {
+		w.manager.move(n.shard)
+	}
+}

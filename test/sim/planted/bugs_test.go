@@ -1,0 +1,11 @@
+package main
+
+import "testing"
+
+func TestBugsMatchTheSource(t *testing.T) {
+	for _, b := range bugs {
+		if _, err := b.writeOverlay("../../..", t.TempDir()); err != nil {
+			t.Errorf("%s: %v", b.name, err)
+		}
+	}
+}

@@ -1,0 +1,61 @@
+package sim
+
+import (
+	"flag"
+	"os"
+	"testing"
+)
+
+var (
+	oneSeed    = flag.Uint64("seed", 0, "run this seed alone, and print its faults and logs")
+	seedCount  = flag.Uint64("seeds", 200, "how many seeds to run")
+	firstSeed  = flag.Uint64("first", 1, "the first seed")
+	everyEvent = flag.Bool("io", false, "with -seed, print every message and disk operation")
+)
+
+// soakSeeds is the number of seeds from which every fault must have struck in every phase.
+const soakSeeds = 2000
+
+func runSeed(t *testing.T, seed uint64, out output) result {
+	t.Helper()
+	return simulate(t, seed, shapes[seed%uint64(len(shapes))], out, (*world).torment)
+}
+
+func TestSeeds(t *testing.T) {
+	first, count, out := *firstSeed, *seedCount, output{}
+	if *oneSeed != 0 {
+		first, count, out = *oneSeed, 1, output{os.Stdout, *everyEvent}
+	}
+	var total counts
+	failures := 0
+	for seed := first; seed < first+count; seed++ {
+		r := runSeed(t, seed, out)
+		if total.add(&r.counts); r.err != nil {
+			failures++
+			t.Errorf("seed %d fails %v\nreplay it with: go test ./test/sim -run Seeds -v -seed %[1]d", seed, r.err)
+		}
+	}
+	t.Logf("%d of %d seeds failed; the faults that took effect:\n%v", failures, count, &total)
+	if zeros := total.zeros(); count >= soakSeeds && len(zeros) > 0 {
+		t.Errorf("these never happened: %q", zeros)
+	}
+}
+
+// Preemption can send one run another way, so each seed gets a few to take the same course twice.
+func TestASeedReplays(t *testing.T) {
+	const seeds, attempts = 8, 12
+	seedOf := map[uint64]uint64{} // by trace
+	for seed := uint64(1); seed <= seeds; seed++ {
+		repeated := false
+		for attempt := 0; attempt < attempts && !repeated; attempt++ {
+			trace := runSeed(t, seed, output{}).trace
+			if other := seedOf[trace]; other != 0 && other != seed {
+				t.Fatalf("seeds %d and %d take the same course", other, seed)
+			}
+			repeated, seedOf[trace] = seedOf[trace] == seed, seed
+		}
+		if !repeated {
+			t.Errorf("seed %d takes a new course in each of %d runs", seed, attempts)
+		}
+	}
+}
