@@ -50,5 +50,6 @@ func (s *Store) fillBallast() {
 	if size, err := f.Size(); err == nil && size < ballastBytes {
 		// One byte off a page's start keeps it from direct I/O, which takes all or nothing.
 		_, _ = f.WriteAt(make([]byte, ballastBytes-size+1)[1:], size)
+		_ = f.Sync()
 	}
 }

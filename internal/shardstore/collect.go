@@ -55,7 +55,7 @@ func (s *Shard) dropUnused() {
 	var unused []*segment
 	s.mu.Lock()
 	for id, seg := range s.segments {
-		if seg.mark.Synced == layout.FirstRecordOffset && !s.listed(id) {
+		if seg.mark.Synced == layout.FirstRecordOffset && !seg.damaged && !s.listed(id) {
 			unused = append(unused, seg)
 			delete(s.segments, id)
 		}

@@ -7,8 +7,6 @@ import (
 	"io/fs"
 	"path"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/vfs"
 )
@@ -79,11 +77,6 @@ func isMissing(fsys vfs.FS, name string) bool {
 		err = f.Close()
 	}
 	return errors.Is(err, fs.ErrNotExist)
-}
-
-// isShortage reports whether a failure says nothing about the file, and may pass.
-func isShortage(err error) bool {
-	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
 }
 
 func ignoreMissing(err error) error {

@@ -42,10 +42,13 @@ func (s *Store) newShard(state layout.State) (*Shard, error) {
 		switch {
 		case err == nil:
 			shard.segments[id] = newSegment(id, mark)
-		case id == state.Root.Open, errors.Is(err, ErrConflict), errors.Is(err, layout.ErrUnknownFormat), isShortage(err):
+		case id == state.Root.Open, errors.Is(err, ErrConflict), errors.Is(err, layout.ErrUnknownFormat):
 			return nil, fmt.Errorf("segment %s of volume %s: %w", id, volume.ID, err)
 		default:
-			s.log.Warn("a segment cannot be opened, and counts as missing", "volume", volume.ID, "segment", id, "error", err)
+			// It holds nothing until a Reload succeeds, but it may be intact, so it is not made anew.
+			s.log.Warn("a segment cannot be opened, and counts as damaged", "volume", volume.ID, "segment", id, "error", err)
+			shard.segments[id] = newSegment(id, layout.Mark{Synced: layout.FirstRecordOffset})
+			shard.segments[id].damaged = true
 		}
 	}
 	if shard.segments[state.Root.Open] == nil {

@@ -78,6 +78,7 @@ func (s *scrubber) run(ctx context.Context) {
 		case <-s.wake:
 		case <-ticker.C:
 			for _, shard := range s.store.Shards() {
+				reopen(ctx, shard)
 				if time.Since(time.Unix(shard.State().ScrubbedUnix, 0)) >= s.interval && !s.has(shard) {
 					s.add(shard)
 				}
@@ -87,6 +88,15 @@ func (s *scrubber) run(ctx context.Context) {
 			if err := s.scrub(ctx, shard); err != nil && ctx.Err() == nil {
 				s.log.Warn("a scrub did not finish", "volume", shard.Volume.ID, "error", err)
 			}
+		}
+	}
+}
+
+// reopen tries again the segments that could not be opened. Unlike a repair, that needs no other shard.
+func reopen(ctx context.Context, shard *shardstore.Shard) {
+	for _, id := range shard.Summary().Damaged {
+		if shard.Length(id) == layout.FirstRecordOffset {
+			_ = shard.Reload(ctx, id) // It stays damaged, and the next tick tries again.
 		}
 	}
 }
