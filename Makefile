@@ -20,7 +20,7 @@ KIND_TESTS = go test -tags e2e -count=1 -timeout 0 -v ./test/e2e \
 	-ginkgo.v -ginkgo.no-color -ginkgo.silence-skips -ginkgo.fail-fast -ginkgo.fail-on-empty -ginkgo.focus '$(FOCUS)'
 
 .PHONY: help build demo test lint generate check-generated test-local test-kernels test-kind test-programs \
-	soak soak-local soak-kind bench cluster cluster-down
+	soak soak-sim soak-local soak-kind bench cluster cluster-down
 
 help: ## List the targets.
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
@@ -76,7 +76,11 @@ test-kernels: ## Run the codes with instruction sets turned off, on arm64, and u
 test-kind: cluster ## Run the quick kind tests.
 	$(KIND_TESTS) -ginkgo.label-filter '!soak'
 
-soak: soak-local soak-kind ## Run the long tests.
+soak: soak-sim soak-local soak-kind ## Run the long tests.
+
+soak-sim:
+	go test -count=1 -timeout 0 -v -run Seeds ./test/sim -seeds 20000
+	go run ./test/sim/planted
 
 soak-local: test-programs
 	go test -count=1 -timeout 3h ./test/process -long
@@ -87,4 +91,6 @@ soak-kind: cluster
 bench: test-programs ## Measure every figure in the docs, beside its peers.
 	@hack/install tc=iproute2 pg_ctlcluster=postgresql ceph=ceph-common ceph-mon ceph-mgr ceph-osd
 	go test -run '^$$' -bench . -benchtime 1x -timeout 1h ./pkg/msrcode
+	@hack/tool etcd kube-apiserver kubectl helm
+	go test -run '^$$' -bench Scale -benchtime 1x -timeout 1h ./controllers
 	go run ./test/bench -write docs/performance.md
