@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -70,12 +71,7 @@ func (h *health) epoch() (epoch int64) {
 
 // fallback returns a former node that the shard should go back to, or "". It does when its
 // new node has gone silent, or when the volume cannot be read without the old copy.
-// Where k ≤ r it never does: the old copy and k−1 shards that are behind may all have missed its
-// replacement, and would pass for the volume.
 func (h *health) fallback(volume *v1alpha1.CodedVolume, s survey, shard int) string {
-	if volume.Spec.K <= volume.Spec.R {
-		return ""
-	}
 	for _, node := range volume.Status.Shards[shard].FormerNodes {
 		old := s.shard(node, volume.Status.VolumeID)
 		if old == nil || old.Shard != shard || h.states[shard] == v1alpha1.ShardReady {
@@ -83,11 +79,31 @@ func (h *health) fallback(volume *v1alpha1.CodedVolume, s survey, shard int) str
 		}
 		with := slices.Clone(h.held)
 		with[shard] = old
-		if h.states[shard] == v1alpha1.ShardOffline || h.ready < int(volume.Spec.K) && agent.Whole(with)[shard] {
+		needed := h.ready < int(volume.Spec.K) && agent.Whole(with)[shard]
+		if volume.Spec.K > volume.Spec.R && (needed || h.states[shard] == v1alpha1.ShardOffline) {
+			return node
+		}
+		// Where k ≤ r, a replaced copy and k−1 shards that are behind would pass for the volume. It
+		// takes r others to be sure that the replacement never claimed the shard.
+		if h.ready < int(volume.Spec.K) && h.states[shard] == v1alpha1.ShardBlank && h.neverReplaced(volume, s, shard, with) {
 			return node
 		}
 	}
 	return ""
+}
+
+// neverReplaced reports whether a shard's copy in with is whole beside r others, older copies included.
+func (h *health) neverReplaced(volume *v1alpha1.CodedVolume, s survey, shard int, with []*agent.ShardStatus) bool {
+	present := 0
+	for i := range with {
+		for _, node := range volume.Status.Shards[i].FormerNodes {
+			with[i] = cmp.Or(with[i], s.shard(node, volume.Status.VolumeID))
+		}
+		if with[i] != nil {
+			present++
+		}
+	}
+	return present > int(volume.Spec.R) && agent.Whole(with)[shard]
 }
 
 func shardCount(volume *v1alpha1.CodedVolume) int { return int(volume.Spec.K + volume.Spec.R) }

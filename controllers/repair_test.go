@@ -198,6 +198,15 @@ func TestAShardReturnsToItsOlderCopyOnlyWhereKExceedsR(t *testing.T) {
 	}
 }
 
+func TestOlderCopiesStayWhileFewerThanKShardsAreWhole(t *testing.T) {
+	v := newVolume("data", 3, 2)
+	v.Status.Shards = []v1alpha1.Shard{{Node: "new", State: v1alpha1.ShardReady, FormerNodes: []string{"old"}}}
+	p := pass{volume: v, status: &v.Status, health: health{ready: 2}}
+	if err := p.retireFormerCopies(t.Context()); err != nil || len(v.Status.Shards[0].FormerNodes) != 1 {
+		t.Errorf("the shard is now %+v: %v", v.Status.Shards[0], err)
+	}
+}
+
 func TestEvictionCopies(t *testing.T) {
 	w := newWorld(t, 5)
 	v := w.create(newVolume("data", 2, 2))

@@ -108,8 +108,12 @@ func (p *pass) moveShards() {
 	}
 }
 
-// retireFormerCopies lets the old copies of a shard go, once the new one is whole.
+// retireFormerCopies lets the old copies of a shard go, once the new one is whole. Fewer than k
+// shards can all be out of date and not know it, so their word is not enough.
 func (p *pass) retireFormerCopies(ctx context.Context) error {
+	if p.health.ready < int(p.volume.Spec.K) {
+		return nil
+	}
 	for i := range p.status.Shards {
 		if shard := &p.status.Shards[i]; shard.State == v1alpha1.ShardReady && len(shard.FormerNodes) > 0 {
 			if err := p.leaveTombstones(ctx, shard.FormerNodes); err != nil {
@@ -126,13 +130,9 @@ func (p *pass) retireFormerCopies(ctx context.Context) error {
 func (p *pass) orderRepairs(ctx context.Context) error {
 	var failures error
 	for i, shard := range p.status.Shards {
-		helpers := p.health.present
 		switch shard.State {
 		case v1alpha1.ShardCatchingUp, v1alpha1.ShardRebuilding:
-			// One that can copy its older disk needs only k−1 others.
-			if p.source(i) == "" {
-				helpers--
-			}
+			// It is one of the k: it may lack only a root, or have an older disk to copy.
 		case v1alpha1.ShardBlank:
 			if !slices.Contains(p.plan.starts, i) {
 				continue
@@ -141,7 +141,7 @@ func (p *pass) orderRepairs(ctx context.Context) error {
 			delete(p.memory.ordered, i)
 			continue
 		}
-		if helpers < int(p.volume.Spec.K) {
+		if p.health.present < int(p.volume.Spec.K) {
 			continue
 		}
 		if err := p.orderRepair(ctx, i); err != nil {

@@ -244,10 +244,12 @@ type ShardReport struct {
 	MissingBytes    int64  `protobuf:"varint,5,opt,name=missing_bytes,json=missingBytes,proto3" json:"missing_bytes,omitempty"`
 	DamagedSegments uint32 `protobuf:"varint,6,opt,name=damaged_segments,json=damagedSegments,proto3" json:"damaged_segments,omitempty"`
 	// Whether an engine's stream is open.
-	Attached      bool          `protobuf:"varint,7,opt,name=attached,proto3" json:"attached,omitempty"`
-	Space         Space         `protobuf:"varint,8,opt,name=space,proto3,enum=codedvolume.agent.v1.Space" json:"space,omitempty"`
-	Repair        *RepairReport `protobuf:"bytes,9,opt,name=repair,proto3" json:"repair,omitempty"`
-	Scrubbing     bool          `protobuf:"varint,10,opt,name=scrubbing,proto3" json:"scrubbing,omitempty"`
+	Attached  bool          `protobuf:"varint,7,opt,name=attached,proto3" json:"attached,omitempty"`
+	Space     Space         `protobuf:"varint,8,opt,name=space,proto3,enum=codedvolume.agent.v1.Space" json:"space,omitempty"`
+	Repair    *RepairReport `protobuf:"bytes,9,opt,name=repair,proto3" json:"repair,omitempty"`
+	Scrubbing bool          `protobuf:"varint,10,opt,name=scrubbing,proto3" json:"scrubbing,omitempty"`
+	// Whether the newest stream is open and has stored a root, so that the shard has missed nothing since.
+	InStep        bool `protobuf:"varint,11,opt,name=in_step,json=inStep,proto3" json:"in_step,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -348,6 +350,13 @@ func (x *ShardReport) GetRepair() *RepairReport {
 func (x *ShardReport) GetScrubbing() bool {
 	if x != nil {
 		return x.Scrubbing
+	}
+	return false
+}
+
+func (x *ShardReport) GetInStep() bool {
+	if x != nil {
+		return x.InStep
 	}
 	return false
 }
@@ -1924,7 +1933,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\"3\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05token\x18\x02 \x01(\x06R\x05token\"\xff\x02\n" +
+	"\x05token\x18\x02 \x01(\x06R\x05token\"\x98\x03\n" +
 	"\vShardReport\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\fR\x05state\x12\x1f\n" +
 	"\vopen_length\x18\x02 \x01(\rR\n" +
@@ -1938,7 +1947,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05space\x18\b \x01(\x0e2\x1b.codedvolume.agent.v1.SpaceR\x05space\x12:\n" +
 	"\x06repair\x18\t \x01(\v2\".codedvolume.agent.v1.RepairReportR\x06repair\x12\x1c\n" +
 	"\tscrubbing\x18\n" +
-	" \x01(\bR\tscrubbing\"\xb6\x02\n" +
+	" \x01(\bR\tscrubbing\x12\x17\n" +
+	"\ain_step\x18\v \x01(\bR\x06inStep\"\xb6\x02\n" +
 	"\fRepairReport\x12\x18\n" +
 	"\arunning\x18\x01 \x01(\bR\arunning\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12'\n" +

@@ -18,7 +18,7 @@ func Report(m *agentpb.ShardReport) (*quorum.Report, error) {
 		State:    state,
 		Open:     layout.Mark{Synced: max(m.GetOpenLength(), layout.FirstRecordOffset), Acked: m.GetOpenAcked()},
 		Lacking:  m.GetMissingBytes() > 0 || m.GetDamagedSegments() > 0,
-		Attached: m.GetAttached(),
+		Attached: m.GetAttached(), InStep: m.GetInStep(),
 	}, nil
 }
 

@@ -17,6 +17,8 @@ type Report struct {
 	Open     layout.Mark
 	Lacking  bool
 	Attached bool
+	// InStep is set if the shard has had every request since an attached engine gave it a root.
+	InStep bool
 }
 
 // View is what a set of reports says together.
@@ -141,7 +143,7 @@ func (t Tail) End() (uint32, error) {
 // instant, so its own root may be a step behind the newest.
 func (v View) Writing(shard int) bool {
 	r := v.Reports[shard]
-	return r != nil && r.Attached && r.State.Witness && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
+	return r != nil && r.InStep && r.State.Witness && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
 		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
 }
 
@@ -156,7 +158,7 @@ func (v View) Whole() []bool {
 			whole[shard] = true
 		case v.HasRoot(shard):
 			whole[shard] = !v.Root.IsOpen() || r.State.AckBound != 0 ||
-				r.State.Witness && (v.Attached || r.Open.Synced >= max(tail.Acked, tail.Decodable))
+				r.State.Witness && r.Open.Synced >= max(tail.Acked, tail.Decodable)
 		}
 	}
 	return whole

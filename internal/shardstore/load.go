@@ -148,15 +148,17 @@ func (s *Shard) checkLabel(id layout.SegmentID, start []byte) error {
 	return err
 }
 
-// scan extends a mark over the whole records that follow it.
+// scan extends a mark over the whole records that follow it, and notes a loss if it stops at damage.
 func (s *Shard) scan(id layout.SegmentID, f vfs.File, mark layout.Mark, size int64) (layout.Mark, error) {
 	r := Reader{shard: s, id: id, file: f, length: uint32(min(size, layout.MaxSegmentBytes))}
 	for mark.Synced < r.length {
 		h, err := r.Verify(mark.Synced)
 		if pathErr := new(*fs.PathError); errors.As(err, pathErr) {
 			return mark, err // An unreadable record may have been whole.
-		} else if err != nil {
+		} else if err != nil && r.torn(mark.Synced) {
 			break
+		} else if err != nil {
+			return mark, s.noteLoss(id)
 		}
 		mark = layout.Mark{Synced: h.End(), Acked: h.Acked()}
 	}

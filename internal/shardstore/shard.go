@@ -122,7 +122,7 @@ func (s *Shard) Held(id layout.SegmentID) uint32 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if id == s.state.Root.Open {
-		return s.mark(id).Synced
+		return min(s.mark(id).Synced, cmp.Or(s.state.AckBound, layout.MaxSegmentBytes))
 	}
 	sealed, _ := s.state.Root.Find(id)
 	return min(sealed.Length, s.mark(id).Synced)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
@@ -28,6 +29,9 @@ func (a *attachment) settleTail(ctx context.Context, view quorum.View, patience 
 			answered = answered.With(shard)
 		}
 	}
+	if err := a.verifyTail(ctx, &kept, tail, view.Root.WriteSet, answered, patience); err != nil {
+		return kept, err
+	}
 	for _, shard := range view.Voters.List() {
 		r := view.Reports[shard]
 		keptUp := r.State.Witness || r.State.AckBound != 0 && r.Open.Synced >= r.State.AckBound
@@ -49,6 +53,30 @@ func (a *attachment) settleTail(ctx context.Context, view quorum.View, patience 
 		}
 	}
 	return kept, nil
+}
+
+// verifyTail reads the records that may never have been acknowledged, since k shards can hold one that
+// they cannot decode. Keeping it would hide the flushed blocks that it overwrites. It is cut if it is
+// past the bound, and otherwise waits for the members that are silent, which may have it or know better.
+func (a *attachment) verifyTail(ctx context.Context, kept *layout.Segment, tail quorum.Tail, members, answered layout.ShardSet, patience time.Duration) error {
+	var payload []byte
+	err := a.reader.eachRecord(ctx, kept.ID, tail.Acked, kept.Length, patience, func(h layout.Header, _ layout.Manifest) error {
+		size := int(h.ShardBytes) * a.info.Code.K
+		if payload = slices.Grow(payload[:0], size)[:size]; size == 0 {
+			return nil
+		}
+		return a.reader.read(ctx, []piece{{kept.ID, h.Span, 0, payload}}, patience)
+	})
+	var unreadable *unreadableError
+	switch {
+	case !errors.As(err, &unreadable) || unreadable.silent&answered != 0:
+		return err
+	case unreadable.offset >= tail.Bound:
+		kept.Length = unreadable.offset
+	case members&^answered != 0:
+		return notYetError{err}
+	}
+	return nil
 }
 
 // complete sends an agent its shard of the records that it lacks of a segment, and fails only if they

@@ -160,6 +160,22 @@ func TestAnEnrolledShardCopiesItsOlderDiskWithFewerThanKOthers(t *testing.T) {
 	f.verify(f.attach())
 }
 
+func TestAShardThatMissedOnlyARootIsWholeWithFewerThanKOthers(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	v := f.attach()
+	f.write(v, 0, 8*block)
+	f.must(v.Flush(f.ctx))
+	f.stop(2)
+	f.eventually("the write set shrinks", func() bool { return len(v.Status().WriteSet) == 5 })
+	f.stop(0, 1)
+	f.start(2)
+	f.repair(2)
+	if whole := f.whole(); !slices.Equal(whole, []bool{false, false, true, true, true, true}) {
+		t.Errorf("these shards are whole: %v", whole)
+	}
+	f.verify(v)
+}
+
 func TestADegradedSequentialReaderSeesNewWrites(t *testing.T) {
 	f := newFixture(t, fourTwo, 24<<20, volume.Tuning{})
 	v := f.attach()
@@ -267,6 +283,37 @@ func TestDamageIsReadAroundAndMended(t *testing.T) {
 	f.awaitHealthy()
 	f.stop(1, 2)
 	f.verify(v)
+}
+
+func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	v := f.attach()
+	f.write(v, 0, block)
+	f.must(v.Flush(f.ctx))
+	lastSegment := func(shard int) (string, []byte) {
+		names, err := filepath.Glob(filepath.Join(f.dirs[shard], "*", "*.seg"))
+		f.must(err)
+		content, err := os.ReadFile(names[len(names)-1])
+		f.must(err)
+		return names[len(names)-1], content
+	}
+	behind, before := lastSegment(0)
+	f.must(v.WriteAt(f.ctx, bytes.Repeat([]byte{7}, block), 0))
+	f.must(v.Flush(f.ctx))
+	f.crash(v)
+
+	// As if shard 0 had never got the second write, which shard 1 has lost and shard 2 holds damaged.
+	f.stop(0, 1, 2)
+	f.must(os.WriteFile(behind, before, 0o600))
+	name, content := lastSegment(2)
+	content[len(content)-1] ^= 1
+	f.must(os.WriteFile(name, content, 0o600))
+	f.start(2)
+	if !f.waits(func(ctx context.Context) error { _, err := volume.Attach(ctx, f.config()); return err }) {
+		t.Fatal("the attach did not wait for the rest of the write set")
+	}
+	f.start(0)
+	f.verify(f.attach())
 }
 
 func TestSpaceComesBack(t *testing.T) {

@@ -108,7 +108,8 @@ func (s *service) presentShard(ctx context.Context, r shardRequest) (*shardstore
 func (s *service) report(shard *shardstore.Shard, withRoot bool) *agentpb.ShardReport {
 	// The repair is read first, so that one which has ended is never shown beside the gaps it filled.
 	s.mu.Lock()
-	m := &agentpb.ShardReport{Attached: s.writers[shard.Volume.ID] > 0, Repair: s.repairs[shard.Volume.ID].report()}
+	writers := s.writers[shard.Volume.ID]
+	m := &agentpb.ShardReport{Attached: writers != nil, InStep: writers.inStep(), Repair: s.repairs[shard.Volume.ID].report()}
 	s.mu.Unlock()
 	m.Scrubbing, m.Space = s.scrubber.has(shard), s.space()
 	sum := shard.Summary()

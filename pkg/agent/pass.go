@@ -32,6 +32,10 @@ type pass struct {
 	shard  *shardstore.Shard
 	// joined is set if an attached engine sends this shard its writes.
 	joined bool
+	// voter is the shard's own report, if no newer disk has replaced it.
+	voter *quorum.Report
+	// retry is set if the pass before failed.
+	retry bool
 }
 
 // run reports whether the shard was whole without any work.
@@ -108,23 +112,25 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	reports := slices.Clone(answers.Reports)
 	reports[index] = own
 	view := quorum.Merge(volume, reports)
-	// An enrolled shard is one of the k, so it can go on copying its older disk with only k−1 others.
-	if !answers.Quorate() && (!view.Quorate() || p.order.Source == "") {
+	// An enrolled shard is one of the k. With k−1 others it can learn a root, and copy its older disk.
+	if !answers.Quorate() && !view.Quorate() {
 		return tail, false, answers.Err()
 	}
 	if view.Voters.Has(index) {
-		self = own.State.Self
+		self, p.voter = own.State.Self, own
 	} else if p.order.catchUp {
 		return tail, false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
 	}
 	self.Generation = max(self.Generation, own.State.Self.Generation)
 
 	p.joined = view.Voters.Has(index) && view.Writing(index)
-	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State)) {
+	t, bound := view.Tail(), own.State.AckBound
+	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
+	doubt := p.retry && view.Root.IsOpen() && !view.Attached && (bound == 0 || t.Bound < bound)
+	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || doubt && answers.Quorate()) {
 		return tail, true, p.enrol(ctx, answers, self)
 	}
-	if own.State.Witness && view.HasRoot(index) && !view.Attached {
-		t := view.Tail()
+	if own.State.Witness && bound == 0 && view.HasRoot(index) && !view.Attached {
 		tail = shardstore.Gap{Segment: view.Root.Open, From: own.Open.Synced, To: max(t.Acked, t.Decodable)}
 	}
 	return tail, view.HasRoot(index), nil
@@ -134,7 +140,7 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 // then on no write set can count an earlier disk in its place, and the segment that was open can take
 // no more, so its acknowledged part has a fixed end. An attached engine goes on in a new segment.
 func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member) error {
-	if err := seen.Err(); err != nil {
+	if err := seen.Err(); err != nil && p.voter == nil {
 		return err
 	}
 	volume, index := p.order.Volume, p.order.Shard
@@ -144,6 +150,10 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member)
 			RootEpoch: seen.Root.Version.Epoch, RootSequence: seen.Root.Version.Sequence,
 		})
 	})
+	if !answers.Quorate() && p.voter != nil {
+		answers.Reports[index] = p.voter
+		answers.View = quorum.Merge(volume, answers.Reports)
+	}
 	if err := answers.Err(); err != nil {
 		return err
 	}

@@ -183,7 +183,7 @@ func (s *service) runRepair(ctx context.Context, r *repair) {
 	for passes := 1; ; passes++ {
 		passCtx, stopPass := context.WithCancel(ctx)
 		s.mu.Lock()
-		p := pass{service: s, repair: r, order: r.order, helpers: helpers}
+		p := pass{service: s, repair: r, order: r.order, helpers: helpers, retry: failures > 0}
 		r.stopPass, r.renewed = stopPass, false
 		s.mu.Unlock()
 		before := r.rebuilt()

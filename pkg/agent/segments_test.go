@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -67,5 +68,45 @@ func TestASegmentThatFailedToOpenComesBackWithNoOtherShard(t *testing.T) {
 		if time.Now().After(deadline) {
 			t.Fatal("the segment never came back")
 		}
+	}
+}
+
+// A power cut can take the mark back to before a record that was acknowledged.
+func TestOnlyATornTailLeavesAWitness(t *testing.T) {
+	flip := func(at func(layout.Span) uint32) func([]byte, layout.Span) []byte {
+		return func(file []byte, span layout.Span) []byte {
+			file[at(span)] ^= 0x20
+			return file
+		}
+	}
+	for name, c := range map[string]struct {
+		harm    func(file []byte, span layout.Span) []byte
+		witness bool
+	}{
+		"cut short":             {func(file []byte, _ layout.Span) []byte { return file[:2*layout.BlockBytes] }, true},
+		"first sector missing":  {func(file []byte, s layout.Span) []byte { clear(file[s.Offset:][:512]); return file }, true},
+		"later sector missing":  {func(file []byte, s layout.Span) []byte { clear(file[s.Offset+5120:][:512]); return file }, true},
+		"bit of the header":     {flip(func(s layout.Span) uint32 { return s.Offset + 1 }), false},
+		"bit of its length":     {flip(func(s layout.Span) uint32 { return s.Offset + 5 }), false},
+		"bit of a checksum":     {flip(func(s layout.Span) uint32 { return s.ChecksumOffset(1) }), false},
+		"bit of the last block": {flip(func(s layout.Span) uint32 { return s.End() - 1 }), false},
+	} {
+		dir := t.TempDir()
+		server, _, span := written(t, dir)
+		must(t, server.Close())
+		path := filepath.Join(dir, testVolume.ID.String(), testSegment.String()+".seg")
+		file, err := os.ReadFile(path)
+		must(t, err)
+		copy(file[layout.MarkOffset:], layout.EncodeMark(layout.Mark{Synced: layout.FirstRecordOffset}))
+		must(t, os.WriteFile(path, c.harm(file, span), 0o600))
+
+		server, err = Open(dir, quiet)
+		must(t, err)
+		shard, err := server.service.store.Shard(t.Context(), testVolume.ID)
+		must(t, err)
+		if shard.State().Witness != c.witness || shard.Length(testSegment) != layout.FirstRecordOffset {
+			t.Errorf("%s: the shard holds %d bytes, and is a witness: %t", name, shard.Length(testSegment), !c.witness)
+		}
+		must(t, server.Close())
 	}
 }

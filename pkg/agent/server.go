@@ -69,7 +69,7 @@ type service struct {
 
 	mu      sync.Mutex
 	repairs map[VolumeID]*repair
-	writers map[VolumeID]int
+	writers map[VolumeID]*writers
 }
 
 // Open returns the server of a directory, which it creates if need be and locks.
@@ -102,7 +102,7 @@ func New(fsys vfs.FS, dial peer.Dialer, c Config) (*Server, error) {
 		serving:    semaphore.NewWeighted(servingBytes),
 		scrubber:   newScrubber(store, log, c),
 		repairs:    map[VolumeID]*repair{},
-		writers:    map[VolumeID]int{},
+		writers:    map[VolumeID]*writers{},
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.background.Go(func() { s.scrubber.run(s.ctx) })

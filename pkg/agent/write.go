@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -25,8 +26,11 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 		return err
 	}
 	grant := peer.Grant(request.GetGrant())
-	s.countWriter(shard.Volume.ID, 1)
-	defer s.countWriter(shard.Volume.ID, -1)
+	if _, err := shard.CheckWriter(grant); err != nil {
+		return asStatus(err)
+	}
+	s.editWriters(shard.Volume.ID, func(w *writers) { w.count, w.rooted = w.count+1, nil })
+	defer s.editWriters(shard.Volume.ID, func(w *writers) { w.count-- })
 
 	requests, failed := make(chan *agentpb.WriteRequest, 1), make(chan error, 1)
 	requests <- request
@@ -66,10 +70,24 @@ func receive(stream agentpb.Agent_WriteServer, requests chan<- *agentpb.WriteReq
 	}
 }
 
-func (s *service) countWriter(id VolumeID, change int) {
+// writers is the open streams of one shard.
+type writers struct {
+	count int
+	// rooted is the newest stream, once it has stored a root.
+	rooted agentpb.Agent_WriteServer
+}
+
+// inStep asks the stream itself, since a stalled disk keeps its handler from noticing its end.
+func (w *writers) inStep() bool {
+	return w != nil && w.rooted != nil && w.rooted.Context().Err() == nil
+}
+
+func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.writers[id] += change; s.writers[id] == 0 {
+	w := cmp.Or(s.writers[id], &writers{})
+	s.writers[id] = w
+	if edit(w); w.count == 0 {
 		delete(s.writers, id)
 	}
 }
@@ -88,6 +106,9 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 	}
 	if _, err := shard.CheckWriter(grant); err != nil {
 		return err
+	}
+	if len(r.GetRoot()) > 0 && stream.Context().Err() == nil {
+		s.editWriters(shard.Volume.ID, func(w *writers) { w.rooted = stream })
 	}
 	response.Space = s.space()
 	return stream.Send(response)

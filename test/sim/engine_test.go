@@ -88,10 +88,11 @@ func (e *engine) run(config volume.Config) {
 	var err error
 	var epoch uint64
 	var size int64
+	var writable bool
 	life, promised := e.process.life, e.history.sizeBytes
 	e.outside(func() {
 		if v, err = volume.Attach(life, config); err == nil {
-			epoch, size = v.Status().Epoch, v.Size()
+			epoch, size, writable = v.Status().Epoch, v.Size(), len(v.Status().WriteSet) > 0
 		}
 	})
 	if err != nil {
@@ -99,7 +100,13 @@ func (e *engine) run(config volume.Config) {
 		return
 	}
 	if slices.ContainsFunc(e.engines, func(other *engine) bool { return other.epoch == epoch }) {
-		e.fail("two engines have attached with epoch %d", epoch)
+		// Where k ≤ r two sets of k need not meet, and without a manager nothing else tells epochs apart.
+		if !e.manager.standalone || e.code().K > e.code().R || writable {
+			e.fail("two engines have attached with epoch %d", epoch)
+		}
+		e.kill()
+		e.outside(func() { _ = v.Close(life) }) // It is dead, so this only frees its goroutines.
+		return
 	}
 	if size < promised && epoch > e.history.attached {
 		e.fail("the volume had grown to %d bytes, and %s finds %d", promised, e.name, size)

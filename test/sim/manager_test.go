@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -94,7 +95,11 @@ func (m *manager) reconcile(s survey) {
 		switch _, answered := s[n]; {
 		case m.paused:
 		case whole[shard]:
-			m.retire(former)
+			if wholeCount >= m.code().K {
+				m.retire(former)
+			}
+		case answered && held[shard] == nil && wholeCount < m.code().K && m.neverReplaced(s, held, shard):
+			m.place(former)
 		case mayReturn && wholeCount < m.code().K && wholeWith(held, shard, s[former]):
 			m.place(former)
 		case answered:
@@ -112,6 +117,17 @@ func wholeWith(held []*agent.ShardStatus, shard int, old *agent.ShardStatus) boo
 	held = slices.Clone(held)
 	held[shard] = old
 	return agent.Whole(held)[shard]
+}
+
+// neverReplaced reports whether a shard's older copy is whole beside r others, older copies included.
+func (m *manager) neverReplaced(s survey, held []*agent.ShardStatus, shard int) bool {
+	with, present := slices.Clone(held), 0
+	for i := range with {
+		if with[i] = cmp.Or(with[i], s[m.former(s, i)]); with[i] != nil {
+			present++
+		}
+	}
+	return present > m.code().R && agent.Whole(with)[shard]
 }
 
 // former returns a node that answers and had the shard before, or nil.

@@ -1,0 +1,58 @@
+package shardstore
+
+import (
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+)
+
+const sectorBytes = 512
+
+// torn reports whether the bad record at an offset looks like an append that did not finish: the file
+// ends inside it, or a sector of what fails its checksum was never written and reads as zeros. Anything
+// else was once whole, and may have been acknowledged although the mark does not cover it.
+func (r *Reader) torn(offset uint32) bool {
+	prefix, err := r.view(offset, layout.HeaderPrefixBytes)
+	if err != nil {
+		return true
+	}
+	span, err := layout.PeekSpan(offset, prefix)
+	if err != nil {
+		return r.unwritten(offset, offset, layout.HeaderPrefixBytes)
+	}
+	if offset+span.HeaderBytes > r.length {
+		// The length may be what is damaged. A filesystem ends a torn file at a block.
+		return r.length%sectorBytes == 0
+	}
+	raw, err := r.view(offset, span.HeaderBytes)
+	if err == nil {
+		_, err = layout.DecodeHeader(&r.shard.Volume, r.id, offset, raw)
+	}
+	if err != nil {
+		return r.unwritten(offset, offset, span.HeaderBytes)
+	}
+	if span.End() > r.length {
+		return true
+	}
+	sum, data := make([]byte, layout.ChecksumBytes), make([]byte, layout.BlockBytes)
+	for block := range layout.Blocks(span.ShardBytes) {
+		size := span.RangeBytes(block, 1)
+		if r.ReadBlocks(span, block, sum, data[:size]) != nil {
+			return r.unwritten(offset, span.ChecksumOffset(block), layout.ChecksumBytes) ||
+				r.unwritten(offset, span.DataOffset()+block*layout.BlockBytes, size)
+		}
+	}
+	return false
+}
+
+// unwritten reports whether any sector under a range holds only zeros from a record's start on.
+func (r *Reader) unwritten(record, from, length uint32) bool {
+	for sector := from / sectorBytes * sectorBytes; sector < from+length; sector += sectorBytes {
+		start := max(sector, record)
+		content, err := r.view(start, min(sector+sectorBytes, r.length)-start)
+		if err == nil && !slices.ContainsFunc(content, func(b byte) bool { return b != 0 }) {
+			return true
+		}
+	}
+	return false
+}
