@@ -41,6 +41,8 @@ type memory struct {
 	written string
 	// ordered has when each shard's repair was last ordered, and with what.
 	ordered map[int]order
+	// scrubs has how each shard's part of status.scrub was ordered.
+	scrubs map[int]*scrubOrder
 }
 
 // pass is one reconcile of one volume.
@@ -133,6 +135,8 @@ func (p *pass) decide(ctx context.Context) error {
 	if p.status.Provisioned {
 		p.observeShards()
 		p.moveShards()
+		p.observeProgress()
+		p.observeScrub()
 		p.grow()
 		if err := errors.Join(p.retireFormerCopies(ctx), p.checkClaim(ctx), p.decideEngine(ctx)); err != nil {
 			return err
@@ -147,7 +151,7 @@ func (p *pass) act(ctx context.Context) error {
 	if !p.status.Provisioned {
 		return p.createShards(ctx)
 	}
-	return errors.Join(p.runEngine(ctx), p.failOver(ctx), p.offerClaim(ctx), p.orderRepairs(ctx))
+	return errors.Join(p.runEngine(ctx), p.failOver(ctx), p.offerClaim(ctx), p.orderRepairs(ctx), p.orderScrubs(ctx))
 }
 
 func (p *pass) setFinalizer(ctx context.Context, change func(client.Object, string) bool) error {

@@ -85,6 +85,9 @@ type Shard struct {
 	// +listType=set
 	// +optional
 	FormerNodes []string `json:"formerNodes,omitempty"`
+	// Progress is set while the shard is being rebuilt.
+	// +optional
+	Progress *RepairProgress `json:"progress,omitempty"`
 }
 
 // Attachment is one run of an engine.
@@ -173,4 +176,7 @@ type CodedVolumeStatus struct {
 	// LastRepair is the latest repair that rebuilt anything.
 	// +optional
 	LastRepair *Repair `json:"lastRepair,omitempty"`
+	// Scrub is the latest scrub that the annotation codedvolume.io/scrub asked for.
+	// +optional
+	Scrub *Scrub `json:"scrub,omitempty"`
 }

@@ -26,6 +26,8 @@ const (
 	// AdoptAnnotation, on a new CodedVolume, gives the ID of shards that outlived
 	// a CodedVolume of the same namespace and name. The new one takes them over.
 	AdoptAnnotation = "codedvolume.io/adopt"
+	// ScrubAnnotation, on a CodedVolume, starts a scrub each time that it gets a new value.
+	ScrubAnnotation = "codedvolume.io/scrub"
 )
 
 // GroupVersion is the group and version of this API.

@@ -43,6 +43,7 @@ func newRootCommand() *cobra.Command {
 		newCSICommand(),
 		newEngineCommand(),
 		newManagerCommand(),
+		newCheckNodeCommand(),
 	)
 	return root
 }

@@ -379,6 +379,42 @@ spec:
                 description: RequestedNode is the node that Kubernetes wants the volume
                   attached to.
                 type: string
+              scrub:
+                description: Scrub is the latest scrub that the annotation codedvolume.io/scrub
+                  asked for.
+                properties:
+                  completionTime:
+                    description: CompletionTime is set once no result is Pending.
+                    format: date-time
+                    type: string
+                  request:
+                    description: Request is the value of the annotation that asked
+                      for it.
+                    type: string
+                  results:
+                    description: |-
+                      Results go by shard. A Damaged shard is repaired without further ado. An
+                      Unchecked one was not Ready, went away, or could not be read to its end.
+                    items:
+                      description: ScrubResult is what a scrub says of one shard.
+                      enum:
+                      - Pending
+                      - Sound
+                      - Damaged
+                      - Unchecked
+                      type: string
+                    maxItems: 20
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  startTime:
+                    description: StartTime is when the scrub began.
+                    format: date-time
+                    type: string
+                required:
+                - request
+                - results
+                - startTime
+                type: object
               shards:
                 description: Shards lists the k+r shards in order.
                 items:
@@ -406,6 +442,48 @@ spec:
                         answering or, if later, when the volume could be read again.
                       format: date-time
                       type: string
+                    progress:
+                      description: Progress is set while the shard is being rebuilt.
+                      properties:
+                        bytesPerSecond:
+                          description: BytesPerSecond is the recent pace of rebuilding.
+                            It is 0 while that is unknown.
+                          format: int64
+                          type: integer
+                        bytesRebuilt:
+                          description: BytesRebuilt is how much has been rebuilt so
+                            far.
+                          format: int64
+                          type: integer
+                        bytesTotal:
+                          description: BytesTotal estimates how much there is to rebuild
+                            in all.
+                          format: int64
+                          type: integer
+                        bytesTransferred:
+                          description: BytesTransferred is how much the helpers have
+                            sent so far.
+                          format: int64
+                          type: integer
+                        method:
+                          description: Method is MSR, Decode or Copy, once anything
+                            has been rebuilt.
+                          enum:
+                          - MSR
+                          - Decode
+                          - Copy
+                          type: string
+                        updateTime:
+                          description: UpdateTime is when these figures were taken.
+                          format: date-time
+                          type: string
+                      required:
+                      - bytesPerSecond
+                      - bytesRebuilt
+                      - bytesTotal
+                      - bytesTransferred
+                      - updateTime
+                      type: object
                     state:
                       description: State is Ready when the shard is complete and current.
                       enum:

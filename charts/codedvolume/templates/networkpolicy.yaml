@@ -15,5 +15,6 @@ spec:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: codedvolume}
             matchExpressions:
-              - {key: app.kubernetes.io/component, operator: In, values: [manager, agent, engine]}
+              # `kubectl coded doctor` tries the agents from each node's csi-node pod.
+              - {key: app.kubernetes.io/component, operator: In, values: [manager, agent, engine, csi-node]}
 {{- end }}
