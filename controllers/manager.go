@@ -125,6 +125,7 @@ func NewManager(ctx context.Context, config *rest.Config, runtimeOptions ctrl.Op
 	f := newFleet(c)
 	return mgr, errors.Join(
 		mgr.Add(f),
+		mgr.Add(newExporter(f)),
 		(&volumeReconciler{cluster: c, fleet: f}).register(mgr),
 		(&nodeReconciler{cluster: c, fleet: f}).register(mgr),
 	)

@@ -142,6 +142,7 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 			Env: []corev1.EnvVar{{
 				Name: "POD_UID", ValueFrom: &corev1.EnvVarSource{FieldRef: &corev1.ObjectFieldSelector{FieldPath: "metadata.uid"}},
 			}},
+			Ports:        []corev1.ContainerPort{{Name: "metrics", ContainerPort: engineReadyPort}},
 			Resources:    c.options.EngineResources,
 			StartupProbe: listening(engineReadyPort),
 			VolumeMounts: []corev1.VolumeMount{

@@ -78,8 +78,17 @@ storageClass:
   parameters: {}
 
 networkPolicy:
-  # Let only the manager, agents and engines reach agents.
+  # Let only the operator's own pods reach agents.
   enabled: false
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  serviceMonitor: false
+  alerts: false
+  # A ConfigMap with the label that Grafana's sidecar looks for.
+  dashboard: false
+  # Labels for all three, such as the one that your Prometheus selects by.
+  labels: {}
 
 crds:
   # They are upgraded with the chart, and survive its removal.

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
@@ -38,8 +39,10 @@ type Config struct {
 	AbandonAfter time.Duration
 	DialOptions  []grpc.DialOption
 	// Ready is called once, when the device may be used.
-	Ready  func() error
-	Logger *slog.Logger
+	Ready func() error
+	// Metrics, unless nil, is given the volume's metrics before Ready is called.
+	Metrics prometheus.Registerer
+	Logger  *slog.Logger
 }
 
 // Run serves the volume until ctx ends, which is a clean stop, or until it cannot go on.
@@ -55,7 +58,7 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	device, err := blockdev.Open(vol, blockdev.Config{Tag: c.Tag, Logger: c.Logger})
+	device, err := blockdev.Open(newMetered(vol, orders.current().Name, c.Metrics), blockdev.Config{Tag: c.Tag, Logger: c.Logger})
 	if err == nil {
 		s := &session{Config: c, orders: orders, volume: vol, device: device}
 		err = s.serve(ctx)

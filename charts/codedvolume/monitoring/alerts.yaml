@@ -1,0 +1,74 @@
+# Each expression drops the labels of the pod, so that an alert outlasts a change of leader.
+groups:
+  - name: codedvolume
+    rules:
+      - alert: CodedVolumeUnavailable
+        expr: min by (namespace, volume) (codedvolume_volume_spare_shards) < 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} has too few shards to be read.
+          description: Run kubectl coded status -n {{ $labels.namespace }} {{ $labels.volume }}. Bring back a node that it names.
+      - alert: CodedVolumeNoRedundancy
+        expr: min by (namespace, volume) (codedvolume_volume_spare_shards) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} cannot lose another shard.
+          description: Run kubectl coded status -n {{ $labels.namespace }} {{ $labels.volume }}.
+      - alert: CodedVolumeDegraded
+        expr: max by (namespace, volume) (codedvolume_volume_lost_shards) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} has lacked a shard for 30 minutes.
+          description: Run kubectl coded status -n {{ $labels.namespace }} {{ $labels.volume }}.
+      - alert: CodedVolumeNotReady
+        expr: min by (namespace, volume) (codedvolume_volume_ready) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} is not ready for use.
+          description: Run kubectl coded status -n {{ $labels.namespace }} {{ $labels.volume }}.
+      - alert: CodedVolumeIOWaiting
+        expr: max by (namespace, volume) (codedvolume_io_waiting) == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: I/O on volume {{ $labels.namespace }}/{{ $labels.volume }} waits for shards or for space.
+          description: Run kubectl coded doctor.
+      - alert: CodedVolumeScrubOverdue
+        expr: time() - min by (namespace, volume) (codedvolume_volume_scrubbed_timestamp_seconds) > 14 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Volume {{ $labels.namespace }}/{{ $labels.volume }} has not been scrubbed for two weeks.
+          description: Run kubectl coded scrub -n {{ $labels.namespace }} {{ $labels.volume }}.
+      - alert: CodedVolumeRepairsFailing
+        expr: sum(increase(codedvolume_repair_failures_total[10m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: Repairs keep failing.
+          description: Run kubectl get events -A --field-selector reason=RepairFailed.
+      - alert: CodedVolumeAgentDown
+        expr: max by (node) (codedvolume_node_up) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The agent on node {{ $labels.node }} does not answer.
+          description: Run kubectl coded doctor {{ $labels.node }}.
+      - alert: CodedVolumeDiskFilling
+        expr: min by (node) (codedvolume_node_free_bytes / codedvolume_node_capacity_bytes) < 0.15
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Less than 15% of the disk of node {{ $labels.node }} is free.
+          description: Writes wait once it is nearly full. Grow it, or delete data.
+      - alert: CodedVolumeManagerAbsent
+        expr: absent(codedvolume_repair_failures_total)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: No manager leads, or Prometheus does not scrape it.
+          description: Nothing is attached, replaced or failed over without one. Run kubectl coded doctor.

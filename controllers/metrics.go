@@ -1,0 +1,155 @@
+package controllers
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+func volumeGauge(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("codedvolume_volume_"+name, help, append([]string{"namespace", "volume"}, labels...), nil)
+}
+
+func nodeGauge(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc("codedvolume_node_"+name, help, []string{"node"}, nil)
+}
+
+var (
+	volumePhase       = volumeGauge("phase", "1 for the phase that the volume is in, and 0 for the others.", "phase")
+	volumeReady       = volumeGauge("ready", "1 if the volume's Ready condition is true.")
+	volumeLost        = volumeGauge("lost_shards", "Shards that are not whole or not in reach.")
+	volumeSpare       = volumeGauge("spare_shards", "Ready shards beyond k: how many more losses the data survives.")
+	volumeSize        = volumeGauge("size_bytes", "The volume's capacity.")
+	volumeStored      = volumeGauge("stored_bytes", "What the shards in reach take on disk, parity and garbage included.")
+	volumeMissing     = volumeGauge("missing_bytes", "What the shards in reach have yet to rebuild.")
+	volumeDamaged     = volumeGauge("damaged_segments", "Segments with a bad block that is not mended yet.")
+	volumeScrubbing   = volumeGauge("scrubbing_shards", "Shards whose scrub runs or is queued.")
+	volumeOldestScrub = volumeGauge("scrubbed_timestamp_seconds", "The oldest time at which a shard in reach was last scrubbed, or made.")
+
+	nodeUp       = nodeGauge("up", "1 if the node's agent answers.")
+	nodeCapacity = nodeGauge("capacity_bytes", "The size of the filesystem that holds the data directory.")
+	nodeFree     = nodeGauge("free_bytes", "The space left on that filesystem.")
+	nodePromised = nodeGauge("promised_bytes", "The sum of size/k over the node's shards.")
+)
+
+// exporter serves the latest round as metrics, so a scrape calls neither an agent nor the API
+// server. It runs on the leader alone.
+type exporter struct {
+	fleet   *fleet
+	repairs *repairTally
+}
+
+func newExporter(f *fleet) *exporter { return &exporter{fleet: f, repairs: newRepairTally()} }
+
+// Start implements manager.Runnable.
+func (e *exporter) Start(ctx context.Context) error {
+	if err := metrics.Registry.Register(e); err != nil {
+		return err
+	}
+	defer metrics.Registry.Unregister(e)
+	for {
+		if r := e.fleet.latest.Load(); r != nil {
+			e.repairs.observe(r)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(e.fleet.options.PollInterval):
+		}
+	}
+}
+
+// Describe implements prometheus.Collector.
+func (e *exporter) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{
+		volumePhase, volumeReady, volumeLost, volumeSpare, volumeSize, volumeStored, volumeMissing,
+		volumeDamaged, volumeScrubbing, volumeOldestScrub, nodeUp, nodeCapacity, nodeFree, nodePromised,
+	} {
+		out <- desc
+	}
+	for _, counter := range e.repairs.counters() {
+		counter.Describe(out)
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (e *exporter) Collect(out chan<- prometheus.Metric) {
+	for _, counter := range e.repairs.counters() {
+		counter.Collect(out)
+	}
+	r := e.fleet.latest.Load()
+	if r == nil {
+		return
+	}
+	for _, v := range r.volumes {
+		collectVolume(out, v)
+	}
+	for name := range r.nodes {
+		collectNode(out, r, name)
+	}
+}
+
+func collectVolume(out chan<- prometheus.Metric, v volumeView) {
+	gauge := func(desc *prometheus.Desc, value int64, labels ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), append([]string{v.Namespace, v.Name}, labels...)...)
+	}
+	for _, phase := range []v1alpha1.Phase{
+		v1alpha1.PhasePending, v1alpha1.PhaseHealthy, v1alpha1.PhaseDegraded, v1alpha1.PhaseRepairing, v1alpha1.PhaseUnavailable,
+	} {
+		gauge(volumePhase, oneIf(v.Status.Phase == phase), string(phase))
+	}
+	gauge(volumeReady, oneIf(meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionReady)))
+	if !v.Status.Provisioned {
+		return
+	}
+	gauge(volumeLost, int64(len(v.states)-v.ready))
+	gauge(volumeSpare, int64(v.ready)-int64(v.Spec.K))
+	gauge(volumeSize, v.GrantedBytes())
+
+	var stored, missing, damaged, scrubbing int64
+	var oldest time.Time
+	for _, held := range v.held {
+		if held == nil {
+			continue
+		}
+		stored, missing = stored+held.StoredBytes, missing+held.MissingBytes
+		damaged, scrubbing = damaged+int64(held.DamagedSegments), scrubbing+oneIf(held.Scrubbing)
+		if oldest.IsZero() || held.Scrubbed.Before(oldest) {
+			oldest = held.Scrubbed
+		}
+	}
+	gauge(volumeStored, stored)
+	gauge(volumeMissing, missing)
+	gauge(volumeDamaged, damaged)
+	gauge(volumeScrubbing, scrubbing)
+	if !oldest.IsZero() {
+		gauge(volumeOldestScrub, oldest.Unix())
+	}
+}
+
+func collectNode(out chan<- prometheus.Metric, r *round, name string) {
+	gauge := func(desc *prometheus.Desc, value int64) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), name)
+	}
+	r.mu.Lock()
+	room := r.room[r.nodes[name].slot]
+	r.mu.Unlock()
+	gauge(nodeUp, oneIf(r.survey.answers(name)))
+	gauge(nodePromised, room.CommittedBytes)
+	if r.survey.answers(name) {
+		gauge(nodeCapacity, room.CapacityBytes)
+		gauge(nodeFree, room.FreeBytes)
+	}
+}
+
+func oneIf(holds bool) int64 {
+	if holds {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,72 @@
+package controllers
+
+import (
+	"maps"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// repairTally adds up what agents say of their latest repairs, which start from zero each time.
+type repairTally struct {
+	rebuilt, decoded, transferred, failures prometheus.Counter
+	// counted has each repair as it was last seen. It is nil before the first round.
+	counted map[shardOnNode]agent.RepairStatus
+}
+
+type shardOnNode struct{ node, volumeID string }
+
+func newRepairTally() *repairTally {
+	counter := func(name, help string) prometheus.Counter {
+		return prometheus.NewCounter(prometheus.CounterOpts{Name: "codedvolume_repair_" + name, Help: help})
+	}
+	return &repairTally{
+		rebuilt:     counter("rebuilt_bytes_total", "Bytes of shards that were rebuilt."),
+		decoded:     counter("decoded_bytes_total", "The part of the rebuilt bytes that needed k whole shards."),
+		transferred: counter("transferred_bytes_total", "Traffic between agents for repairs."),
+		failures:    counter("failures_total", "Repairs that ended with the shard incomplete."),
+	}
+}
+
+func (t *repairTally) counters() []prometheus.Counter {
+	return []prometheus.Counter{t.rebuilt, t.decoded, t.transferred, t.failures}
+}
+
+// observe counts what is new in a round. What the first one shows was the last leader's to count.
+func (t *repairTally) observe(r *round) {
+	first := t.counted == nil
+	if first {
+		t.counted = map[shardOnNode]agent.RepairStatus{}
+	}
+	maps.DeleteFunc(t.counted, func(key shardOnNode, _ agent.RepairStatus) bool {
+		return r.nodes[key.node] == nil || r.survey.answers(key.node) && r.survey.shard(key.node, key.volumeID) == nil
+	})
+	for node := range r.nodes {
+		if !r.survey.answers(node) {
+			continue
+		}
+		for id, held := range r.survey[node].shards {
+			if held.Repair == nil {
+				continue
+			}
+			key := shardOnNode{node, id}
+			if !first {
+				t.add(t.counted[key], *held.Repair)
+			}
+			t.counted[key] = *held.Repair
+		}
+	}
+}
+
+func (t *repairTally) add(last, now agent.RepairStatus) {
+	if !last.Started.Equal(now.Started) {
+		last = agent.RepairStatus{}
+	}
+	t.rebuilt.Add(float64(max(now.BytesRebuilt-last.BytesRebuilt, 0)))
+	t.decoded.Add(float64(max(now.BytesDecoded-last.BytesDecoded, 0)))
+	t.transferred.Add(float64(max(now.BytesTransferred-last.BytesTransferred, 0)))
+	if now.Error != "" && last.Error == "" {
+		t.failures.Inc()
+	}
+}

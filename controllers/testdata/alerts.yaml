@@ -1,0 +1,68 @@
+# Unit tests of the alerts, for `promtool test rules`.
+rule_files: [../../charts/codedvolume/monitoring/alerts.yaml]
+tests:
+  - name: all is well, and one node is away for ten minutes
+    interval: 1m
+    input_series:
+      - {series: 'codedvolume_volume_spare_shards{namespace="a",volume="v"}', values: 1x10 2x80}
+      - {series: 'codedvolume_volume_lost_shards{namespace="a",volume="v"}', values: 1x10 0x80}
+      - {series: 'codedvolume_volume_ready{namespace="a",volume="v"}', values: 1x90}
+      - {series: 'codedvolume_io_waiting{namespace="a",volume="v"}', values: 1 0x90}
+      - {series: 'codedvolume_volume_scrubbed_timestamp_seconds{namespace="a",volume="v"}', values: -604800+0x90}
+      - {series: 'codedvolume_node_up{node="n"}', values: 0x10 1x80}
+      - {series: 'codedvolume_node_free_bytes{node="n"}', values: 16x90}
+      - {series: 'codedvolume_node_capacity_bytes{node="n"}', values: 100x90}
+      - {series: codedvolume_repair_failures_total, values: 0x10 1x80}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[90m])', eval_time: 90m, exp_samples: []}
+
+  - name: everything is wrong
+    interval: 1m
+    input_series:
+      - {series: 'codedvolume_volume_spare_shards{namespace="a",volume="gone"}', values: -1+0x90}
+      - {series: 'codedvolume_volume_spare_shards{namespace="a",volume="v"}', values: 0x90}
+      - {series: 'codedvolume_volume_lost_shards{namespace="a",volume="v"}', values: 2x90}
+      - {series: 'codedvolume_volume_ready{namespace="a",volume="v"}', values: 0x90}
+      - {series: 'codedvolume_io_waiting{namespace="a",volume="v"}', values: 1x90}
+      - {series: 'codedvolume_volume_scrubbed_timestamp_seconds{namespace="a",volume="v"}', values: -1300000+0x90}
+      - {series: 'codedvolume_node_up{node="n"}', values: 0x90}
+      - {series: 'codedvolume_node_free_bytes{node="m"}', values: 14x90}
+      - {series: 'codedvolume_node_capacity_bytes{node="m"}', values: 100x90}
+      - {series: codedvolume_repair_failures_total, values: 0+1x90}
+    promql_expr_test:
+      - expr: sum by (alertname, volume, node) (ALERTS{alertstate="firing"})
+        eval_time: 90m
+        exp_samples:
+          - {labels: '{alertname="CodedVolumeUnavailable",volume="gone"}', value: 1}
+          - {labels: '{alertname="CodedVolumeNoRedundancy",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeDegraded",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeNotReady",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeIOWaiting",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeScrubOverdue",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeRepairsFailing"}', value: 1}
+          - {labels: '{alertname="CodedVolumeAgentDown",node="n"}', value: 1}
+          - {labels: '{alertname="CodedVolumeDiskFilling",node="m"}', value: 1}
+
+  - name: the leader changes
+    interval: 1m
+    input_series:
+      - {series: 'codedvolume_volume_lost_shards{namespace="a",volume="v",pod="old"}', values: 1x20 stale}
+      - {series: 'codedvolume_volume_lost_shards{namespace="a",volume="v",pod="new"}', values: _x21 1x20}
+    alert_rule_test:
+      - alertname: CodedVolumeDegraded
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {namespace: a, volume: v, severity: warning}
+            exp_annotations:
+              summary: Volume a/v has lacked a shard for 30 minutes.
+              description: Run kubectl coded status -n a v.
+
+  - name: no manager leads
+    interval: 1m
+    input_series:
+      - {series: codedvolume_repair_failures_total, values: 0x5 stale}
+    promql_expr_test:
+      - expr: sum by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 17m
+        exp_samples:
+          - {labels: '{alertname="CodedVolumeManagerAbsent"}', value: 1}
