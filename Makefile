@@ -19,7 +19,7 @@ SOAK_ROUNDS ?= 5
 KIND_TESTS = go test -tags e2e -count=1 -timeout 0 -v ./test/e2e \
 	-ginkgo.v -ginkgo.no-color -ginkgo.silence-skips -ginkgo.fail-fast -ginkgo.fail-on-empty -ginkgo.focus '$(FOCUS)'
 
-.PHONY: help build demo test lint generate check-generated test-local test-kernels test-kind test-programs \
+.PHONY: help build dist promtool demo test lint generate check-generated test-local test-kernels test-kind test-programs \
 	soak soak-sim soak-local soak-kind bench cluster cluster-down
 
 help: ## List the targets.
@@ -27,6 +27,9 @@ help: ## List the targets.
 
 build: ## Build the commands into bin/.
 	go build -ldflags '-s -w' -o bin/ ./cmd/...
+
+dist: ## Build the chart, the install manifest and the binaries into dist/. IMAGE=REPOSITORY:TAG names their image.
+	@hack/dist
 
 demo: cluster ## Mount a volume on kind, kill a node, and verify the repair.
 	@go run ./test/e2e/demo
@@ -58,7 +61,10 @@ check-generated: ## Fail if a generated file is stale.
 test-programs:
 	@hack/install fio sqlite3 mkfs.ext4=e2fsprogs mkfs.xfs=xfsprogs losetup=mount ip=iproute2 strace
 
-test-local: test-programs ## Run the unit, simulation, process and envtest tests. They need root.
+promtool:
+	@hack/promtool
+
+test-local: test-programs promtool ## Run the unit, simulation, process and envtest tests. They need root.
 	@hack/tool etcd kube-apiserver kubectl helm
 	go test -count=1 -timeout 30m ./...
 
