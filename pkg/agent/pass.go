@@ -124,13 +124,13 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	self.Generation = max(self.Generation, own.State.Self.Generation)
 
 	p.joined = view.Voters.Has(index) && view.Writing(index)
-	t, bound := view.Tail(), own.State.AckBound
 	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
-	doubt := p.retry && view.Root.IsOpen() && !view.Attached && (bound == 0 || t.Bound < bound)
+	doubt := p.retry && view.Root.IsOpen() && !view.Attached
 	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || doubt && answers.Quorate()) {
 		return tail, true, p.enrol(ctx, answers, self)
 	}
-	if own.State.Witness && bound == 0 && view.HasRoot(index) && !view.Attached {
+	if own.State.Witness && own.State.AckBound == 0 && view.HasRoot(index) && !view.Attached {
+		t := view.Tail()
 		tail = shardstore.Gap{Segment: view.Root.Open, From: own.Open.Synced, To: max(t.Acked, t.Decodable)}
 	}
 	return tail, view.HasRoot(index), nil
