@@ -5,7 +5,7 @@ import "testing"
 func TestSizesAsPeopleTypeThem(t *testing.T) {
 	for text, want := range map[string]byteSize{
 		"0": 0, "4096": 4096, "010": 10, "512B": 512, "1k": 1000, "1Ki": 1024, "500M": 500e6, "10G": 10e9, "10GB": 10e9,
-		"10Gi": 10 << 30, "10GiB": 10 << 30, "10gi": 10 << 30, " 2 TiB ": 2 << 40, "1.5Gi": 3 << 29, "0.1Ki": 103,
+		"10Gi": 10 << 30, "10GiB": 10 << 30, "10gi": 10 << 30, "  2 TiB  ": 2 << 40, "1.5Gi": 3 << 29, "0.1Ki": 103,
 	} {
 		var got byteSize
 		if err := got.Set(text); err != nil || got != want {

@@ -82,7 +82,8 @@ func startChild(t *testing.T) child {
 		exited := make(chan error, 1)
 		go func() { exited <- cmd.Wait() }()
 		select {
-		case <-exited:
+		case err := <-exited:
+			t.Logf("the engine has exited: %v", err)
 		case <-time.After(30 * time.Second):
 			t.Fatal("the killed process hangs in the kernel")
 		}

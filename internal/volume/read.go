@@ -45,7 +45,7 @@ func (v *Volume) ReadAt(ctx context.Context, p []byte, offset int64) error {
 		if delay == firstRetryDelay {
 			v.log.Warn("a read waits", "offset", offset, "reason", err)
 			v.countWaitingRead(1, err)
-			defer v.countWaitingRead(-1, err) //nolint:gocritic // It is deferred once.
+			defer v.countWaitingRead(-1, err)
 		}
 		if peer.Sleep(ctx, delay) != nil {
 			return fmt.Errorf("%w: %w", ctx.Err(), err)

@@ -96,12 +96,13 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
 	err := apply(stream.Context(), shard, grant, r)
 	buffers.Put(r.GetData())
-	if errors.Is(err, shardstore.ErrFrozen) {
+	switch {
+	case errors.Is(err, shardstore.ErrFrozen):
 		response.FrozenSegment = r.GetSegment().GetNumber()
-	} else if err != nil {
+	case err != nil:
 		s.log.Warn("a write failed", "volume", shard.Volume.ID, "error", err)
 		return err
-	} else if r.GetTicket() == 0 {
+	case r.GetTicket() == 0:
 		return nil
 	}
 	if _, err := shard.CheckWriter(grant); err != nil {

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math"
 	"path/filepath"
+	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
 	"github.com/codedvolume/codedvolume/test/process/rig"
@@ -80,7 +81,7 @@ func benchDevice(b *bench) section {
 	local, ceiling := fileTarget(b, "a local file", filepath.Join(b.TempDir(), "file")), b.ceilingTarget(size)
 	b.fio(local, sequentialWrite, whole(size))
 	b.fio(ceiling, sequentialWrite, whole(size))
-	targets := append(stores[:len(stores):len(stores)], local, ceiling)
+	targets := append(slices.Clone(stores), local, ceiling)
 
 	rates := table{{"work"}}
 	for _, t := range targets {

@@ -107,7 +107,8 @@ func verify(cluster *testbed.Cluster, volume *testbed.Volume, writer *testbed.Wr
 	cluster.Kill(victims...)
 	volume.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) {
 		for _, shard := range status.Shards {
-			g.Expect(shard.State == v1alpha1.ShardOffline).To(Equal(slices.Contains(victims, shard.Node)))
+			offline := shard.State == v1alpha1.ShardOffline
+			g.Expect(offline).To(Equal(slices.Contains(victims, shard.Node)))
 		}
 	})
 
