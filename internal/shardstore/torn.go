@@ -1,6 +1,7 @@
 package shardstore
 
 import (
+	"encoding/binary"
 	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/layout"
@@ -21,8 +22,7 @@ func (r *Reader) torn(offset uint32) bool {
 		return r.unwritten(offset, offset, layout.HeaderPrefixBytes)
 	}
 	if offset+span.HeaderBytes > r.length {
-		// The length may be what is damaged. A filesystem ends a torn file at a block.
-		return r.length%sectorBytes == 0
+		return !r.lengthFlipped(span)
 	}
 	raw, err := r.view(offset, span.HeaderBytes)
 	if err == nil {
@@ -40,6 +40,24 @@ func (r *Reader) torn(offset uint32) bool {
 		if r.ReadBlocks(span, block, sum, data[:size]) != nil {
 			return r.unwritten(offset, span.ChecksumOffset(block), layout.ChecksumBytes) ||
 				r.unwritten(offset, span.DataOffset()+block*layout.BlockBytes, size)
+		}
+	}
+	return false
+}
+
+// lengthFlipped reports whether a header that runs past the file's end is sound but for a bit of its length.
+func (r *Reader) lengthFlipped(span layout.Span) bool {
+	rest, err := r.view(span.Offset, r.length-span.Offset)
+	if err != nil {
+		return false
+	}
+	rest = slices.Clone(rest)
+	for bit := range 32 {
+		if length := span.HeaderBytes ^ 1<<bit; length <= uint32(len(rest)) {
+			binary.LittleEndian.PutUint32(rest[layout.ChecksumBytes:], length)
+			if _, err := layout.DecodeHeader(&r.shard.Volume, r.id, span.Offset, rest[:length]); err == nil {
+				return true
+			}
 		}
 	}
 	return false

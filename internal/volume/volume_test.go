@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -313,6 +314,32 @@ func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
 		t.Fatal("the attach did not wait for the rest of the write set")
 	}
 	f.start(0)
+	f.verify(f.attach())
+}
+
+func TestAnOlderDiskTestifiesToWhereTheLogEnds(t *testing.T) {
+	f := newFixture(t, msrcode.Params{K: 2, R: 1, Construction: msrcode.ReedSolomon}, 1<<20, small)
+	f.stop(0)
+	v := f.attach()
+	f.write(v, 0, block)
+	f.must(v.Flush(f.ctx))
+	older := t.TempDir()
+	f.must(os.CopyFS(older, os.DirFS(f.dirs[1])))
+	f.must(v.WriteAt(f.ctx, bytes.Repeat([]byte{7}, block), 0))
+	f.must(v.Flush(f.ctx))
+	f.crash(v)
+
+	// As if the second write had reached shard 2 alone.
+	source, err := agent.Open(older, agent.Config{Logger: f.log})
+	f.must(err)
+	defer func() { f.must(source.Close()) }()
+	listener, err := new(net.ListenConfig).Listen(f.ctx, "tcp", "127.0.0.1:0")
+	f.must(err)
+	go func() { _ = source.Serve(f.ctx, listener, f.agents.ServerOptions()...) }()
+	f.start(0)
+	f.wipe(1)
+	f.must(f.clients[1].Repair(f.ctx, agent.RepairRequest{Volume: f.info, Shard: 1, Agents: f.addrs, Source: listener.Addr().String()}))
+	f.awaitRepair(1)
 	f.verify(f.attach())
 }
 

@@ -165,7 +165,7 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member)
 		learnt.Granted = layout.Grant{Epoch: p.order.MinEpoch}
 	}
 	if learnt.Root.IsOpen() {
-		learnt.AckBound = answers.Tail().Bound
+		learnt.AckBound = p.bound(ctx, answers.View)
 	}
 	var err error
 	if p.shard == nil {
@@ -175,6 +175,28 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member)
 		err = p.shard.Learn(ctx, learnt)
 	}
 	return err
+}
+
+// bound returns how much of the open segment can have been acknowledged, or zero. Once that has an end,
+// the shard's older disk can testify too, and it may be the only one that never had the last record.
+func (p *pass) bound(ctx context.Context, view quorum.View) uint32 {
+	volume, index, tail := p.order.Volume, p.order.Shard, view.Tail()
+	if tail.Bound == 0 || p.clients[index] == nil {
+		return tail.Bound
+	}
+	bound := tail.Bound
+	p.each(ctx, layout.ShardSet(0).With(index), peer.CallTimeout, func(ctx context.Context, _ int) error {
+		m, err := p.clients[index].Inspect(ctx, &agentpb.InspectRequest{VolumeId: volume.ID[:], Shard: uint32(index)})
+		if err != nil {
+			return err
+		}
+		old, err := peer.ReportOf(m, volume, index)
+		if err == nil && old.State.Witness && old.State.Root.Version == view.Root.Version && old.Open.Synced >= tail.Acked {
+			bound = min(bound, old.Open.Synced)
+		}
+		return err
+	})
+	return bound
 }
 
 // fillAll fills gaps, several at a time, and goes on past those that fail.

@@ -84,6 +84,7 @@ func TestOnlyATornTailLeavesAWitness(t *testing.T) {
 		witness bool
 	}{
 		"cut short":             {func(file []byte, _ layout.Span) []byte { return file[:2*layout.BlockBytes] }, true},
+		"cut inside the header": {func(file []byte, s layout.Span) []byte { return file[:s.Offset+20] }, true},
 		"first sector missing":  {func(file []byte, s layout.Span) []byte { clear(file[s.Offset:][:512]); return file }, true},
 		"later sector missing":  {func(file []byte, s layout.Span) []byte { clear(file[s.Offset+5120:][:512]); return file }, true},
 		"bit of the header":     {flip(func(s layout.Span) uint32 { return s.Offset + 1 }), false},
