@@ -18,6 +18,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/codedvolume/codedvolume/internal/addressee"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/pki"
 	"github.com/codedvolume/codedvolume/internal/volume"
@@ -144,7 +145,9 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 		if isAgent && k.paused {
 			return nil
 		}
-		if p, err = k.start(ctx, pod, isAgent); err != nil {
+		// Every process gets a new address, as a new sandbox would.
+		k.started++
+		if p, err = k.start(ctx, pod, fmt.Sprintf("127.77.%d.%d", k.started/250, 1+k.started%250)); err != nil {
 			return err
 		}
 		k.processes[pod.UID] = p
@@ -170,8 +173,7 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 	return api.Status().Update(ctx, pod)
 }
 
-// start gives every process a new address, as a new sandbox would.
-func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, isAgent bool) (*process, error) {
+func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*process, error) {
 	var secret corev1.Secret
 	name := pod.Spec.Volumes[slices.IndexFunc(pod.Spec.Volumes, func(v corev1.Volume) bool { return v.Secret != nil })].Secret.SecretName
 	if err := api.Get(ctx, client.ObjectKey{Namespace: pod.Namespace, Name: name}, &secret); err != nil {
@@ -180,9 +182,8 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, isAgent bool) (*pr
 	credentials := pki.NewCredentials(func() (pki.Bundle, error) {
 		return pki.Bundle{CA: secret.Data[pki.CAFile], Cert: secret.Data[pki.CertFile], Key: secret.Data[pki.KeyFile]}, nil
 	})
-	k.started++
-	p := &process{node: pod.Spec.NodeName, ip: fmt.Sprintf("127.77.%d.%d", k.started/250, 1+k.started%250)}
-	if isAgent {
+	p := &process{node: pod.Spec.NodeName, ip: ip}
+	if pod.Labels[componentLabel] == agentComponent {
 		return p, k.startAgent(ctx, p, credentials)
 	}
 	return p, startEngine(ctx, p, ordersOf(pod), credentials)
@@ -202,8 +203,9 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 		return errors.Join(err, server.Close())
 	}
 	ctx, cancel := context.WithCancel(ctx)
+	options := append(credentials.ServerOptions(), addressee.ServerOption(p.node))
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = server.Serve(ctx, listener, credentials.ServerOptions()...) })
+	serving.Go(func() { _ = server.Serve(ctx, listener, options...) })
 	p.stop = func() {
 		cancel()
 		serving.Wait()

@@ -86,7 +86,7 @@ func (o *Options) agentSpec(node string) corev1.PodSpec {
 	args := []string{"agent", "--dir", agentDataDir, "--listen", fmt.Sprintf(":%d", o.Agent.Port), "--tls-dir", tlsDir}
 	return o.podSpec(node, agentSecret, corev1.Container{
 		Name:         agentComponent,
-		Args:         append(args, o.Agent.Args...),
+		Args:         slices.Concat(args, []string{"--node-name", node}, o.Agent.Args),
 		Ports:        []corev1.ContainerPort{{Name: "grpc", ContainerPort: o.Agent.Port}},
 		Resources:    o.Agent.Resources,
 		StartupProbe: listening(o.Agent.Port),

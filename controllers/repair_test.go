@@ -5,9 +5,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"k8s.io/apimachinery/pkg/api/equality"
+	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/pkg/agent"
@@ -236,4 +238,26 @@ func TestEveryNodeReturnsWithANewAddress(t *testing.T) {
 	w.write(log, 1)
 	w.awaitPhase(v, v1alpha1.PhaseHealthy)
 	w.verifyWithout(v, []int{0, 1}, 0, 1)
+}
+
+func TestAnAgentAtAnothersAddressFreesNothing(t *testing.T) {
+	w := newWorld(t, 5)
+	v := w.create(newVolume("data", 2, 2))
+	holder, former := v.Status.Shards[0].Node, w.spare(v)
+	w.kubelet.setDown(former, true)
+	w.kubelet.setDown(holder, true)
+	ready := func() string {
+		return meta.FindStatusCondition(w.storageNode(former).Status.Conditions, v1alpha1.ConditionReady).Message
+	}
+	w.eventually("the node to be silent", func() bool { return strings.Contains(ready(), "does not answer") })
+	w.must(api.Status().Patch(t.Context(), w.storageNode(former), mergePatch(`{"status":{"tombstones":[%q]}}`, v.Status.VolumeID)))
+
+	// The holder's agent comes back at the other's address, and neither kubelet has said so.
+	moved, err := w.kubelet.start(t.Context(), w.agentPod(holder), w.agentPod(former).Status.PodIP)
+	w.must(err)
+	defer moved.stop()
+	w.eventually("the manager to reach it", func() bool { return strings.Contains(ready(), "FailedPrecondition") || !w.holds(holder, v) })
+	w.consistently("the shard and the tombstone stay", func() bool {
+		return w.holds(holder, v) && len(w.storageNode(former).Status.Tombstones) == 1
+	})
 }

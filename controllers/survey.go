@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -12,6 +13,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 
+	"github.com/codedvolume/codedvolume/internal/addressee"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -127,7 +129,7 @@ func (p *poller) connect(pods []corev1.Pod) error {
 		if p.links[node] != nil {
 			continue
 		}
-		client, err := agent.Dial(p.addressOf(pod), p.dialOptions...)
+		client, err := agent.Dial(p.addressOf(pod), append(slices.Clone(p.dialOptions), addressee.DialOption(node))...)
 		if err != nil {
 			return err
 		}

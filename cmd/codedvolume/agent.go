@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/addressee"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -14,6 +15,7 @@ func newAgentCommand() *cobra.Command {
 	var (
 		security    securityFlags
 		dir, listen string
+		node        string
 		config      agent.Config
 	)
 	cmd := &cobra.Command{
@@ -27,6 +29,9 @@ func newAgentCommand() *cobra.Command {
 			serverOptions, err := security.serverOptions()
 			if err != nil {
 				return err
+			}
+			if node != "" {
+				serverOptions = append(serverOptions, addressee.ServerOption(node))
 			}
 			if config.DialOptions, err = security.dialOptions(); err != nil {
 				return err
@@ -53,6 +58,7 @@ func newAgentCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&dir, "dir", "", "`directory` to keep shards in; made if missing")
 	flags.StringVar(&listen, "listen", "127.0.0.1:7000", "`address` to serve on")
+	flags.StringVar(&node, "node-name", "", "`name` of this Kubernetes node; the manager's calls for any other are refused")
 	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: no limit)")
 	flags.Var((*byteSize)(&config.ScrubBytesPerSecond), "scrub-rate", "most bytes a second that scrubs read (default 32Mi)")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", 0, "time between scrubs of a shard (default 168h)")
