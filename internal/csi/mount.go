@@ -66,6 +66,25 @@ func (n *Node) prepareMountPoint(d *device, path string) (mounted bool, err erro
 	return false, os.MkdirAll(path, 0o750)
 }
 
+// checkSoleUser refuses a new target while another pod has the device's filesystem.
+// A mount of a dead engine's device does not count.
+func checkSoleUser(d *device, staging, target string) error {
+	if number, mounted, err := mountedDevice(target); err != nil || mounted && number == d.number {
+		return err
+	}
+	staging, err := filepath.EvalSymlinks(staging)
+	if err != nil {
+		return err
+	}
+	others, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
+		return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) != d.number || m.Mountpoint == staging, false
+	})
+	if err != nil || len(others) == 0 {
+		return err
+	}
+	return status.Errorf(codes.FailedPrecondition, "the volume is ReadWriteOncePod, and is still mounted at %s", others[0].Mountpoint)
+}
+
 // unmount removes the mount at path, if there is one.
 func (n *Node) unmount(path string) error {
 	if _, mounted, err := mountedDevice(path); !mounted || err != nil {

@@ -116,6 +116,11 @@ func (n *Node) NodePublishVolume(ctx context.Context, request *csi.NodePublishVo
 		if err := n.stage(ctx, d, staging, capability.GetMount().GetMountFlags()); err != nil {
 			return err
 		}
+		if capability.GetAccessMode().GetMode() == csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER {
+			if err := checkSoleUser(d, staging, target); err != nil {
+				return err
+			}
+		}
 		if done, err := n.prepareMountPoint(d, target); done || err != nil {
 			return err
 		}

@@ -50,6 +50,25 @@ func TestPublishAfterAnEngineDied(t *testing.T) {
 	}
 }
 
+func TestASingleWriterVolumeHasOnePodAtATime(t *testing.T) {
+	r := newRig(t, "ext4")
+	r.access.AccessMode.Mode = csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER
+	r.use("first")
+	r.must(r.publish(t.Context(), "first", false))
+	if err := r.publish(t.Context(), "second", false); status.Code(err) != codes.FailedPrecondition {
+		t.Errorf("publishing to a second pod: %v", err)
+	}
+
+	r.release("first")
+	r.must(r.publish(t.Context(), "second", false))
+
+	// A dead engine's mount keeps nobody out.
+	r.killEngine()
+	r.startEngine()
+	r.must(r.publish(t.Context(), "third", false))
+	r.release("second", "third")
+}
+
 func TestAnotherVolumesDeviceIsNeverMounted(t *testing.T) {
 	r, other := newRig(t, "ext4"), newRig(t, "ext4")
 	other.use("pod")
