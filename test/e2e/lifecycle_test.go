@@ -28,6 +28,11 @@ func awaitReleased(attachment *v1alpha1.Attachment) {
 	Eventually(loopDevices).ShouldNot(ContainSubstring(string(attachment.PodUID)))
 }
 
+func awaitDetached(volume *testbed.Volume) {
+	GinkgoHelper()
+	volume.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) { g.Expect(status.Attachment).To(BeNil()) })
+}
+
 // loopDevices lists the backing files of all nodes' loop devices. An engine's is named after its pod's UID.
 func loopDevices() string {
 	return cluster.OnNode(testbed.ControlPlane, "cat /sys/block/loop*/loop/backing_file 2>/dev/null || true")

@@ -58,10 +58,21 @@ var _ = JustAfterEach(func() {
 // busyVolume returns a filled volume, 4+2 unless spec says otherwise, with a writer on the node of its last shard.
 func busyVolume(spec ...string) (*testbed.Volume, *testbed.Writer) {
 	GinkgoHelper()
+	return filledVolume(fillBytes, spec)
+}
+
+// lightVolume is a quicker busyVolume, for a spec that measures no traffic.
+func lightVolume(spec ...string) (*testbed.Volume, *testbed.Writer) {
+	GinkgoHelper()
+	return filledVolume(16*testbed.MiB, spec)
+}
+
+func filledVolume(bytes int64, spec []string) (*testbed.Volume, *testbed.Writer) {
+	GinkgoHelper()
 	By("filling a volume")
 	volume := cluster.CreateVolume(namespace, "data", append(spec, "size: 1Gi")...)
 	nodes := volume.Nodes()
-	return volume, volume.StartWriter(nodes[len(nodes)-1], fillBytes)
+	return volume, volume.StartWriter(nodes[len(nodes)-1], bytes)
 }
 
 // verifyThrough checks every file while only k shards are in reach, the one on node among them.
@@ -79,4 +90,10 @@ func systemPod(name string) corev1.Pod {
 	var pod corev1.Pod
 	Expect(cluster.Get(testbed.SystemNamespace, name, &pod)).To(Succeed())
 	return pod
+}
+
+// awaitOperator waits until the manager and the CSI controller run.
+func awaitOperator() {
+	GinkgoHelper()
+	cluster.Kubectl("rollout", "status", "deployments", "--namespace", testbed.SystemNamespace, "--timeout", testbed.Patience.String())
 }

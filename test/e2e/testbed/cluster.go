@@ -135,6 +135,12 @@ func (c *Cluster) Helm(args ...string) string {
 // Docker runs docker.
 func (c *Cluster) Docker(args ...string) string { return must(c.run("", "docker", args...)) }
 
+// Tool builds one of the programs under hack/tools, and returns its path.
+func (c *Cluster) Tool(name string) string {
+	must(c.run("", filepath.Join(c.root, "hack", "tool"), name))
+	return c.bin(filepath.Join("tools", name))
+}
+
 // Apply runs kubectl apply.
 func (c *Cluster) Apply(namespace, manifest string) {
 	must(c.run(manifest, c.bin("kubectl"), "apply", "--namespace", namespace, "--filename", "-"))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	. "github.com/onsi/gomega"
@@ -43,6 +44,17 @@ func (c *Cluster) DeleteAgents(nodes ...string) {
 		args = append(args, AgentPod(node))
 	}
 	c.Kubectl(args...)
+}
+
+// Throttle lets about a megabyte a second reach the pod that is now the node's agent, until release is called.
+func (c *Cluster) Throttle(node string) (release func()) {
+	var pod corev1.Pod
+	Expect(c.Get(SystemNamespace, AgentPod(node), &pod)).To(Succeed())
+	link := c.OnNode(node, "ip -o route get "+pod.Status.PodIP+" | cut -d' ' -f3")
+	c.OnNode(node, "tc qdisc add dev "+link+" root tbf rate 8mbit burst 128kb latency 200ms")
+	return sync.OnceFunc(func() {
+		c.OnNode(node, fmt.Sprintf("[ ! -e /sys/class/net/%s ] || tc qdisc delete dev %[1]s root", link))
+	})
 }
 
 // Traffic is the kernel's count of the bytes that crossed a node's network interface, headers included.
