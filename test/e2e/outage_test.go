@@ -162,7 +162,7 @@ var _ = Describe("An outage", func() {
 		}
 	})
 
-	It("does not hold up a volume's deletion, and its leftovers go when the node returns", soak, func() {
+	It("does not hold up a volume's deletion, and its leftovers go when the node returns", func() {
 		volume := cluster.CreateVolume(namespace, "data", "size: 1Gi")
 		dead := volume.Nodes()[0]
 		Expect(volume.Files(dead)).NotTo(BeEmpty())
