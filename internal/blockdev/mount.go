@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	maxRequestBytes = 1 << 20
+	// Every write under way holds a buffer of this size, however small it is.
+	maxRequestBytes = 512 << 10
 	maxBackground   = 256
 )
 

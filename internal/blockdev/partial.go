@@ -1,6 +1,6 @@
 package blockdev
 
-// The kernel gives FUSE at most 256 pages at a time. It cuts a larger transfer wherever that count runs
+// The kernel gives FUSE only so many pages at a time. It cuts a larger transfer wherever that count runs
 // out, which is inside a sector if the caller's memory does not start on a page. Both parts are under way
 // at once.
 

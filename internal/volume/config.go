@@ -30,7 +30,7 @@ const (
 	maxRetryDelay   = time.Second
 
 	// queueBytes bounds the memory of records that are not yet synced, parity included.
-	queueBytes = 48 << 20
+	queueBytes = 25 << 20
 )
 
 // Config says what to attach.
