@@ -10,6 +10,7 @@ var (
 	oneSeed    = flag.Uint64("seed", 0, "run this seed alone, and print its faults and logs")
 	seedCount  = flag.Uint64("seeds", 200, "how many seeds to run")
 	firstSeed  = flag.Uint64("first", 1, "the first seed")
+	enough     = flag.Int("failures", 20, "stop after so many seeds have failed")
 	everyEvent = flag.Bool("io", false, "with -seed, print every message and disk operation")
 )
 
@@ -27,16 +28,16 @@ func TestSeeds(t *testing.T) {
 		first, count, out = *oneSeed, 1, output{os.Stdout, *everyEvent}
 	}
 	var total counts
-	failures := 0
-	for seed := first; seed < first+count; seed++ {
+	failures, seed := 0, first
+	for ; seed < first+count && failures < *enough; seed++ {
 		r := runSeed(t, seed, out)
 		if total.add(&r.counts); r.err != nil {
 			failures++
 			t.Errorf("seed %d fails %v\nreplay it with: go test ./test/sim -run Seeds -v -seed %[1]d", seed, r.err)
 		}
 	}
-	t.Logf("%d of %d seeds failed; the faults that took effect:\n%v", failures, count, &total)
-	if zeros := total.zeros(); count >= soakSeeds && len(zeros) > 0 {
+	t.Logf("%d of %d seeds failed; the faults that took effect:\n%v", failures, seed-first, &total)
+	if zeros := total.zeros(); seed-first >= soakSeeds && len(zeros) > 0 {
 		t.Errorf("these never happened: %q", zeros)
 	}
 }

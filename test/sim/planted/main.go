@@ -1,5 +1,5 @@
 // Planted shows that the simulator has teeth. It builds it against copies of the product that each have
-// one bug, counts the seeds that fail, and fails if a bug goes unnoticed. Run it from the module's top.
+// one bug, runs seeds until a few have failed, and fails if a bug goes unnoticed. Run it from the module's top.
 package main
 
 import (
@@ -17,7 +17,7 @@ import (
 )
 
 func main() {
-	seeds := flag.Int("seeds", 1000, "how many seeds to run against each bug")
+	seeds := flag.Int("seeds", 1000, "the most seeds to run against each bug")
 	only := flag.String("bug", "", "plant only the bugs whose names contain this")
 	flag.Parse()
 	if err := run(*seeds, *only); err != nil {
@@ -32,12 +32,12 @@ func run(seeds int, only string) (missed error) {
 		if !strings.Contains(b.name, only) {
 			continue
 		}
-		failures, err := b.hunt(seeds)
+		failures, ran, err := b.hunt(seeds)
 		if err != nil {
 			return fmt.Errorf("%s: %w", b.name, err)
 		}
 		planted = true
-		fmt.Printf("%4d of %d seeds catch %s\n", len(failures), seeds, b.name)
+		fmt.Printf("%d of the first %s seeds catch %s\n", len(failures), ran, b.name)
 		if len(failures) == 0 {
 			missed = errors.Join(missed, fmt.Errorf("no seed catches %s", b.name))
 		} else {
@@ -52,26 +52,27 @@ func run(seeds int, only string) (missed error) {
 
 var (
 	failureLine = regexp.MustCompile(`seed \d+ fails .*`)
-	summaryLine = regexp.MustCompile(`\d+ of \d+ seeds failed`)
+	summaryLine = regexp.MustCompile(`\d+ of (\d+) seeds failed`)
 )
 
-// hunt returns the first line of each seed's failure.
-func (b bug) hunt(seeds int) (failures [][]byte, err error) {
+// hunt returns the first line of each seed's failure, and the count of seeds as it was printed.
+func (b bug) hunt(seeds int) (failures [][]byte, ran []byte, err error) {
 	dir, err := os.MkdirTemp("", "planted")
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	overlay, err := b.writeOverlay(".", dir)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	out, err := exec.Command("go", "test", "-overlay", overlay, "-vet=off", "./test/sim",
-		"-v", "-timeout=0", "-run=^TestSeeds$", "-seeds", strconv.Itoa(seeds)).CombinedOutput()
-	if !summaryLine.Match(out) {
-		return nil, errors.Join(fmt.Errorf("the seeds did not run to their end:\n%s", out), err)
+		"-v", "-timeout=0", "-run=^TestSeeds$", "-failures=3", "-seeds", strconv.Itoa(seeds)).CombinedOutput()
+	summary := summaryLine.FindSubmatch(out)
+	if summary == nil {
+		return nil, nil, errors.Join(fmt.Errorf("the seeds did not run to their end:\n%s", out), err)
 	}
-	return failureLine.FindAll(out, -1), nil
+	return failureLine.FindAll(out, -1), summary[1], nil
 }
 
 // writeOverlay puts in dir the changed copy of a module's file, and the list that go build takes.
