@@ -209,6 +209,25 @@ func TestOlderCopiesStayWhileFewerThanKShardsAreWhole(t *testing.T) {
 	}
 }
 
+func TestAFailingRepairTriesEachOlderCopy(t *testing.T) {
+	for _, c := range []struct {
+		sources    []string
+		last, want string
+		failed     bool
+	}{
+		{last: "a", failed: true},
+		{sources: []string{"a", "b"}, want: "a"},
+		{sources: []string{"a", "b"}, last: "gone", want: "a"},
+		{sources: []string{"a", "b"}, last: "b", want: "b"},
+		{sources: []string{"a", "b"}, last: "a", failed: true, want: "b"},
+		{sources: []string{"a", "b"}, last: "b", failed: true, want: "a"},
+	} {
+		if got := nextSource(c.sources, c.last, c.failed); got != c.want {
+			t.Errorf("%+v: got %q", c, got)
+		}
+	}
+}
+
 func TestEvictionCopies(t *testing.T) {
 	w := newWorld(t, 5)
 	v := w.create(newVolume("data", 2, 2))

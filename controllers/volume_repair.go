@@ -154,14 +154,34 @@ func (p *pass) orderRepairs(ctx context.Context) error {
 	return failures
 }
 
-// source returns the address of the shard's oldest former copy that is in reach, or "".
+// source returns the address of a former copy of the shard that is in reach, or "".
 func (p *pass) source(shard int) string {
+	var sources []string
 	for _, node := range p.status.Shards[shard].FormerNodes {
 		if old := p.round.survey.shard(node, p.status.VolumeID); old != nil && old.Shard == shard {
-			return p.round.survey.address(node)
+			sources = append(sources, p.round.survey.address(node))
 		}
 	}
-	return ""
+	last := ""
+	if ordered := p.memory.ordered[shard].addresses; len(ordered) > 0 {
+		last = ordered[len(ordered)-1]
+	}
+	held := p.health.held[shard]
+	return nextSource(sources, last, held != nil && held.Repair != nil && held.Repair.Error != "")
+}
+
+// nextSource starts with the oldest copy and keeps to it. After a failure it takes the next, since any
+// one of them may be the last to have a record.
+func nextSource(sources []string, last string, failed bool) string {
+	i := slices.Index(sources, last)
+	switch {
+	case len(sources) == 0:
+		return ""
+	case i < 0 || failed:
+		return sources[(i+1)%len(sources)]
+	default:
+		return last
+	}
 }
 
 func (p *pass) orderRepair(ctx context.Context, shard int) error {

@@ -29,6 +29,7 @@ type manager struct {
 	// standalone is set if engines get no range of epochs, as without Kubernetes.
 	standalone bool
 	paused     bool
+	round      int
 
 	observedEpoch, grantedEpoch uint64
 	lastHeard                   map[*node]time.Time
@@ -52,6 +53,7 @@ func (m *manager) run() {
 		m.outside(func() { _ = peer.Sleep(m.life, m.interval) }) // The loop's condition sees the end.
 		if !m.paused && m.life.Err() == nil {
 			m.reconcile(m.survey())
+			m.round++
 		}
 	}
 }
@@ -130,14 +132,18 @@ func (m *manager) neverReplaced(s survey, held []*agent.ShardStatus, shard int) 
 	return present > m.code().R && agent.Whole(with)[shard]
 }
 
-// former returns a node that answers and had the shard before, or nil.
+// former returns a node that answers and had the shard before, or nil. Several take turns, by round.
 func (m *manager) former(s survey, shard int) *node {
+	var formers []*node
 	for _, n := range m.nodes {
 		if _, answered := s[n]; answered && n.shard == shard && n != m.placed[shard] {
-			return n
+			formers = append(formers, n)
 		}
 	}
-	return nil
+	if len(formers) == 0 {
+		return nil
+	}
+	return formers[m.round%len(formers)]
 }
 
 func (m *manager) retire(n *node) {
