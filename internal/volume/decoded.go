@@ -57,7 +57,7 @@ func (d *decoded) fill(ctx context.Context, r *logReader, p piece, patience time
 	defer d.release(record)
 	if fresh {
 		if record.err = r.read(ctx, []piece{record.whole}, patience); record.err != nil {
-			d.forget(func(other *decodedRecord) bool { return other == record })
+			d.forget(record)
 		}
 		close(record.ready)
 	}
@@ -97,16 +97,13 @@ func (d *decoded) release(record *decodedRecord) {
 	record.drop()
 }
 
-func (d *decoded) forget(which func(*decodedRecord) bool) {
+func (d *decoded) forget(record *decodedRecord) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.records = slices.DeleteFunc(d.records, func(record *decodedRecord) bool {
-		if !which(record) {
-			return false
-		}
+	if i := slices.Index(d.records, record); i >= 0 {
 		record.drop()
-		return true
-	})
+		d.records = slices.Delete(d.records, i, i+1)
+	}
 }
 
 func (record *decodedRecord) drop() {
