@@ -9,13 +9,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/volume"
 )
 
 func newExportCommand() *cobra.Command {
 	var (
-		out   string
-		force bool
+		out, snapshot string
+		force         bool
 	)
 	cmd := &cobra.Command{
 		Use:   "export --out IMAGE NAME DIR...",
@@ -28,9 +29,17 @@ It needs no running agent, and never changes the directories. IMAGE appears only
 			if err := checkImagePath(out, force); err != nil {
 				return err
 			}
+			var id *layout.SnapshotID
+			if cmd.Flags().Changed("snapshot") {
+				parsed, err := layout.ParseSnapshotID(snapshot)
+				if err != nil {
+					return fmt.Errorf("--snapshot: %w", err)
+				}
+				id = &parsed
+			}
 			bar := newProgress(cmd.ErrOrStderr(), "exporting "+args[0])
 			err := writeImage(out, func(image *os.File) error {
-				return volume.Export(cmd.Context(), args[0], args[1:], image, bar.update)
+				return volume.ExportSnapshot(cmd.Context(), args[0], id, args[1:], image, bar.update)
 			})
 			bar.finish()
 			if err != nil {
@@ -41,6 +50,7 @@ It needs no running agent, and never changes the directories. IMAGE appears only
 		},
 	}
 	cmd.Flags().StringVar(&out, "out", "", "the image `file` to write")
+	cmd.Flags().StringVar(&snapshot, "snapshot", "", "the `ID` of a snapshot to write instead of the volume")
 	cmd.Flags().BoolVar(&force, "force", false, "replace the file if it exists")
 	return cmd
 }

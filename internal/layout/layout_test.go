@@ -21,7 +21,8 @@ var (
 	sampleRoot    = Root{
 		Version: Version{3, 7}, SizeBytes: 1 << 30, Members: []Member{{DiskID{1}, 0}, {DiskID{2}, 4}, {}}, WriteSet: 3,
 		Open: sampleSegment, NextSegment: 10, Written: true, ReplayFrom: 5, Checkpoint: []Position{{5, 4096}},
-		Sealed: []Segment{{SegmentID{1, 2}, 9000, false}, {SegmentID{2, 5}, 4096, true}},
+		Sealed:    []Segment{{SegmentID{1, 2}, 9000, false, 3}, {SegmentID{2, 5}, 4096, true, 2}},
+		Snapshots: []Snapshot{{SnapshotID{7}, 1 << 29, 1234, nil, 0}, {SnapshotID{8}, 1 << 30, 5678, []Position{{5, 4096}}, 5}},
 	}
 	sampleState = State{
 		Volume: sampleVolume, Shard: 1, Self: sampleRoot.Members[1], Claims: sampleRoot.Members,

@@ -83,6 +83,8 @@ type Segment struct {
 	Length uint32
 	// KeepTail has agents keep those bytes, because they were cut while a member was out of reach.
 	KeepTail bool
+	// Snapshots has bit i set if the root's snapshot i needs the segment.
+	Snapshots uint64
 }
 
 // Position is where a record starts.
@@ -104,11 +106,15 @@ type Root struct {
 	NextSegment uint64
 	// Written is set once a sealed segment has held a record.
 	Written bool
+	// Copying is set while the volume holds only part of what it is to be a copy of.
+	Copying bool
 	// Sealed is in order of number, which is the log's order.
 	Sealed []Segment
 	// The block map is Checkpoint's parts, then every record of the segments from ReplayFrom on.
 	Checkpoint []Position
 	ReplayFrom uint64
+	// Snapshots has the oldest first.
+	Snapshots []Snapshot
 }
 
 // IsOpen reports whether records may follow the sealed segments.
@@ -138,6 +144,21 @@ func DecodeRoot(b []byte, shards int) (Root, error) {
 	return r, d.finish()
 }
 
+const (
+	writtenFlag = 1 << iota
+	copyingFlag
+)
+
+func (r *Root) flags() (flags uint64) {
+	if r.Written {
+		flags |= writtenFlag
+	}
+	if r.Copying {
+		flags |= copyingFlag
+	}
+	return flags
+}
+
 func (e *encoder) root(r *Root) {
 	e.version(r.Version)
 	e.uint(uint64(r.SizeBytes))
@@ -147,7 +168,7 @@ func (e *encoder) root(r *Root) {
 	e.uint(uint64(r.WriteSet))
 	e.segmentID(r.Open)
 	e.uint(r.NextSegment)
-	e.bool(r.Written)
+	e.uint(r.flags())
 	e.uint(uint64(len(r.Sealed)))
 	var previous SegmentID
 	for _, s := range r.Sealed {
@@ -156,33 +177,45 @@ func (e *encoder) root(r *Root) {
 		e.bool(s.KeepTail)
 		previous = s.ID
 	}
-	e.uint(uint64(len(r.Checkpoint)))
-	for _, p := range r.Checkpoint {
-		e.uint(p.Segment)
-		e.uint(uint64(p.Offset))
-	}
+	e.positions(r.Checkpoint)
 	e.uint(r.ReplayFrom)
+	e.snapshots(r)
 }
 
 func (d *decoder) root(shards int) Root {
 	r := Root{Version: d.version(), SizeBytes: int64(d.upTo(MaxVolumeBytes)), Members: d.members(shards)}
 	d.require(CheckSize(r.SizeBytes) == nil, "its size is impossible")
 	r.WriteSet = ShardSet(d.upTo(1<<shards - 1))
-	r.Open, r.NextSegment, r.Written = d.segmentID(), d.uint(), d.bool()
+	r.Open, r.NextSegment = d.segmentID(), d.uint()
+	flags := d.upTo(writtenFlag | copyingFlag)
+	r.Written, r.Copying = flags&writtenFlag != 0, flags&copyingFlag != 0
 	var previous SegmentID
 	for n := d.count(MaxSegments); n > 0 && d.err == nil; n-- {
 		step := d.segmentID()
-		s := Segment{SegmentID{previous.Epoch + step.Epoch, previous.Number + step.Number}, d.offset(), d.bool()}
+		s := Segment{ID: SegmentID{previous.Epoch + step.Epoch, previous.Number + step.Number}, Length: d.offset(), KeepTail: d.bool()}
 		d.require(s.ID.Number > previous.Number && s.ID.Number < r.NextSegment, "its segments are out of order")
 		d.require(s.Length >= FirstRecordOffset, "a segment is too short")
 		r.Sealed, previous = append(r.Sealed, s), s.ID
 	}
 	d.require(!r.IsOpen() || r.Open.Number > previous.Number && r.Open.Number < r.NextSegment, "its open segment is out of order")
-	for n := d.count(MaxSegments); n > 0 && d.err == nil; n-- {
-		r.Checkpoint = append(r.Checkpoint, Position{d.uint(), d.offset()})
-	}
-	r.ReplayFrom = d.uint()
+	r.Checkpoint, r.ReplayFrom = d.positions(), d.uint()
+	d.snapshots(&r)
 	return r
+}
+
+func (e *encoder) positions(list []Position) {
+	e.uint(uint64(len(list)))
+	for _, p := range list {
+		e.uint(p.Segment)
+		e.uint(uint64(p.Offset))
+	}
+}
+
+func (d *decoder) positions() (list []Position) {
+	for n := d.count(MaxSegments); n > 0 && d.err == nil; n-- {
+		list = append(list, Position{d.uint(), d.offset()})
+	}
+	return list
 }
 
 func (e *encoder) version(v Version) { e.uint(v.Epoch); e.uint(v.Sequence) }

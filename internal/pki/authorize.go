@@ -17,19 +17,19 @@ const (
 	healthService = "/grpc.health.v1.Health/"
 )
 
-// rights lists who may call each method of an agent, besides an admin. An engine may do so
-// for its own volume only. A method that is not listed is the admin's alone.
+// rights lists who may call each method of an agent, besides an admin. An engine or a reader
+// may do so for its own volume only. A method that is not listed is the admin's alone.
 var rights = map[string][]Role{
 	agentService + "Status":  {RoleManager},
 	agentService + "Create":  {RoleManager},
 	agentService + "Delete":  {RoleManager},
 	agentService + "Scrub":   {RoleManager},
 	agentService + "Repair":  {RoleManager, RoleEngine},
-	agentService + "Inspect": {RoleManager, RoleEngine, RoleAgent},
+	agentService + "Inspect": {RoleManager, RoleEngine, RoleAgent, RoleReader},
 	agentService + "Fence":   {RoleEngine},
 	agentService + "Write":   {RoleEngine},
-	agentService + "Read":    {RoleEngine},
-	agentService + "Headers": {RoleEngine, RoleAgent},
+	agentService + "Read":    {RoleEngine, RoleReader},
+	agentService + "Headers": {RoleEngine, RoleAgent, RoleReader},
 	agentService + "Project": {RoleEngine, RoleAgent},
 	agentService + "Claim":   {RoleAgent},
 }
@@ -49,7 +49,7 @@ func authorize(ctx context.Context, method string) (volume []byte, err error) {
 		return nil, nil
 	case !slices.Contains(rights[method], c.identity.Role):
 		return nil, status.Errorf(codes.PermissionDenied, "a certificate of role %s may not call %s", c.identity.Role, method)
-	case c.identity.Role == RoleEngine:
+	case c.identity.Role.bound():
 		return c.identity.Volume[:], nil
 	}
 	return nil, nil

@@ -131,6 +131,8 @@ func TestEachRoleHasItsRights(t *testing.T) {
 		{engine, theirs[:], ""},
 		{engine, mine[:1], ""},
 		{engine, nil, ""},
+		{Identity{Role: RoleReader, Volume: mine}, mine[:], "Headers Inspect Read"},
+		{Identity{Role: RoleReader, Volume: mine}, theirs[:], ""},
 	} {
 		conn := dial(t, address, fixed(issue(t, a, c.id)).DialOptions()...)
 		if got := admitted(t, conn, c.volume); got != c.want {

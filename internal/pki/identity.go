@@ -21,20 +21,25 @@ const (
 	RoleManager Role = "manager"
 	RoleAgent   Role = "agent"
 	RoleEngine  Role = "engine"
+	// RoleReader is for an engine that copies from another volume's snapshot.
+	RoleReader Role = "reader"
 )
+
+// bound reports whether the role's certificates open one volume only.
+func (r Role) bound() bool { return r == RoleEngine || r == RoleReader }
 
 const uriScheme = "codedvolume"
 
 // Identity is what a certificate says of its holder.
 type Identity struct {
 	Role Role
-	// Volume is the ID of the one volume that an engine may open. Other roles leave it zero.
+	// Volume is the ID of the one volume that an engine or a reader may open. Other roles leave it zero.
 	Volume [16]byte
 }
 
-// String returns the role, and for an engine "engine/" and its volume's ID.
+// String returns the role, followed by a slash and the ID of its volume if it has one.
 func (id Identity) String() string {
-	if id.Role == RoleEngine {
+	if id.Role.bound() {
 		return string(id.Role) + "/" + hex.EncodeToString(id.Volume[:])
 	}
 	return string(id.Role)
@@ -42,12 +47,12 @@ func (id Identity) String() string {
 
 func (id Identity) validate() error {
 	switch id.Role {
-	case RoleAdmin, RoleManager, RoleAgent, RoleEngine:
+	case RoleAdmin, RoleManager, RoleAgent, RoleEngine, RoleReader:
 	default:
 		return fmt.Errorf("unknown role %q", id.Role)
 	}
-	if hasVolume := id.Volume != [16]byte{}; hasVolume != (id.Role == RoleEngine) {
-		return fmt.Errorf("role %s: an engine's certificate needs a volume, and no other may have one", id.Role)
+	if hasVolume := id.Volume != [16]byte{}; hasVolume != id.Role.bound() {
+		return fmt.Errorf("role %s: an engine's or a reader's certificate needs a volume, and no other may have one", id.Role)
 	}
 	return nil
 }

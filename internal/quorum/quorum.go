@@ -147,6 +147,23 @@ func (v View) Writing(shard int) bool {
 		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
 }
 
+// Snapshots returns those of the newest root, and whether every later recovery is sure to find the same.
+// It is once more than r shards had them from that root's engine, since any k include one of those.
+func (v View) Snapshots() (snapshots []layout.Snapshot, certain bool) {
+	if !v.Quorate() {
+		return nil, false
+	}
+	witnesses := 0
+	for _, shard := range v.Voters.List() {
+		state := &v.Reports[shard].State
+		if state.Witness && state.Root.Version.Epoch == v.Root.Version.Epoch &&
+			slices.EqualFunc(state.Root.Snapshots, v.Root.Snapshots, func(a, b layout.Snapshot) bool { return a.ID == b.ID }) {
+			witnesses++
+		}
+	}
+	return v.Root.Snapshots, witnesses > v.Volume.Code.R
+}
+
 // Whole reports, by shard, which hold everything that may have been acknowledged.
 func (v View) Whole() []bool {
 	whole := make([]bool, len(v.Reports))

@@ -114,3 +114,20 @@ func TestAReplacedDiskHasNoVote(t *testing.T) {
 		t.Error("the wrong sets are quorate")
 	}
 }
+
+func TestSnapshotsAreCertainOnceNoRecoveryCanMissThem(t *testing.T) {
+	for shards, want := range map[string]bool{
+		"1 1 1 1 1": true, "1 1 1 - -": true, "1 1 1 1,o 1,o": true,
+		"1 1 - - -": false, "1 1 1,o 1,o 1,o": false, "1 1 1,d 1,d -": false, "1 1 1,s 1,o 1,o": false,
+	} {
+		v := view(shards)
+		for shard, r := range v.Reports {
+			if v.HasRoot(shard) {
+				r.State.Root.Snapshots = []layout.Snapshot{{ID: layout.SnapshotID{1}}}
+			}
+		}
+		if snapshots, certain := v.Snapshots(); certain != want || certain && len(snapshots) != 1 {
+			t.Errorf("%q: %d snapshots, certain=%t", shards, len(snapshots), certain)
+		}
+	}
+}

@@ -56,7 +56,7 @@ func newVolume(c Config) (*Volume, error) {
 	return v, nil
 }
 
-// attachment is the state of an Attach.
+// attachment is the state of an Attach, or of a ReadSnapshot.
 type attachment struct {
 	*Volume
 	config   Config
@@ -68,17 +68,25 @@ type attachment struct {
 type notYetError struct{ error }
 
 func (a *attachment) run(ctx context.Context) error {
+	if err := a.persist(ctx, func(patience time.Duration) error { return a.recover(ctx, patience) }); err != nil {
+		return err
+	}
+	return a.awaitFirstRoot(ctx)
+}
+
+// persist makes attempts, each with the agents' present addresses, while they fail for a reason that may pass.
+func (a *attachment) persist(ctx context.Context, attempt func(patience time.Duration) error) error {
 	var delay time.Duration
 	for patience := readPatience; ; patience = min(2*patience, maxReadPatience) {
 		if err := a.refreshAgents(false); err != nil {
 			return err
 		}
-		err := a.recover(ctx, patience)
+		err := attempt(patience)
 		if ended := a.Err(); ended != nil {
 			return ended
 		}
 		if err == nil {
-			return a.awaitFirstRoot(ctx)
+			return nil
 		}
 		if ctx.Err() == nil {
 			if !errors.As(err, &notYetError{}) && !a.reader.mayPass(err) {
@@ -101,7 +109,7 @@ func (a *attachment) explain(reason string) {
 		return
 	}
 	a.reason = reason
-	a.log.Warn("waiting to attach", "reason", reason)
+	a.log.Warn("waiting for agents", "reason", reason)
 	if a.config.OnWait != nil {
 		a.config.OnWait(reason)
 	}
@@ -142,13 +150,17 @@ func (a *attachment) fence(ctx context.Context, shards layout.ShardSet, reserve 
 	})
 }
 
+func (a *attachment) inspectAll(ctx context.Context, withRoot bool) peer.Answers {
+	links := slices.Clone(a.links)
+	return peer.Poll(ctx, a.info, a.dialled(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return links[shard].client.Inspect(ctx, &agentpb.InspectRequest{VolumeId: a.info.ID[:], Shard: uint32(shard), WithRoot: withRoot})
+	})
+}
+
 // reserve sets aside an epoch above all that k agents know, and returns who answered. Fencing starts
 // only after that, so an engine that dies while it fences leaves no epoch that a successor can miss.
 func (a *attachment) reserve(ctx context.Context) (layout.ShardSet, error) {
-	links := slices.Clone(a.links)
-	seen := peer.Poll(ctx, a.info, a.dialled(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
-		return links[shard].client.Inspect(ctx, &agentpb.InspectRequest{VolumeId: a.info.ID[:], Shard: uint32(shard)})
-	})
+	seen := a.inspectAll(ctx, false)
 	if err := seen.Err(); err != nil {
 		return 0, notYetError{err}
 	}
@@ -183,9 +195,7 @@ func (a *attachment) recover(ctx context.Context, patience time.Duration) (err e
 	if err := answers.Err(); err != nil {
 		return notYetError{err}
 	}
-	for shard, f := range a.reader.fetchers {
-		f.setDown(answers.Reports[shard] == nil)
-	}
+	a.reader.prefer(answers.Answered())
 	root := answers.Root
 	var end layout.Segment
 	if root.IsOpen() {

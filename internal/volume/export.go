@@ -12,7 +12,6 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/blockmap"
 	"github.com/codedvolume/codedvolume/internal/layout"
 	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/quorum"
@@ -21,11 +20,14 @@ import (
 	"github.com/codedvolume/codedvolume/internal/vfs"
 )
 
-const exportBlocks = 1024
-
 // Export writes a sparse image of the volume with a name or ID, from at least k agents' directories.
 // It never changes them. No engine may be writing to them meanwhile. progress may be nil.
 func Export(ctx context.Context, name string, dirs []string, out *os.File, progress func(done, total int64)) error {
+	return ExportSnapshot(ctx, name, nil, dirs, out, progress)
+}
+
+// ExportSnapshot is [Export] of a snapshot, or with nil of the volume itself.
+func ExportSnapshot(ctx context.Context, name string, snapshot *layout.SnapshotID, dirs []string, out *os.File, progress func(done, total int64)) error {
 	shards, err := findShards(name, dirs)
 	if err != nil {
 		return err
@@ -43,16 +45,18 @@ func Export(ctx context.Context, name string, dirs []string, out *os.File, progr
 		}
 	}
 	view := quorum.Merge(first.Volume, reports)
-	end := layout.Segment{ID: view.Root.Open}
-	if view.Root.IsOpen() {
+	root, end := view.Root, layout.Segment{ID: view.Root.Open}
+	if snapshot != nil {
+		root, err = asOf(root, *snapshot)
+	} else if root.IsOpen() {
 		end.Length, err = view.Tail().End()
 	}
 	var x *index
 	if err == nil {
-		x, err = loadIndex(ctx, reader, view.Root, end, Tuning{}, maxReadPatience)
+		x, err = loadIndex(ctx, reader, root, end, Tuning{}, maxReadPatience)
 	}
 	if err == nil {
-		err = writeImage(ctx, reader, x, view.Root.SizeBytes, out, progress)
+		err = writeImage(ctx, reader, x, root.SizeBytes, out, progress)
 	}
 	if err != nil {
 		return fmt.Errorf("export volume %s, which needs %d up-to-date directories: %w", name, first.Volume.Code.K, err)
@@ -102,29 +106,17 @@ func writeImage(ctx context.Context, reader *logReader, x *index, size int64, ou
 	if err := errors.Join(out.Truncate(0), out.Truncate(size)); err != nil {
 		return err
 	}
-	buffer := make([]byte, exportBlocks*layout.BlockBytes)
 	var done int64
-	for _, chunk := range x.blocks.Chunks() {
-		for from := chunk; from < chunk+blockmap.ChunkBlocks; from += exportBlocks {
-			var pieces []piece
-			var runs []layout.Op
-			x.blocks.Each(from, from+exportBlocks, func(e blockmap.Extent) {
-				pieces = x.locate(pieces, e, buffer[(e.Start-from)*layout.BlockBytes:(e.End()-from)*layout.BlockBytes])
-				runs = appendOp(runs, layout.Op{Start: e.Start, Count: e.Count})
-			})
-			if err := reader.read(ctx, pieces, maxReadPatience); err != nil {
-				return err
-			}
-			for _, run := range runs {
-				n, err := out.WriteAt(buffer[(run.Start-from)*layout.BlockBytes:][:run.Count*layout.BlockBytes], int64(run.Start)*layout.BlockBytes)
-				if done += int64(n); err != nil {
-					return err
-				}
-			}
-			if progress != nil {
-				progress(done, x.liveBlocks*layout.BlockBytes)
-			}
+	read := func(pieces []piece) error { return reader.read(ctx, pieces, maxReadPatience) }
+	err := x.copyOut(read, func(p []byte, offset int64) error {
+		n, err := out.WriteAt(p, offset)
+		if done += int64(n); progress != nil {
+			progress(done, x.liveBlocks*layout.BlockBytes)
 		}
+		return err
+	})
+	if err != nil {
+		return err
 	}
 	return out.Sync()
 }

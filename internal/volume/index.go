@@ -36,10 +36,10 @@ type index struct {
 	// segments is in the log's order. The last may be open.
 	segments []*segment
 	// holders finds a segment by the number under which blocks knows it.
-	holders     []*segment
-	freeHolders []uint32
-	liveBlocks  int64
-	written     bool
+	holders          []*segment
+	freeHolders      []uint32
+	liveBlocks       int64
+	written, copying bool
 	// A record with fewer blocks than smallBlocks counts as small.
 	smallBlocks uint32
 
@@ -48,6 +48,8 @@ type index struct {
 	replayFrom      uint64
 	// replayBytes estimates what an attach would read past the checkpoint.
 	replayBytes int64
+	// snapshots is never changed in place, since roots share it.
+	snapshots []layout.Snapshot
 }
 
 func (x *index) newHolder(s layout.Segment) *segment {
@@ -83,16 +85,19 @@ func (x *index) find(number uint64) *segment {
 // inTail reports whether an attach would replay a segment.
 func (x *index) inTail(seg *segment) bool { return seg.ID.Number >= x.replayFrom }
 
-// dead reports whether nothing needs a sealed segment.
-func (x *index) dead(seg *segment) bool {
-	return !seg.KeepTail && (seg.Length == layout.FirstRecordOffset || seg.live == 0 && !x.inTail(seg))
+// spent reports whether the volume as it is now has no use for a sealed segment.
+func (x *index) spent(seg *segment) bool {
+	return seg.Length == layout.FirstRecordOffset || (seg.live == 0 && !x.inTail(seg))
 }
 
-// dropDead forgets the dead segments. None may be open.
+// pinned reports whether a segment stays whatever is live in it, so that cleaning it would gain nothing.
+func (seg *segment) pinned() bool { return seg.KeepTail || seg.Snapshots != 0 }
+
+// dropDead forgets the segments that nothing needs. None may be open.
 func (x *index) dropDead() {
 	kept := x.segments[:0]
 	for _, seg := range x.segments {
-		if x.dead(seg) {
+		if x.spent(seg) && !seg.pinned() {
 			x.freeHolder(seg)
 		} else {
 			kept = append(kept, seg)

@@ -56,6 +56,13 @@ func (r *logReader) mayPass(err error) bool {
 	return errors.As(err, &unreadable) && unreadable.damaged.Len() <= r.info.Code.R
 }
 
+// prefer has reads try these shards before the others.
+func (r *logReader) prefer(shards layout.ShardSet) {
+	for shard, f := range r.fetchers {
+		f.setDown(!shards.Has(shard))
+	}
+}
+
 func (r *logReader) suspects() (shards layout.ShardSet) {
 	now := time.Now()
 	for shard, f := range r.fetchers {

@@ -69,7 +69,7 @@ func (x *index) decide(s situation) (d decision) {
 	for _, seg := range x.segments {
 		bytes := x.garbage(seg, s)
 		switch {
-		case seg.KeepTail || s.now.Before(seg.retryAt):
+		case seg.pinned() || s.now.Before(seg.retryAt):
 		case x.inTail(seg):
 			garbage, tailGarbage = garbage+bytes, tailGarbage+bytes
 		case seg.live == 0:

@@ -25,7 +25,7 @@ type replay struct {
 // loadIndex returns the index of a root whose open segment, if any, ends at end.
 func loadIndex(ctx context.Context, reader *logReader, root *layout.Root, end layout.Segment, t Tuning, patience time.Duration) (*index, error) {
 	x := &index{
-		written: root.Written, checkpoint: root.Checkpoint, replayFrom: root.ReplayFrom,
+		written: root.Written, copying: root.Copying, checkpoint: root.Checkpoint, replayFrom: root.ReplayFrom, snapshots: root.Snapshots,
 		smallBlocks: uint32(min(16, t.RecordBytes/layout.BlockBytes/2)),
 	}
 	for _, s := range root.Sealed {

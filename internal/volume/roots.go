@@ -24,6 +24,8 @@ type roots struct {
 	nextSegment uint64
 	// size goes in the next root.
 	size int64
+	// toTake lists the snapshots that the next root takes.
+	toTake []layout.SnapshotID
 
 	// open and writeSet are those of the committed root, until another is attempted.
 	open     *segment
@@ -132,7 +134,7 @@ func (w *writer) nextRoot(members []*session, open bool) layout.Root {
 	x := w.index
 	root := layout.Root{
 		Version: layout.Version{Epoch: w.grant.Epoch, Sequence: w.roots.sequence}, SizeBytes: w.roots.size,
-		Members: slices.Clone(w.claims), Written: x.written, Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
+		Members: slices.Clone(w.claims), Written: x.written, Copying: x.copying, Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
 	}
 	for _, s := range members {
 		root.WriteSet = root.WriteSet.With(s.shard)
@@ -147,6 +149,10 @@ func (w *writer) nextRoot(members []*session, open bool) layout.Root {
 			seg.KeepTail = false
 		}
 	}
+	for _, id := range w.roots.toTake {
+		x.takeSnapshot(id, root.SizeBytes)
+	}
+	w.roots.toTake, root.Snapshots = nil, x.snapshots
 	x.dropDead()
 	for _, seg := range x.segments {
 		root.Sealed = append(root.Sealed, seg.Segment)

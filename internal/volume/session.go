@@ -36,7 +36,7 @@ type session struct {
 	stop  context.CancelFunc
 
 	// These are guarded by Volume.mu.
-	dead bool
+	dead, lacking bool
 	// sent and acked are the last tickets. While they differ, the agent has been silent since since.
 	sent, acked uint64
 	since       time.Time
@@ -212,7 +212,7 @@ func (v *Volume) inspect(s *session, ordered *time.Time) error {
 	}
 	v.mu.Lock()
 	layout.MergeMembers(v.claims, report.State.Claims)
-	s.space = m.GetSpace()
+	s.space, s.lacking = m.GetSpace(), report.Lacking
 	member := slices.Contains(v.roots.writeSet, s)
 	addresses := make([]string, len(v.links))
 	for shard, l := range v.links {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/layout"
@@ -21,14 +22,18 @@ var store = flag.Bool("store", false, "add the sample volumes of this format ver
 
 // Every sample of every released format stays in testdata for good.
 var samples = map[string]msrcode.Params{
-	"v1-access-optimal-4+2":        fourTwo,
-	"v1-access-optimal-4+2-decode": {K: 4, R: 2, ParityRepair: msrcode.Decode},
-	"v1-access-optimal-6+3":        {K: 6, R: 3},
-	"v1-long-8+3":                  {K: 8, R: 3, Construction: msrcode.Long},
-	"v1-reed-solomon-2+1":          {K: 2, R: 1, Construction: msrcode.ReedSolomon},
+	"v1-access-optimal-4+2":          fourTwo,
+	"v1-access-optimal-4+2-decode":   {K: 4, R: 2, ParityRepair: msrcode.Decode},
+	"v1-access-optimal-6+3":          {K: 6, R: 3},
+	"v1-access-optimal-2+2-snapshot": {K: 2, R: 2},
+	"v1-long-8+3":                    {K: 8, R: 3, Construction: msrcode.Long},
+	"v1-reed-solomon-2+1":            {K: 2, R: 1, Construction: msrcode.ReedSolomon},
 }
 
 const sampleBytes = 2 << 20
+
+// sampleSnapshot is in the samples that are named for it, beside its image.
+var sampleSnapshot = layout.SnapshotID{1}
 
 // A sample is a directory for each shard, and the image that they hold. Its log has a checkpoint, cleaned
 // and sealed segments, discards, a record with aligned shards, a replaced disk, and an open end.
@@ -63,6 +68,11 @@ func TestStoredVolumesStillOpen(t *testing.T) {
 				f.stop(shard + 1)
 			}
 			f.verify(v)
+			if strings.HasSuffix(name, "snapshot") {
+				image, err := fs.ReadFile(archive, "snapshot")
+				f.must(err)
+				f.verifySnapshot(sampleSnapshot, image)
+			}
 		})
 	}
 }
@@ -85,6 +95,11 @@ func storeSample(t *testing.T, code msrcode.Params, path string) {
 	for range 150 {
 		write(v, random.IntN(12), 1+random.IntN(3))
 	}
+	all := t.TempDir()
+	if strings.Contains(path, "snapshot") {
+		f.must(v.TakeSnapshot(f.ctx, sampleSnapshot))
+		f.must(os.WriteFile(filepath.Join(all, "snapshot"), f.want, 0o600))
+	}
 	f.crash(v)
 	f.wipe(1)
 	f.repair(1)
@@ -97,7 +112,6 @@ func storeSample(t *testing.T, code msrcode.Params, path string) {
 	f.must(v.Flush(f.ctx))
 	f.crash(v)
 
-	all := t.TempDir()
 	f.must(os.WriteFile(filepath.Join(all, "image"), f.want, 0o600))
 	for shard, dir := range f.dirs {
 		f.stop(shard)

@@ -133,6 +133,8 @@ type Status struct {
 	Epoch uint64
 	// WriteSet lists the shards that take writes. It is empty while there are too few.
 	WriteSet []int
+	// WholeShards counts those that are in reach and lack nothing, as last heard.
+	WholeShards int
 	// Waiting says why I/O waits, if it does.
 	Waiting string
 	// Written is set if anything was ever written.
@@ -151,6 +153,11 @@ func (v *Volume) Status() Status {
 	if !v.broken() {
 		for _, member := range v.roots.writeSet {
 			s.WriteSet = append(s.WriteSet, member.shard)
+		}
+	}
+	for _, session := range v.sessions() {
+		if !session.lacking {
+			s.WholeShards++
 		}
 	}
 	if s.Waiting == "" {

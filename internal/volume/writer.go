@@ -108,7 +108,7 @@ func (v *Volume) stallReason() string {
 		}
 	}
 	if space, shard := v.space(); space >= agentpb.Space_SPACE_LOW {
-		return fmt.Sprintf("writes to new blocks wait: the disk of shard %d is full, so free space on it or discard blocks", shard)
+		return fmt.Sprintf("writes to new blocks wait: the disk of shard %d is full, so free space on it, delete snapshots or discard blocks", shard)
 	}
 	return ""
 }

@@ -114,7 +114,7 @@ func (s *service) report(shard *shardstore.Shard, withRoot bool) *agentpb.ShardR
 	m.Scrubbing, m.Space = s.scrubber.has(shard), s.space()
 	sum := shard.Summary()
 	if !withRoot {
-		sum.State.Root.Sealed, sum.State.Root.Checkpoint = nil, nil
+		sum.State.Root = sum.State.Root.Brief()
 	}
 	m.State, m.OpenLength, m.OpenAcked = layout.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
 	m.StoredBytes, m.MissingBytes, m.DamagedSegments = sum.StoredBytes, sum.MissingBytes, uint32(len(sum.Damaged))

@@ -108,6 +108,45 @@ type RepairRequest struct {
 // nil for one that is absent or out of reach, and holds values that [Client.Status] returned.
 func Whole(shards []*ShardStatus) []bool {
 	whole := make([]bool, len(shards))
+	if view, ok := merge(shards); ok {
+		copy(whole, view.Whole())
+	}
+	return whole
+}
+
+// Snapshot describes one snapshot of a volume.
+type Snapshot struct {
+	// ID has 32 hexadecimal digits.
+	ID        string
+	SizeBytes int64
+	Taken     time.Time
+}
+
+// Snapshots lists a volume's snapshots, given what [Whole] takes. It reports false while too few shards
+// agree for the list to be sure to outlast a crash.
+func Snapshots(shards []*ShardStatus) (snapshots []Snapshot, certain bool) {
+	view, ok := merge(shards)
+	if !ok {
+		return nil, false
+	}
+	stored, certain := view.Snapshots()
+	for _, s := range stored {
+		snapshots = append(snapshots, Snapshot{s.ID.String(), s.SizeBytes, time.Unix(0, s.TakenUnixNano)})
+	}
+	return snapshots, certain
+}
+
+// Contents reports, given what [Whole] takes, whether a volume has been written to, and whether it is a
+// copy of another that was left unfinished.
+func Contents(shards []*ShardStatus) (written, unfinished bool) {
+	view, ok := merge(shards)
+	if !ok || view.Root == nil {
+		return false, false
+	}
+	return view.Root.Written, view.Root.Copying
+}
+
+func merge(shards []*ShardStatus) (view quorum.View, ok bool) {
 	var volume Volume
 	var reports []*quorum.Report
 	for i, s := range shards {
@@ -122,8 +161,8 @@ func Whole(shards []*ShardStatus) []bool {
 			reports[i] = s.report
 		}
 	}
-	if reports != nil {
-		copy(whole, quorum.Merge(volume, reports).Whole())
+	if reports == nil {
+		return view, false
 	}
-	return whole
+	return quorum.Merge(volume, reports), true
 }
