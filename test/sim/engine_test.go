@@ -166,6 +166,8 @@ func (e *engine) work(d *dice) {
 		count := 1 + d.below(maxRunBlocks)
 		block, timeout := d.below(len(e.writing)-count+1), d.between(time.Second, time.Minute)
 		switch choice := d.below(100); {
+		case choice < 6 && e.withSnapshots:
+			e.useSnapshots(d, timeout)
 		case choice < 50:
 			e.write(block, count, false, timeout)
 		case choice < 56:

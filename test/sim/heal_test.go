@@ -86,6 +86,9 @@ func (w *world) readFromAnyK() {
 	w.sleep(100 * time.Millisecond)
 	e := w.startEngine()
 	w.await("k shards give back the volume", func() bool { return e.volume != nil && e.readAll() })
+	for _, s := range w.snapshots {
+		w.await("k shards give back a snapshot", func() bool { return w.readSnapshot(s, time.Minute) })
+	}
 }
 
 // export copies any k disks of a whole volume to real directories, and checks the image that they give.

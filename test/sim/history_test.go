@@ -104,9 +104,12 @@ func (b *blockHistory) end(epoch uint64) int {
 	return n
 }
 
+// own returns the writes of one engine.
+func (b *blockHistory) own(epoch uint64) []*write { return b.writes[b.end(epoch-1):b.end(epoch)] }
+
 // latest returns an engine's last successful write, or nil.
 func (b *blockHistory) latest(epoch uint64) *write {
-	for _, w := range slices.Backward(b.writes[b.end(epoch-1):b.end(epoch)]) {
+	for _, w := range slices.Backward(b.own(epoch)) {
 		if w.done {
 			return w
 		}
@@ -116,7 +119,11 @@ func (b *blockHistory) latest(epoch uint64) *write {
 
 // read checks what an engine read, given its latest write when the read began.
 func (b *blockHistory) read(epoch uint64, latest *write, got content) error {
-	own := b.writes[b.end(epoch-1):b.end(epoch)]
+	return b.explain(epoch, b.own(epoch), latest, got)
+}
+
+// explain is read, where only these of the engine's own writes can have been seen.
+func (b *blockHistory) explain(epoch uint64, own []*write, latest *write, got content) error {
 	own = own[max(slices.Index(own, latest), 0):]
 	if slices.ContainsFunc(own, func(w *write) bool { return w.content == got }) {
 		return nil

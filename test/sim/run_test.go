@@ -38,8 +38,8 @@ var (
 	}
 )
 
-// simulate runs a script in a new world, whose volume has been created.
-func simulate(t *testing.T, seed uint64, code msrcode.Params, out output, script func(*world)) (r result) {
+// simulate runs a script in a new world, whose volume has been created. The seed chooses MinWriteShards if that is zero.
+func simulate(t *testing.T, seed uint64, shape agent.Volume, out output, script func(*world)) (r result) {
 	t.Helper()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	// A collection would reorder goroutines, so they happen between runs.
@@ -57,7 +57,7 @@ func simulate(t *testing.T, seed uint64, code msrcode.Params, out output, script
 			life, end := context.WithCancel(context.Background())
 			w := &world{seed: seed, start: time.Now(), random: rand.New(rand.NewPCG(seed, 0)), life: life, output: out}
 			w.mu.Lock()
-			if w.create(code); !w.failed() {
+			if w.create(shape.Code, shape.MinWriteShards); !w.failed() {
 				script(w)
 			}
 			w.checkHistory()
@@ -71,9 +71,9 @@ func simulate(t *testing.T, seed uint64, code msrcode.Params, out output, script
 	return r
 }
 
-func (w *world) create(code msrcode.Params) {
-	w.volume = agent.Volume{ID: agent.NewVolumeID(), Name: "data", Code: code}
-	if least := max(code.K, code.R+1); w.oneIn(4) {
+func (w *world) create(code msrcode.Params, minWriteShards int) {
+	w.volume = agent.Volume{ID: agent.NewVolumeID(), Name: "data", Code: code, MinWriteShards: minWriteShards}
+	if least := max(code.K, code.R+1); minWriteShards == 0 && w.oneIn(4) {
 		w.volume.MinWriteShards = least + w.random.IntN(code.K+code.R-least+1)
 	}
 	var err error
@@ -107,6 +107,7 @@ func (w *world) create(code msrcode.Params) {
 // for a healthy volume.
 func (w *world) torment() {
 	w.chooseFaults()
+	w.withSnapshots = w.seed%4 == 0
 	w.startEngine()
 	for round := 0; round < rounds && !w.failed(); round++ {
 		w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))

@@ -34,6 +34,9 @@ type world struct {
 	network network
 	history history
 	phases  phases
+	// snapshots holds those that must exist. Users take some only if withSnapshots is set.
+	snapshots     []*snapshot
+	withSnapshots bool
 	// faults holds those that the run draws from, each as often as its weight.
 	faults []fault
 	// detached is set once engines are no longer restarted.

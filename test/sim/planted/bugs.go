@@ -70,4 +70,10 @@ var bugs = []bug{
 		"covered := false",
 		"covered := true",
 	},
+	{
+		"a segment freed under a snapshot",
+		"internal/volume/index.go",
+		"return seg.KeepTail || seg.Snapshots != 0",
+		"return seg.KeepTail",
+	},
 }
