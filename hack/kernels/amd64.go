@@ -48,6 +48,7 @@ type x86 struct {
 	instructionSet
 
 	addresses op.Mem // the pass's, outputs first
+	classEnds op.Mem // where the products of each class end
 	lowHalves op.Op  // a vector with 0x0f in every byte
 	spill     op.Mem // for AVX2, unroll aligned vectors on the stack
 
@@ -64,6 +65,7 @@ func (g *x86) function() {
 	g.Pragma("noescape")
 	g.SignatureExpr("func(code *uint16, slots *[]byte, strides *int, tables *byte, width int)")
 	g.addresses = g.AllocLocal(8 * maxAddresses)
+	g.classEnds = g.AllocLocal(8 * len(classes[maxOutputs]))
 	g.pass = g.Load(g.Param("code"), g.GP64())
 	g.tables = g.Load(g.Param("tables"), g.GP64())
 	g.width = g.Load(g.Param("width"), g.GP64())
@@ -110,7 +112,7 @@ func (g *x86) prepareLookups() {
 	g.VMOVDQU(reg.Y0, g.lowHalves)
 }
 
-// resolve fills addresses, and finds the products, which follow the references.
+// resolve fills addresses and classEnds, and finds the products, which follow the references.
 func (g *x86) resolve(name string, outputs int) {
 	g.Comment("Turn references into addresses.")
 	slots, strides := g.Load(g.Param("slots"), g.GP64()), g.Load(g.Param("strides"), g.GP64())
@@ -129,6 +131,12 @@ func (g *x86) resolve(name string, outputs int) {
 	g.ADDQ(op.U8(8), g.source)
 	g.DECQ(left)
 	g.JNZ(op.LabelRef(name + "_resolve"))
+	g.MOVQ(g.products, g.product)
+	for i := range classes[outputs] {
+		g.MOVWQZX(op.Mem{Base: g.pass, Disp: countsOffset + 2*i}, left)
+		g.LEAQ(op.Mem{Base: g.product, Index: left, Scale: productBytes}, g.product)
+		g.MOVQ(g.product, g.classEnds.Offset(8*i))
+	}
 }
 
 func (g *x86) wideBlocks(name string, outputs int) {

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"slices"
+	"strings"
+
 	op "github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
 )
@@ -47,17 +50,28 @@ func (g *x86) newBlock(label string, outputs, vectors int, masked bool) block {
 	return b
 }
 
+// emit spends few scalar instructions, since with four vectors to a step they are what a kernel loses to
+// straight-line code.
 func (b block) emit() {
-	b.xor(b.spare, b.spare, b.spare)
-	for _, sums := range b.sums {
-		for _, sum := range sums {
-			b.move(b.spare, sum)
-		}
-	}
 	b.MOVQ(b.products, b.product)
 	b.LEAQ(b.addresses.Offset(8*len(b.sums)), b.source)
+	// A sum on the stack stays in registers while in is free.
+	held := slices.Clone(b.sums)
+	if op.IsMem(held[0][0]) {
+		held[0] = b.in
+	}
+	b.startSums(held)
 	for i, class := range classes[len(b.sums)] {
-		b.class(i, class)
+		switch o := strings.IndexByte(class, '1'); {
+		case i == 0:
+		case !strings.Contains(class, "m"):
+			b.whileInClass(i, false, func(name string) { b.addSources(name, held[o], false) })
+			if o == 0 && op.IsMem(b.sums[0][0]) {
+				b.copy(held[0], b.sums[0])
+			}
+		default:
+			b.whileInClass(i, true, func(name string) { b.multiply(name, class) })
+		}
 	}
 	for o, sums := range b.sums {
 		address := b.GP64()
@@ -76,14 +90,39 @@ func (b block) emit() {
 	}
 }
 
-// class emits the loop over the products of one class.
-func (b block) class(i int, class string) {
-	name, left := b.label+"_"+class, b.GP64()
-	b.MOVWQZX(op.Mem{Base: b.pass, Disp: countsOffset + 2*i}, left)
-	b.TESTQ(left, left)
-	b.JZ(op.LabelRef(name + "_done"))
+// startSums sets every sum to the product of the first class, which is for all outputs, or else to zero.
+func (b block) startSums(sums [][]op.Op) {
+	started := b.label + "_started"
+	b.whileInClass(0, false, func(name string) {
+		b.addSources(name, sums[0], true)
+		for _, sum := range sums[1:] {
+			b.copy(sums[0], sum)
+		}
+		b.JMP(op.LabelRef(started))
+	})
+	for _, sum := range slices.Concat(sums...) {
+		b.xor(sum, sum, sum)
+	}
+	b.Label(started)
+}
+
+// whileInClass emits the work on the products of a class. One with no multiplication has at most one.
+func (b block) whileInClass(i int, many bool, product func(name string)) {
+	name := b.label + "_" + classes[len(b.sums)][i]
+	b.CMPQ(b.product, b.classEnds.Offset(8*i))
+	b.JEQ(op.LabelRef(name + "_done"))
 	b.Label(name)
-	b.addSources(name)
+	product(name)
+	if many {
+		b.CMPQ(b.product, b.classEnds.Offset(8*i))
+		b.JNE(op.LabelRef(name))
+	}
+	b.Label(name + "_done")
+}
+
+// multiply applies one product of a class that has a multiplication.
+func (b block) multiply(name, class string) {
+	b.addSources(name, b.in, true)
 	var multiplied []int
 	for o, action := range class {
 		switch action {
@@ -102,43 +141,49 @@ func (b block) class(i int, class string) {
 		b.lookUp(multiplied[:first])
 		b.lookUp(multiplied[first:])
 	}
-	b.ADDQ(op.U8(productBytes), b.product)
-	b.DECQ(left)
-	b.JNZ(op.LabelRef(name))
-	b.Label(name + "_done")
 }
 
-// addSources sets in to the XOR of the product's sources.
-func (b block) addSources(name string) {
-	left, address := b.GP64(), b.GP64()
-	b.MOVQ(op.Mem{Base: b.source}, address)
-	b.ADDQ(op.U8(8), b.source)
-	for v, in := range b.in {
-		b.load(b.at(address, v), in)
-	}
-	b.MOVWQZX(op.Mem{Base: b.product}, left)
-	b.DECQ(left)
-	b.JZ(op.LabelRef(name + "_apply"))
-	b.Label(name + "_source")
-	b.MOVQ(op.Mem{Base: b.source}, address)
-	b.ADDQ(op.U8(8), b.source)
-	for v, in := range b.in {
-		if b.masked {
-			b.load(b.at(address, v), b.spare)
-			b.xor(b.spare, in, in)
-		} else {
-			b.xor(b.at(address, v), in, in)
+// addSources XORs the product's sources into registers, which it first clears if asked to. It moves on to
+// the next product.
+func (b block) addSources(name string, into []op.Op, first bool) {
+	count, next, address := b.GP64(), b.GP64(), b.GP64()
+	add := func(source op.Mem) {
+		b.MOVQ(source, address)
+		for v, sum := range into {
+			switch {
+			case first:
+				b.load(b.at(address, v), sum)
+			case b.masked:
+				b.load(b.at(address, v), b.spare)
+				b.xor(b.spare, sum, sum)
+			default:
+				b.xor(b.at(address, v), sum, sum)
+			}
 		}
+		first = false
 	}
-	b.DECQ(left)
-	b.JNZ(op.LabelRef(name + "_source"))
+	b.MOVWQZX(op.Mem{Base: b.product}, count)
+	// Few products have more sources than a wide block has vectors.
+	for i := range into {
+		add(op.Mem{Base: b.source, Disp: 8 * i})
+		b.CMPQ(count, op.U8(i+1))
+		b.JEQ(op.LabelRef(name + "_apply"))
+	}
+	b.MOVQ(op.U32(len(into)), next)
+	b.Label(name + "_source")
+	add(op.Mem{Base: b.source, Index: next, Scale: 8})
+	b.INCQ(next)
+	b.CMPQ(next, count)
+	b.JNE(op.LabelRef(name + "_source"))
 	b.Label(name + "_apply")
+	b.LEAQ(op.Mem{Base: b.source, Index: count, Scale: 8}, b.source)
+	b.ADDQ(op.U8(productBytes), b.product)
 }
 
-// factor loads four times the product's factor for output o.
+// factor loads four times the last product's factor for output o.
 func (b block) factor(o int) reg.Register {
 	factor := b.GP64()
-	b.MOVWQZX(op.Mem{Base: b.product, Disp: 2 + 2*o}, factor)
+	b.MOVWQZX(op.Mem{Base: b.product, Disp: 2 + 2*o - productBytes}, factor)
 	return factor
 }
 
@@ -213,6 +258,12 @@ func (b block) move(from, to op.Op) {
 		b.VMOVDQU64(from, to)
 	} else {
 		b.VMOVDQU(from, to)
+	}
+}
+
+func (b block) copy(from, to []op.Op) {
+	for v := range from {
+		b.move(from[v], to[v])
 	}
 }
 

@@ -18,8 +18,8 @@ const (
 // hack/kernels has the same list.
 var classes = [maxOutputs + 1][]string{
 	1: {"1", "m"},
-	2: {"10", "01", "11", "m0", "0m", "1m", "mm"},
-	3: {"100", "010", "001", "111", "0m0", "00m", "0mm", "1mm", "mmm"},
+	2: {"11", "10", "01", "m0", "0m", "1m", "mm"},
+	3: {"111", "100", "010", "001", "0m0", "00m", "0mm", "1mm", "mmm"},
 }
 
 // factors holds an input's factor for each output, output 0 in the low byte.

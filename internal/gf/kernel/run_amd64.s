@@ -4,16 +4,16 @@
 
 // func runAVX2(code *uint16, slots *[]byte, strides *int, tables *byte, width int)
 // Requires: AVX, AVX2, CMOV
-TEXT ·runAVX2(SB), $1496-40
+TEXT ·runAVX2(SB), $1568-40
 	MOVQ         code+0(FP), AX
 	MOVQ         tables+24(FP), CX
 	MOVQ         width+32(FP), DX
 	MOVL         $0x0000000f, BX
 	VMOVD        BX, X0
-	LEAQ         1335(SP), R9
-	ANDQ         $-32, R9
+	LEAQ         1407(SP), R8
+	ANDQ         $-32, R8
 	VPBROADCASTB X0, Y0
-	VMOVDQU      Y0, (R9)
+	VMOVDQU      Y0, (R8)
 
 next_pass:
 	CMPW (AX), $0x03
@@ -27,1875 +27,2214 @@ next_pass:
 
 outputs1:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R10
-	MOVWQZX 2(AX), R11
+	MOVWQZX 2(AX), R9
 	LEAQ    8(AX), BX
 	LEAQ    (SP), DI
 
 outputs1_resolve:
-	MOVWQZX (BX), R12
-	MOVWQZX 2(BX), R13
-	IMULQ   (R10)(R12*8), R13
-	LEAQ    (R12)(R12*2), R12
-	ADDQ    (R8)(R12*8), R13
-	MOVQ    R13, (DI)
+	MOVWQZX (BX), R11
+	MOVWQZX 2(BX), R12
+	IMULQ   (R10)(R11*8), R12
+	LEAQ    (R11)(R11*2), R11
+	ADDQ    (SI)(R11*8), R12
+	MOVQ    R12, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R11
+	DECQ    R9
 	JNZ     outputs1_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1312(SP)
+	XORQ    AX, AX
 	JMP     outputs1_wide_test
 
 outputs1_wide:
-	VPXOR   Y10, Y10, Y10
-	VMOVDQU Y10, Y9
-	VMOVDQU Y10, Y8
-	VMOVDQU Y10, Y7
-	VMOVDQU Y10, Y6
 	MOVQ    BX, SI
 	LEAQ    8(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs1_wide_1_done
-
-outputs1_wide_1:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs1_wide_1_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs1_wide_1_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y9
+	VMOVDQU 32(R11)(AX*1), Y8
+	VMOVDQU 64(R11)(AX*1), Y7
+	VMOVDQU 96(R11)(AX*1), Y6
+	CMPQ    R9, $0x01
+	JEQ     outputs1_wide_1_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x02
+	JEQ     outputs1_wide_1_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x03
+	JEQ     outputs1_wide_1_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x04
+	JEQ     outputs1_wide_1_apply
+	MOVQ    $0x00000004, R10
 
 outputs1_wide_1_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs1_wide_1_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y9, Y9
+	VPXOR 32(R11)(AX*1), Y8, Y8
+	VPXOR 64(R11)(AX*1), Y7, Y7
+	VPXOR 96(R11)(AX*1), Y6, Y6
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs1_wide_1_source
 
 outputs1_wide_1_apply:
-	VPXOR Y15, Y9, Y9
-	VPXOR Y14, Y8, Y8
-	VPXOR Y13, Y7, Y7
-	VPXOR Y12, Y6, Y6
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs1_wide_1
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_wide_started
 
 outputs1_wide_1_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs1_wide_m_done
+	VPXOR Y9, Y9, Y9
+	VPXOR Y8, Y8, Y8
+	VPXOR Y7, Y7, Y7
+	VPXOR Y6, Y6, Y6
+
+outputs1_wide_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_wide_m_done
 
 outputs1_wide_m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs1_wide_m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs1_wide_m_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs1_wide_m_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs1_wide_m_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs1_wide_m_apply
+	MOVQ    $0x00000004, R10
 
 outputs1_wide_m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs1_wide_m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs1_wide_m_source
 
 outputs1_wide_m_apply:
-	MOVWQZX        2(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y5
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y5
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y9, Y9
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y8, Y8
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y7, Y7
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y6, Y6
-	VBROADCASTI128 16(CX)(R11*8), Y5
+	VBROADCASTI128 16(CX)(R9*8), Y5
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y5, Y10
 	VPXOR          Y10, Y6, Y6
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs1_wide_m
+	CMPQ           SI, 1312(SP)
+	JNE            outputs1_wide_m
 
 outputs1_wide_m_done:
 	MOVQ    (SP), DI
-	VMOVDQU Y9, (DI)(R8*1)
-	VMOVDQU Y8, 32(DI)(R8*1)
-	VMOVDQU Y7, 64(DI)(R8*1)
-	VMOVDQU Y6, 96(DI)(R8*1)
-	ADDQ    $0x00000080, R8
+	VMOVDQU Y9, (DI)(AX*1)
+	VMOVDQU Y8, 32(DI)(AX*1)
+	VMOVDQU Y7, 64(DI)(AX*1)
+	VMOVDQU Y6, 96(DI)(AX*1)
+	ADDQ    $0x00000080, AX
 
 outputs1_wide_test:
-	LEAQ 128(R8), DI
+	LEAQ 128(AX), DI
 	CMPQ DI, DX
 	JLE  outputs1_wide
 	JMP  outputs1_narrow_test
 
 outputs1_narrow:
 	LEAQ    -32(DX), SI
-	CMPQ    R8, SI
-	CMOVQGT SI, R8
-	VPXOR   Y13, Y13, Y13
-	VMOVDQU Y13, Y12
+	CMPQ    AX, SI
+	CMOVQGT SI, AX
 	MOVQ    BX, SI
 	LEAQ    8(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs1_narrow_1_done
-
-outputs1_narrow_1:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs1_narrow_1_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs1_narrow_1_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs1_narrow_1_apply
+	MOVQ    $0x00000001, R10
 
 outputs1_narrow_1_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs1_narrow_1_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs1_narrow_1_source
 
 outputs1_narrow_1_apply:
-	VPXOR Y15, Y12, Y12
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs1_narrow_1
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_narrow_started
 
 outputs1_narrow_1_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs1_narrow_m_done
+	VPXOR Y12, Y12, Y12
+
+outputs1_narrow_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_narrow_m_done
 
 outputs1_narrow_m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs1_narrow_m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs1_narrow_m_apply
+	MOVQ    $0x00000001, R10
 
 outputs1_narrow_m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs1_narrow_m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs1_narrow_m_source
 
 outputs1_narrow_m_apply:
-	MOVWQZX        2(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y11
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y11, Y13
-	VPXOR          Y13, Y12, Y12
-	VBROADCASTI128 16(CX)(R11*8), Y11
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y11, Y13
-	VPXOR          Y13, Y12, Y12
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs1_narrow_m
+	MOVWQZX        -6(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y11
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y11, Y13
+	VPXOR          Y13, Y12, Y12
+	VBROADCASTI128 16(CX)(R9*8), Y11
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y11, Y13
+	VPXOR          Y13, Y12, Y12
+	CMPQ           SI, 1312(SP)
+	JNE            outputs1_narrow_m
 
 outputs1_narrow_m_done:
 	MOVQ    (SP), DI
-	VMOVDQU Y12, (DI)(R8*1)
-	ADDQ    $0x20, R8
+	VMOVDQU Y12, (DI)(AX*1)
+	ADDQ    $0x20, AX
 
 outputs1_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs1_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs2:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R10
-	MOVWQZX 2(AX), R11
+	MOVWQZX 2(AX), R9
 	LEAQ    18(AX), BX
 	LEAQ    (SP), DI
 
 outputs2_resolve:
-	MOVWQZX (BX), R12
-	MOVWQZX 2(BX), R13
-	IMULQ   (R10)(R12*8), R13
-	LEAQ    (R12)(R12*2), R12
-	ADDQ    (R8)(R12*8), R13
-	MOVQ    R13, (DI)
+	MOVWQZX (BX), R11
+	MOVWQZX 2(BX), R12
+	IMULQ   (R10)(R11*8), R12
+	LEAQ    (R11)(R11*2), R11
+	ADDQ    (SI)(R11*8), R12
+	MOVQ    R12, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R11
+	DECQ    R9
 	JNZ     outputs2_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1352(SP)
+	XORQ    AX, AX
 	JMP     outputs2_wide_test
 
 outputs2_wide:
-	VPXOR   Y10, Y10, Y10
-	VMOVDQU Y10, Y9
-	VMOVDQU Y10, Y8
-	VMOVDQU Y10, Y7
-	VMOVDQU Y10, Y6
-	VMOVDQU Y10, Y5
-	VMOVDQU Y10, Y4
-	VMOVDQU Y10, Y3
-	VMOVDQU Y10, Y2
 	MOVQ    BX, SI
 	LEAQ    16(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_10_done
-
-outputs2_wide_10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_10_apply
-
-outputs2_wide_10_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_10_source
-
-outputs2_wide_10_apply:
-	VPXOR Y15, Y9, Y9
-	VPXOR Y14, Y8, Y8
-	VPXOR Y13, Y7, Y7
-	VPXOR Y12, Y6, Y6
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_wide_10
-
-outputs2_wide_10_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_01_done
-
-outputs2_wide_01:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_01_apply
-
-outputs2_wide_01_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_01_source
-
-outputs2_wide_01_apply:
-	VPXOR Y15, Y5, Y5
-	VPXOR Y14, Y4, Y4
-	VPXOR Y13, Y3, Y3
-	VPXOR Y12, Y2, Y2
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_wide_01
-
-outputs2_wide_01_done:
-	MOVWQZX 8(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_11_done
-
-outputs2_wide_11:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_11_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs2_wide_11_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y9
+	VMOVDQU 32(R11)(AX*1), Y8
+	VMOVDQU 64(R11)(AX*1), Y7
+	VMOVDQU 96(R11)(AX*1), Y6
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_11_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_11_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_11_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_11_apply
+	MOVQ    $0x00000004, R10
 
 outputs2_wide_11_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_11_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y9, Y9
+	VPXOR 32(R11)(AX*1), Y8, Y8
+	VPXOR 64(R11)(AX*1), Y7, Y7
+	VPXOR 96(R11)(AX*1), Y6, Y6
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_11_source
 
 outputs2_wide_11_apply:
-	VPXOR Y15, Y9, Y9
-	VPXOR Y14, Y8, Y8
-	VPXOR Y13, Y7, Y7
-	VPXOR Y12, Y6, Y6
-	VPXOR Y15, Y5, Y5
-	VPXOR Y14, Y4, Y4
-	VPXOR Y13, Y3, Y3
-	VPXOR Y12, Y2, Y2
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_wide_11
+	LEAQ    (DI)(R9*8), DI
+	ADDQ    $0x08, SI
+	VMOVDQU Y9, Y5
+	VMOVDQU Y8, Y4
+	VMOVDQU Y7, Y3
+	VMOVDQU Y6, Y2
+	JMP     outputs2_wide_started
 
 outputs2_wide_11_done:
-	MOVWQZX 10(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_m0_done
+	VPXOR Y9, Y9, Y9
+	VPXOR Y8, Y8, Y8
+	VPXOR Y7, Y7, Y7
+	VPXOR Y6, Y6, Y6
+	VPXOR Y5, Y5, Y5
+	VPXOR Y4, Y4, Y4
+	VPXOR Y3, Y3, Y3
+	VPXOR Y2, Y2, Y2
+
+outputs2_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs2_wide_10_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_10_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_10_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_10_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_10_apply
+	MOVQ    $0x00000004, R10
+
+outputs2_wide_10_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y9, Y9
+	VPXOR 32(R11)(AX*1), Y8, Y8
+	VPXOR 64(R11)(AX*1), Y7, Y7
+	VPXOR 96(R11)(AX*1), Y6, Y6
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_10_source
+
+outputs2_wide_10_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_10_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs2_wide_01_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_01_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_01_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_01_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_01_apply
+	MOVQ    $0x00000004, R10
+
+outputs2_wide_01_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y5, Y5
+	VPXOR 32(R11)(AX*1), Y4, Y4
+	VPXOR 64(R11)(AX*1), Y3, Y3
+	VPXOR 96(R11)(AX*1), Y2, Y2
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_01_source
+
+outputs2_wide_01_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_wide_m0_done
 
 outputs2_wide_m0:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_m0_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_m0_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_m0_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_m0_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_m0_apply
+	MOVQ    $0x00000004, R10
 
 outputs2_wide_m0_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_m0_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_m0_source
 
 outputs2_wide_m0_apply:
-	MOVWQZX        2(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
-	VBROADCASTI128 16(CX)(R11*8), Y1
+	VBROADCASTI128 16(CX)(R9*8), Y1
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_wide_m0
+	CMPQ           SI, 1328(SP)
+	JNE            outputs2_wide_m0
 
 outputs2_wide_m0_done:
-	MOVWQZX 12(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_wide_0m_done
 
 outputs2_wide_0m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_0m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_0m_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_0m_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_0m_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_0m_apply
+	MOVQ    $0x00000004, R10
 
 outputs2_wide_0m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_0m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_0m_source
 
 outputs2_wide_0m_apply:
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
+	VBROADCASTI128 16(CX)(R9*8), Y1
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_wide_0m
+	CMPQ           SI, 1336(SP)
+	JNE            outputs2_wide_0m
 
 outputs2_wide_0m_done:
-	MOVWQZX 14(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_wide_1m_done
 
 outputs2_wide_1m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_1m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_1m_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_1m_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_1m_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_1m_apply
+	MOVQ    $0x00000004, R10
 
 outputs2_wide_1m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_1m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_1m_source
 
 outputs2_wide_1m_apply:
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
 	VPXOR          Y15, Y9, Y9
 	VPXOR          Y14, Y8, Y8
 	VPXOR          Y13, Y7, Y7
 	VPXOR          Y12, Y6, Y6
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
+	VBROADCASTI128 16(CX)(R9*8), Y1
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_wide_1m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs2_wide_1m
 
 outputs2_wide_1m_done:
-	MOVWQZX 16(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_wide_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_wide_mm_done
 
 outputs2_wide_mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_wide_mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_wide_mm_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs2_wide_mm_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs2_wide_mm_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs2_wide_mm_apply
+	MOVQ    $0x00000004, R10
 
 outputs2_wide_mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs2_wide_mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_wide_mm_source
 
 outputs2_wide_mm_apply:
-	MOVWQZX        2(SI), R11
-	MOVWQZX        4(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VBROADCASTI128 (CX)(R12*8), Y0
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R9
+	MOVWQZX        -4(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VBROADCASTI128 (CX)(R10*8), Y0
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
-	VBROADCASTI128 16(CX)(R12*8), Y0
+	VBROADCASTI128 16(CX)(R9*8), Y1
+	VBROADCASTI128 16(CX)(R10*8), Y0
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_wide_mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs2_wide_mm
 
 outputs2_wide_mm_done:
 	MOVQ    (SP), DI
-	VMOVDQU Y9, (DI)(R8*1)
-	VMOVDQU Y8, 32(DI)(R8*1)
-	VMOVDQU Y7, 64(DI)(R8*1)
-	VMOVDQU Y6, 96(DI)(R8*1)
+	VMOVDQU Y9, (DI)(AX*1)
+	VMOVDQU Y8, 32(DI)(AX*1)
+	VMOVDQU Y7, 64(DI)(AX*1)
+	VMOVDQU Y6, 96(DI)(AX*1)
 	MOVQ    8(SP), DI
-	VMOVDQU Y5, (DI)(R8*1)
-	VMOVDQU Y4, 32(DI)(R8*1)
-	VMOVDQU Y3, 64(DI)(R8*1)
-	VMOVDQU Y2, 96(DI)(R8*1)
-	ADDQ    $0x00000080, R8
+	VMOVDQU Y5, (DI)(AX*1)
+	VMOVDQU Y4, 32(DI)(AX*1)
+	VMOVDQU Y3, 64(DI)(AX*1)
+	VMOVDQU Y2, 96(DI)(AX*1)
+	ADDQ    $0x00000080, AX
 
 outputs2_wide_test:
-	LEAQ 128(R8), DI
+	LEAQ 128(AX), DI
 	CMPQ DI, DX
 	JLE  outputs2_wide
 	JMP  outputs2_narrow_test
 
 outputs2_narrow:
 	LEAQ    -32(DX), SI
-	CMPQ    R8, SI
-	CMOVQGT SI, R8
-	VPXOR   Y13, Y13, Y13
-	VMOVDQU Y13, Y12
-	VMOVDQU Y13, Y11
+	CMPQ    AX, SI
+	CMOVQGT SI, AX
 	MOVQ    BX, SI
 	LEAQ    16(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_10_done
-
-outputs2_narrow_10:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_10_apply
-
-outputs2_narrow_10_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_10_source
-
-outputs2_narrow_10_apply:
-	VPXOR Y15, Y12, Y12
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_narrow_10
-
-outputs2_narrow_10_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_01_done
-
-outputs2_narrow_01:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_01_apply
-
-outputs2_narrow_01_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_01_source
-
-outputs2_narrow_01_apply:
-	VPXOR Y15, Y11, Y11
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_narrow_01
-
-outputs2_narrow_01_done:
-	MOVWQZX 8(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_11_done
-
-outputs2_narrow_11:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_11_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs2_narrow_11_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_11_apply
+	MOVQ    $0x00000001, R10
 
 outputs2_narrow_11_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_11_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_11_source
 
 outputs2_narrow_11_apply:
-	VPXOR Y15, Y12, Y12
-	VPXOR Y15, Y11, Y11
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs2_narrow_11
+	LEAQ    (DI)(R9*8), DI
+	ADDQ    $0x08, SI
+	VMOVDQU Y12, Y11
+	JMP     outputs2_narrow_started
 
 outputs2_narrow_11_done:
-	MOVWQZX 10(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_m0_done
+	VPXOR Y12, Y12, Y12
+	VPXOR Y11, Y11, Y11
+
+outputs2_narrow_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs2_narrow_10_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_10_apply
+	MOVQ    $0x00000001, R10
+
+outputs2_narrow_10_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_10_source
+
+outputs2_narrow_10_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_10_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs2_narrow_01_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y11, Y11
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_01_apply
+	MOVQ    $0x00000001, R10
+
+outputs2_narrow_01_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y11, Y11
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_01_source
+
+outputs2_narrow_01_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_narrow_m0_done
 
 outputs2_narrow_m0:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_m0_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_m0_apply
+	MOVQ    $0x00000001, R10
 
 outputs2_narrow_m0_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_m0_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_m0_source
 
 outputs2_narrow_m0_apply:
-	MOVWQZX        2(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y10
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y12, Y12
-	VBROADCASTI128 16(CX)(R11*8), Y10
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y12, Y12
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_narrow_m0
+	MOVWQZX        -6(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y10
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y12, Y12
+	VBROADCASTI128 16(CX)(R9*8), Y10
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y12, Y12
+	CMPQ           SI, 1328(SP)
+	JNE            outputs2_narrow_m0
 
 outputs2_narrow_m0_done:
-	MOVWQZX 12(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_narrow_0m_done
 
 outputs2_narrow_0m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_0m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_0m_apply
+	MOVQ    $0x00000001, R10
 
 outputs2_narrow_0m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_0m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_0m_source
 
 outputs2_narrow_0m_apply:
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y10
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y11, Y11
-	VBROADCASTI128 16(CX)(R11*8), Y10
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y11, Y11
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_narrow_0m
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y10
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y11, Y11
+	VBROADCASTI128 16(CX)(R9*8), Y10
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y11, Y11
+	CMPQ           SI, 1336(SP)
+	JNE            outputs2_narrow_0m
 
 outputs2_narrow_0m_done:
-	MOVWQZX 14(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_narrow_1m_done
 
 outputs2_narrow_1m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_1m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_1m_apply
+	MOVQ    $0x00000001, R10
 
 outputs2_narrow_1m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_1m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_1m_source
 
 outputs2_narrow_1m_apply:
-	VPXOR          Y15, Y12, Y12
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y10
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y11, Y11
-	VBROADCASTI128 16(CX)(R11*8), Y10
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y11, Y11
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_narrow_1m
+	VPXOR          Y15, Y12, Y12
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y10
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y11, Y11
+	VBROADCASTI128 16(CX)(R9*8), Y10
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y11, Y11
+	CMPQ           SI, 1344(SP)
+	JNE            outputs2_narrow_1m
 
 outputs2_narrow_1m_done:
-	MOVWQZX 16(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs2_narrow_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_narrow_mm_done
 
 outputs2_narrow_mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs2_narrow_mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs2_narrow_mm_apply
+	MOVQ    $0x00000001, R10
 
 outputs2_narrow_mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs2_narrow_mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs2_narrow_mm_source
 
 outputs2_narrow_mm_apply:
-	MOVWQZX        2(SI), R11
-	MOVWQZX        4(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y10
-	VBROADCASTI128 (CX)(R12*8), Y9
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y12, Y12
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VBROADCASTI128 16(CX)(R11*8), Y10
-	VBROADCASTI128 16(CX)(R12*8), Y9
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y10, Y13
-	VPXOR          Y13, Y12, Y12
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs2_narrow_mm
+	MOVWQZX        -6(SI), R9
+	MOVWQZX        -4(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y10
+	VBROADCASTI128 (CX)(R10*8), Y9
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y12, Y12
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VBROADCASTI128 16(CX)(R9*8), Y10
+	VBROADCASTI128 16(CX)(R10*8), Y9
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y10, Y13
+	VPXOR          Y13, Y12, Y12
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	CMPQ           SI, 1352(SP)
+	JNE            outputs2_narrow_mm
 
 outputs2_narrow_mm_done:
 	MOVQ    (SP), DI
-	VMOVDQU Y12, (DI)(R8*1)
+	VMOVDQU Y12, (DI)(AX*1)
 	MOVQ    8(SP), DI
-	VMOVDQU Y11, (DI)(R8*1)
-	ADDQ    $0x20, R8
+	VMOVDQU Y11, (DI)(AX*1)
+	ADDQ    $0x20, AX
 
 outputs2_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs2_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs3:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R10
-	MOVWQZX 2(AX), R11
+	MOVWQZX 2(AX), R9
 	LEAQ    22(AX), BX
 	LEAQ    (SP), DI
 
 outputs3_resolve:
-	MOVWQZX (BX), R12
-	MOVWQZX 2(BX), R13
-	IMULQ   (R10)(R12*8), R13
-	LEAQ    (R12)(R12*2), R12
-	ADDQ    (R8)(R12*8), R13
-	MOVQ    R13, (DI)
+	MOVWQZX (BX), R11
+	MOVWQZX 2(BX), R12
+	IMULQ   (R10)(R11*8), R12
+	LEAQ    (R11)(R11*2), R11
+	ADDQ    (SI)(R11*8), R12
+	MOVQ    R12, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R11
+	DECQ    R9
 	JNZ     outputs3_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1352(SP)
+	MOVWQZX 18(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1360(SP)
+	MOVWQZX 20(AX), R9
+	LEAQ    (SI)(R9*8), SI
+	MOVQ    SI, 1368(SP)
+	XORQ    AX, AX
 	JMP     outputs3_wide_test
 
 outputs3_wide:
-	VPXOR   Y10, Y10, Y10
-	VMOVDQU Y10, 32(R9)
-	VMOVDQU Y10, 64(R9)
-	VMOVDQU Y10, 96(R9)
-	VMOVDQU Y10, 128(R9)
-	VMOVDQU Y10, Y9
-	VMOVDQU Y10, Y8
-	VMOVDQU Y10, Y7
-	VMOVDQU Y10, Y6
-	VMOVDQU Y10, Y5
-	VMOVDQU Y10, Y4
-	VMOVDQU Y10, Y3
-	VMOVDQU Y10, Y2
 	MOVQ    BX, SI
 	LEAQ    24(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_100_done
-
-outputs3_wide_100:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_100_apply
-
-outputs3_wide_100_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_100_source
-
-outputs3_wide_100_apply:
-	VPXOR   32(R9), Y15, Y10
-	VMOVDQU Y10, 32(R9)
-	VPXOR   64(R9), Y14, Y10
-	VMOVDQU Y10, 64(R9)
-	VPXOR   96(R9), Y13, Y10
-	VMOVDQU Y10, 96(R9)
-	VPXOR   128(R9), Y12, Y10
-	VMOVDQU Y10, 128(R9)
-	ADDQ    $0x08, SI
-	DECQ    R10
-	JNZ     outputs3_wide_100
-
-outputs3_wide_100_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_010_done
-
-outputs3_wide_010:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_010_apply
-
-outputs3_wide_010_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_010_source
-
-outputs3_wide_010_apply:
-	VPXOR Y15, Y9, Y9
-	VPXOR Y14, Y8, Y8
-	VPXOR Y13, Y7, Y7
-	VPXOR Y12, Y6, Y6
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_wide_010
-
-outputs3_wide_010_done:
-	MOVWQZX 8(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_001_done
-
-outputs3_wide_001:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_001_apply
-
-outputs3_wide_001_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_001_source
-
-outputs3_wide_001_apply:
-	VPXOR Y15, Y5, Y5
-	VPXOR Y14, Y4, Y4
-	VPXOR Y13, Y3, Y3
-	VPXOR Y12, Y2, Y2
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_wide_001
-
-outputs3_wide_001_done:
-	MOVWQZX 10(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_111_done
-
-outputs3_wide_111:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_111_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs3_wide_111_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_111_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_111_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_111_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_111_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_111_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_111_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_111_source
 
 outputs3_wide_111_apply:
-	VPXOR   32(R9), Y15, Y10
-	VMOVDQU Y10, 32(R9)
-	VPXOR   64(R9), Y14, Y10
-	VMOVDQU Y10, 64(R9)
-	VPXOR   96(R9), Y13, Y10
-	VMOVDQU Y10, 96(R9)
-	VPXOR   128(R9), Y12, Y10
-	VMOVDQU Y10, 128(R9)
-	VPXOR   Y15, Y9, Y9
-	VPXOR   Y14, Y8, Y8
-	VPXOR   Y13, Y7, Y7
-	VPXOR   Y12, Y6, Y6
-	VPXOR   Y15, Y5, Y5
-	VPXOR   Y14, Y4, Y4
-	VPXOR   Y13, Y3, Y3
-	VPXOR   Y12, Y2, Y2
+	LEAQ    (DI)(R9*8), DI
 	ADDQ    $0x08, SI
-	DECQ    R10
-	JNZ     outputs3_wide_111
+	VMOVDQU Y15, Y9
+	VMOVDQU Y14, Y8
+	VMOVDQU Y13, Y7
+	VMOVDQU Y12, Y6
+	VMOVDQU Y15, Y5
+	VMOVDQU Y14, Y4
+	VMOVDQU Y13, Y3
+	VMOVDQU Y12, Y2
+	JMP     outputs3_wide_started
 
 outputs3_wide_111_done:
-	MOVWQZX 12(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_0m0_done
+	VPXOR Y15, Y15, Y15
+	VPXOR Y14, Y14, Y14
+	VPXOR Y13, Y13, Y13
+	VPXOR Y12, Y12, Y12
+	VPXOR Y9, Y9, Y9
+	VPXOR Y8, Y8, Y8
+	VPXOR Y7, Y7, Y7
+	VPXOR Y6, Y6, Y6
+	VPXOR Y5, Y5, Y5
+	VPXOR Y4, Y4, Y4
+	VPXOR Y3, Y3, Y3
+	VPXOR Y2, Y2, Y2
+
+outputs3_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs3_wide_100_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_100_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_100_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_100_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_100_apply
+	MOVQ    $0x00000004, R10
+
+outputs3_wide_100_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_100_source
+
+outputs3_wide_100_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_100_done:
+	VMOVDQU Y15, 32(R8)
+	VMOVDQU Y14, 64(R8)
+	VMOVDQU Y13, 96(R8)
+	VMOVDQU Y12, 128(R8)
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs3_wide_010_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_010_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_010_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_010_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y9, Y9
+	VPXOR   32(R11)(AX*1), Y8, Y8
+	VPXOR   64(R11)(AX*1), Y7, Y7
+	VPXOR   96(R11)(AX*1), Y6, Y6
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_010_apply
+	MOVQ    $0x00000004, R10
+
+outputs3_wide_010_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y9, Y9
+	VPXOR 32(R11)(AX*1), Y8, Y8
+	VPXOR 64(R11)(AX*1), Y7, Y7
+	VPXOR 96(R11)(AX*1), Y6, Y6
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_010_source
+
+outputs3_wide_010_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_010_done:
+	CMPQ    SI, 1328(SP)
+	JEQ     outputs3_wide_001_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_001_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_001_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_001_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y5, Y5
+	VPXOR   32(R11)(AX*1), Y4, Y4
+	VPXOR   64(R11)(AX*1), Y3, Y3
+	VPXOR   96(R11)(AX*1), Y2, Y2
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_001_apply
+	MOVQ    $0x00000004, R10
+
+outputs3_wide_001_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y5, Y5
+	VPXOR 32(R11)(AX*1), Y4, Y4
+	VPXOR 64(R11)(AX*1), Y3, Y3
+	VPXOR 96(R11)(AX*1), Y2, Y2
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_001_source
+
+outputs3_wide_001_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_wide_0m0_done
 
 outputs3_wide_0m0:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_0m0_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_0m0_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_0m0_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_0m0_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_0m0_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_0m0_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_0m0_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_0m0_source
 
 outputs3_wide_0m0_apply:
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
-	VBROADCASTI128 16(CX)(R11*8), Y1
+	VBROADCASTI128 16(CX)(R9*8), Y1
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_wide_0m0
+	CMPQ           SI, 1336(SP)
+	JNE            outputs3_wide_0m0
 
 outputs3_wide_0m0_done:
-	MOVWQZX 14(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_wide_00m_done
 
 outputs3_wide_00m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_00m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_00m_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_00m_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_00m_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_00m_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_00m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_00m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_00m_source
 
 outputs3_wide_00m_apply:
-	MOVWQZX        6(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -2(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
+	VBROADCASTI128 16(CX)(R9*8), Y1
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_wide_00m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs3_wide_00m
 
 outputs3_wide_00m_done:
-	MOVWQZX 16(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_wide_0mm_done
 
 outputs3_wide_0mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_0mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_0mm_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_0mm_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_0mm_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_0mm_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_0mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_0mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_0mm_source
 
 outputs3_wide_0mm_apply:
-	MOVWQZX        4(SI), R11
-	MOVWQZX        6(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VBROADCASTI128 (CX)(R12*8), Y0
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R9
+	MOVWQZX        -2(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VBROADCASTI128 (CX)(R10*8), Y0
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
-	VBROADCASTI128 16(CX)(R12*8), Y0
+	VBROADCASTI128 16(CX)(R9*8), Y1
+	VBROADCASTI128 16(CX)(R10*8), Y0
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_wide_0mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs3_wide_0mm
 
 outputs3_wide_0mm_done:
-	MOVWQZX 18(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_wide_1mm_done
 
 outputs3_wide_1mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_1mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_1mm_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_1mm_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_1mm_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_1mm_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_1mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_1mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_1mm_source
 
 outputs3_wide_1mm_apply:
-	VPXOR          32(R9), Y15, Y10
-	VMOVDQU        Y10, 32(R9)
-	VPXOR          64(R9), Y14, Y10
-	VMOVDQU        Y10, 64(R9)
-	VPXOR          96(R9), Y13, Y10
-	VMOVDQU        Y10, 96(R9)
-	VPXOR          128(R9), Y12, Y10
-	VMOVDQU        Y10, 128(R9)
-	MOVWQZX        4(SI), R11
-	MOVWQZX        6(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VBROADCASTI128 (CX)(R12*8), Y0
-	VPAND          (R9), Y15, Y11
+	LEAQ           (DI)(R9*8), DI
+	ADDQ           $0x08, SI
+	VPXOR          32(R8), Y15, Y10
+	VMOVDQU        Y10, 32(R8)
+	VPXOR          64(R8), Y14, Y10
+	VMOVDQU        Y10, 64(R8)
+	VPXOR          96(R8), Y13, Y10
+	VMOVDQU        Y10, 96(R8)
+	VPXOR          128(R8), Y12, Y10
+	VMOVDQU        Y10, 128(R8)
+	MOVWQZX        -4(SI), R9
+	MOVWQZX        -2(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VBROADCASTI128 (CX)(R10*8), Y0
+	VPAND          (R8), Y15, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
+	VPAND          (R8), Y14, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
+	VPAND          (R8), Y13, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
+	VPAND          (R8), Y12, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
-	VBROADCASTI128 16(CX)(R12*8), Y0
+	VBROADCASTI128 16(CX)(R9*8), Y1
+	VBROADCASTI128 16(CX)(R10*8), Y0
 	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y9, Y9
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y5, Y5
 	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y8, Y8
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y4, Y4
 	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y7, Y7
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y3, Y3
 	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
+	VPAND          (R8), Y11, Y11
 	VPSHUFB        Y11, Y1, Y10
 	VPXOR          Y10, Y6, Y6
 	VPSHUFB        Y11, Y0, Y10
 	VPXOR          Y10, Y2, Y2
-	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_wide_1mm
+	CMPQ           SI, 1360(SP)
+	JNE            outputs3_wide_1mm
 
 outputs3_wide_1mm_done:
-	MOVWQZX 20(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_wide_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_wide_mmm_done
 
 outputs3_wide_mmm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	VMOVDQU 32(R12)(R8*1), Y14
-	VMOVDQU 64(R12)(R8*1), Y13
-	VMOVDQU 96(R12)(R8*1), Y12
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_wide_mmm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	VMOVDQU 32(R11)(AX*1), Y14
+	VMOVDQU 64(R11)(AX*1), Y13
+	VMOVDQU 96(R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_wide_mmm_apply
+	MOVQ    8(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x02
+	JEQ     outputs3_wide_mmm_apply
+	MOVQ    16(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x03
+	JEQ     outputs3_wide_mmm_apply
+	MOVQ    24(DI), R11
+	VPXOR   (R11)(AX*1), Y15, Y15
+	VPXOR   32(R11)(AX*1), Y14, Y14
+	VPXOR   64(R11)(AX*1), Y13, Y13
+	VPXOR   96(R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x04
+	JEQ     outputs3_wide_mmm_apply
+	MOVQ    $0x00000004, R10
 
 outputs3_wide_mmm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	VPXOR 32(R12)(R8*1), Y14, Y14
-	VPXOR 64(R12)(R8*1), Y13, Y13
-	VPXOR 96(R12)(R8*1), Y12, Y12
-	DECQ  R11
-	JNZ   outputs3_wide_mmm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	VPXOR 32(R11)(AX*1), Y14, Y14
+	VPXOR 64(R11)(AX*1), Y13, Y13
+	VPXOR 96(R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_wide_mmm_source
 
 outputs3_wide_mmm_apply:
-	MOVWQZX        2(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VPAND          (R9), Y15, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          32(R9), Y10, Y10
-	VMOVDQU        Y10, 32(R9)
-	VPAND          (R9), Y14, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          64(R9), Y10, Y10
-	VMOVDQU        Y10, 64(R9)
-	VPAND          (R9), Y13, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          96(R9), Y10, Y10
-	VMOVDQU        Y10, 96(R9)
-	VPAND          (R9), Y12, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          128(R9), Y10, Y10
-	VMOVDQU        Y10, 128(R9)
-	VBROADCASTI128 16(CX)(R11*8), Y1
-	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          32(R9), Y10, Y10
-	VMOVDQU        Y10, 32(R9)
-	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          64(R9), Y10, Y10
-	VMOVDQU        Y10, 64(R9)
-	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          96(R9), Y10, Y10
-	VMOVDQU        Y10, 96(R9)
-	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          128(R9), Y10, Y10
-	VMOVDQU        Y10, 128(R9)
-	MOVWQZX        4(SI), R11
-	MOVWQZX        6(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y1
-	VBROADCASTI128 (CX)(R12*8), Y0
-	VPAND          (R9), Y15, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y9, Y9
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y5, Y5
-	VPAND          (R9), Y14, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y8, Y8
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y4, Y4
-	VPAND          (R9), Y13, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y3, Y3
-	VPAND          (R9), Y12, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y6, Y6
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y2, Y2
-	VBROADCASTI128 16(CX)(R11*8), Y1
-	VBROADCASTI128 16(CX)(R12*8), Y0
-	VPSRLQ         $0x04, Y15, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y9, Y9
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y5, Y5
-	VPSRLQ         $0x04, Y14, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y8, Y8
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y4, Y4
-	VPSRLQ         $0x04, Y13, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y7, Y7
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y3, Y3
-	VPSRLQ         $0x04, Y12, Y11
-	VPAND          (R9), Y11, Y11
-	VPSHUFB        Y11, Y1, Y10
-	VPXOR          Y10, Y6, Y6
-	VPSHUFB        Y11, Y0, Y10
-	VPXOR          Y10, Y2, Y2
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_wide_mmm
+	MOVWQZX        -6(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VPAND          (R8), Y15, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          32(R8), Y10, Y10
+	VMOVDQU        Y10, 32(R8)
+	VPAND          (R8), Y14, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          64(R8), Y10, Y10
+	VMOVDQU        Y10, 64(R8)
+	VPAND          (R8), Y13, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          96(R8), Y10, Y10
+	VMOVDQU        Y10, 96(R8)
+	VPAND          (R8), Y12, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          128(R8), Y10, Y10
+	VMOVDQU        Y10, 128(R8)
+	VBROADCASTI128 16(CX)(R9*8), Y1
+	VPSRLQ         $0x04, Y15, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          32(R8), Y10, Y10
+	VMOVDQU        Y10, 32(R8)
+	VPSRLQ         $0x04, Y14, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          64(R8), Y10, Y10
+	VMOVDQU        Y10, 64(R8)
+	VPSRLQ         $0x04, Y13, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          96(R8), Y10, Y10
+	VMOVDQU        Y10, 96(R8)
+	VPSRLQ         $0x04, Y12, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          128(R8), Y10, Y10
+	VMOVDQU        Y10, 128(R8)
+	MOVWQZX        -4(SI), R9
+	MOVWQZX        -2(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y1
+	VBROADCASTI128 (CX)(R10*8), Y0
+	VPAND          (R8), Y15, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y9, Y9
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y5, Y5
+	VPAND          (R8), Y14, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y8, Y8
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y4, Y4
+	VPAND          (R8), Y13, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y3, Y3
+	VPAND          (R8), Y12, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y6, Y6
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y2, Y2
+	VBROADCASTI128 16(CX)(R9*8), Y1
+	VBROADCASTI128 16(CX)(R10*8), Y0
+	VPSRLQ         $0x04, Y15, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y9, Y9
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y5, Y5
+	VPSRLQ         $0x04, Y14, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y8, Y8
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y4, Y4
+	VPSRLQ         $0x04, Y13, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y7, Y7
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y3, Y3
+	VPSRLQ         $0x04, Y12, Y11
+	VPAND          (R8), Y11, Y11
+	VPSHUFB        Y11, Y1, Y10
+	VPXOR          Y10, Y6, Y6
+	VPSHUFB        Y11, Y0, Y10
+	VPXOR          Y10, Y2, Y2
+	CMPQ           SI, 1368(SP)
+	JNE            outputs3_wide_mmm
 
 outputs3_wide_mmm_done:
 	MOVQ    (SP), DI
-	VMOVDQU 32(R9), Y10
-	VMOVDQU Y10, (DI)(R8*1)
-	VMOVDQU 64(R9), Y10
-	VMOVDQU Y10, 32(DI)(R8*1)
-	VMOVDQU 96(R9), Y10
-	VMOVDQU Y10, 64(DI)(R8*1)
-	VMOVDQU 128(R9), Y10
-	VMOVDQU Y10, 96(DI)(R8*1)
+	VMOVDQU 32(R8), Y10
+	VMOVDQU Y10, (DI)(AX*1)
+	VMOVDQU 64(R8), Y10
+	VMOVDQU Y10, 32(DI)(AX*1)
+	VMOVDQU 96(R8), Y10
+	VMOVDQU Y10, 64(DI)(AX*1)
+	VMOVDQU 128(R8), Y10
+	VMOVDQU Y10, 96(DI)(AX*1)
 	MOVQ    8(SP), DI
-	VMOVDQU Y9, (DI)(R8*1)
-	VMOVDQU Y8, 32(DI)(R8*1)
-	VMOVDQU Y7, 64(DI)(R8*1)
-	VMOVDQU Y6, 96(DI)(R8*1)
+	VMOVDQU Y9, (DI)(AX*1)
+	VMOVDQU Y8, 32(DI)(AX*1)
+	VMOVDQU Y7, 64(DI)(AX*1)
+	VMOVDQU Y6, 96(DI)(AX*1)
 	MOVQ    16(SP), DI
-	VMOVDQU Y5, (DI)(R8*1)
-	VMOVDQU Y4, 32(DI)(R8*1)
-	VMOVDQU Y3, 64(DI)(R8*1)
-	VMOVDQU Y2, 96(DI)(R8*1)
-	ADDQ    $0x00000080, R8
+	VMOVDQU Y5, (DI)(AX*1)
+	VMOVDQU Y4, 32(DI)(AX*1)
+	VMOVDQU Y3, 64(DI)(AX*1)
+	VMOVDQU Y2, 96(DI)(AX*1)
+	ADDQ    $0x00000080, AX
 
 outputs3_wide_test:
-	LEAQ 128(R8), DI
+	LEAQ 128(AX), DI
 	CMPQ DI, DX
 	JLE  outputs3_wide
 	JMP  outputs3_narrow_test
 
 outputs3_narrow:
 	LEAQ    -32(DX), SI
-	CMPQ    R8, SI
-	CMOVQGT SI, R8
-	VPXOR   Y13, Y13, Y13
-	VMOVDQU Y13, Y12
-	VMOVDQU Y13, Y11
-	VMOVDQU Y13, Y10
+	CMPQ    AX, SI
+	CMOVQGT SI, AX
 	MOVQ    BX, SI
 	LEAQ    24(SP), DI
-	MOVWQZX 4(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_100_done
-
-outputs3_narrow_100:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_100_apply
-
-outputs3_narrow_100_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_100_source
-
-outputs3_narrow_100_apply:
-	VPXOR Y15, Y12, Y12
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_narrow_100
-
-outputs3_narrow_100_done:
-	MOVWQZX 6(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_010_done
-
-outputs3_narrow_010:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_010_apply
-
-outputs3_narrow_010_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_010_source
-
-outputs3_narrow_010_apply:
-	VPXOR Y15, Y11, Y11
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_narrow_010
-
-outputs3_narrow_010_done:
-	MOVWQZX 8(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_001_done
-
-outputs3_narrow_001:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_001_apply
-
-outputs3_narrow_001_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_001_source
-
-outputs3_narrow_001_apply:
-	VPXOR Y15, Y10, Y10
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_narrow_001
-
-outputs3_narrow_001_done:
-	MOVWQZX 10(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_111_done
-
-outputs3_narrow_111:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_111_apply
+	CMPQ    SI, 1304(SP)
+	JEQ     outputs3_narrow_111_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_111_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_111_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_111_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_111_source
 
 outputs3_narrow_111_apply:
-	VPXOR Y15, Y12, Y12
-	VPXOR Y15, Y11, Y11
-	VPXOR Y15, Y10, Y10
-	ADDQ  $0x08, SI
-	DECQ  R10
-	JNZ   outputs3_narrow_111
+	LEAQ    (DI)(R9*8), DI
+	ADDQ    $0x08, SI
+	VMOVDQU Y12, Y11
+	VMOVDQU Y12, Y10
+	JMP     outputs3_narrow_started
 
 outputs3_narrow_111_done:
-	MOVWQZX 12(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_0m0_done
+	VPXOR Y12, Y12, Y12
+	VPXOR Y11, Y11, Y11
+	VPXOR Y10, Y10, Y10
+
+outputs3_narrow_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs3_narrow_100_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y12, Y12
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_100_apply
+	MOVQ    $0x00000001, R10
+
+outputs3_narrow_100_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y12, Y12
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_100_source
+
+outputs3_narrow_100_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_100_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs3_narrow_010_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y11, Y11
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_010_apply
+	MOVQ    $0x00000001, R10
+
+outputs3_narrow_010_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y11, Y11
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_010_source
+
+outputs3_narrow_010_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_010_done:
+	CMPQ    SI, 1328(SP)
+	JEQ     outputs3_narrow_001_done
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VPXOR   (R11)(AX*1), Y10, Y10
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_001_apply
+	MOVQ    $0x00000001, R10
+
+outputs3_narrow_001_source:
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y10, Y10
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_001_source
+
+outputs3_narrow_001_apply:
+	LEAQ (DI)(R9*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_narrow_0m0_done
 
 outputs3_narrow_0m0:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_0m0_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_0m0_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_0m0_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_0m0_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_0m0_source
 
 outputs3_narrow_0m0_apply:
-	MOVWQZX        4(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y9
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VBROADCASTI128 16(CX)(R11*8), Y9
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_narrow_0m0
+	MOVWQZX        -4(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y9
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VBROADCASTI128 16(CX)(R9*8), Y9
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	CMPQ           SI, 1336(SP)
+	JNE            outputs3_narrow_0m0
 
 outputs3_narrow_0m0_done:
-	MOVWQZX 14(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_narrow_00m_done
 
 outputs3_narrow_00m:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_00m_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_00m_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_00m_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_00m_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_00m_source
 
 outputs3_narrow_00m_apply:
-	MOVWQZX        6(SI), R11
-	VBROADCASTI128 (CX)(R11*8), Y9
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y10, Y10
-	VBROADCASTI128 16(CX)(R11*8), Y9
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y10, Y10
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_narrow_00m
+	MOVWQZX        -2(SI), R9
+	VBROADCASTI128 (CX)(R9*8), Y9
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y10, Y10
+	VBROADCASTI128 16(CX)(R9*8), Y9
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y10, Y10
+	CMPQ           SI, 1344(SP)
+	JNE            outputs3_narrow_00m
 
 outputs3_narrow_00m_done:
-	MOVWQZX 16(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_narrow_0mm_done
 
 outputs3_narrow_0mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_0mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_0mm_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_0mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_0mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_0mm_source
 
 outputs3_narrow_0mm_apply:
-	MOVWQZX        4(SI), R11
-	MOVWQZX        6(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y9
-	VBROADCASTI128 (CX)(R12*8), Y8
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y10, Y10
-	VBROADCASTI128 16(CX)(R11*8), Y9
-	VBROADCASTI128 16(CX)(R12*8), Y8
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y10, Y10
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_narrow_0mm
+	MOVWQZX        -4(SI), R9
+	MOVWQZX        -2(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y9
+	VBROADCASTI128 (CX)(R10*8), Y8
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y10, Y10
+	VBROADCASTI128 16(CX)(R9*8), Y9
+	VBROADCASTI128 16(CX)(R10*8), Y8
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y10, Y10
+	CMPQ           SI, 1352(SP)
+	JNE            outputs3_narrow_0mm
 
 outputs3_narrow_0mm_done:
-	MOVWQZX 18(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_narrow_1mm_done
 
 outputs3_narrow_1mm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_1mm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_1mm_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_1mm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_1mm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_1mm_source
 
 outputs3_narrow_1mm_apply:
-	VPXOR          Y15, Y12, Y12
-	MOVWQZX        4(SI), R11
-	MOVWQZX        6(SI), R12
-	VBROADCASTI128 (CX)(R11*8), Y9
-	VBROADCASTI128 (CX)(R12*8), Y8
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y10, Y10
-	VBROADCASTI128 16(CX)(R11*8), Y9
-	VBROADCASTI128 16(CX)(R12*8), Y8
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y10, Y10
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_narrow_1mm
+	VPXOR          Y15, Y12, Y12
+	MOVWQZX        -4(SI), R9
+	MOVWQZX        -2(SI), R10
+	VBROADCASTI128 (CX)(R9*8), Y9
+	VBROADCASTI128 (CX)(R10*8), Y8
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y10, Y10
+	VBROADCASTI128 16(CX)(R9*8), Y9
+	VBROADCASTI128 16(CX)(R10*8), Y8
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y10, Y10
+	CMPQ           SI, 1360(SP)
+	JNE            outputs3_narrow_1mm
 
 outputs3_narrow_1mm_done:
-	MOVWQZX 20(AX), R10
-	TESTQ   R10, R10
-	JZ      outputs3_narrow_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_narrow_mmm_done
 
 outputs3_narrow_mmm:
-	MOVQ    (DI), R12
-	ADDQ    $0x08, DI
-	VMOVDQU (R12)(R8*1), Y15
-	MOVWQZX (SI), R11
-	DECQ    R11
-	JZ      outputs3_narrow_mmm_apply
+	MOVWQZX (SI), R9
+	MOVQ    (DI), R11
+	VMOVDQU (R11)(AX*1), Y15
+	CMPQ    R9, $0x01
+	JEQ     outputs3_narrow_mmm_apply
+	MOVQ    $0x00000001, R10
 
 outputs3_narrow_mmm_source:
-	MOVQ  (DI), R12
-	ADDQ  $0x08, DI
-	VPXOR (R12)(R8*1), Y15, Y15
-	DECQ  R11
-	JNZ   outputs3_narrow_mmm_source
+	MOVQ  (DI)(R10*8), R11
+	VPXOR (R11)(AX*1), Y15, Y15
+	INCQ  R10
+	CMPQ  R10, R9
+	JNE   outputs3_narrow_mmm_source
 
 outputs3_narrow_mmm_apply:
-	MOVWQZX        2(SI), R11
-	MOVWQZX        4(SI), R12
-	MOVWQZX        6(SI), R13
-	VBROADCASTI128 (CX)(R11*8), Y9
-	VBROADCASTI128 (CX)(R12*8), Y8
-	VBROADCASTI128 (CX)(R13*8), Y7
-	VPAND          (R9), Y15, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y12, Y12
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y7, Y13
-	VPXOR          Y13, Y10, Y10
-	VBROADCASTI128 16(CX)(R11*8), Y9
-	VBROADCASTI128 16(CX)(R12*8), Y8
-	VBROADCASTI128 16(CX)(R13*8), Y7
-	VPSRLQ         $0x04, Y15, Y14
-	VPAND          (R9), Y14, Y14
-	VPSHUFB        Y14, Y9, Y13
-	VPXOR          Y13, Y12, Y12
-	VPSHUFB        Y14, Y8, Y13
-	VPXOR          Y13, Y11, Y11
-	VPSHUFB        Y14, Y7, Y13
-	VPXOR          Y13, Y10, Y10
+	LEAQ           (DI)(R9*8), DI
 	ADDQ           $0x08, SI
-	DECQ           R10
-	JNZ            outputs3_narrow_mmm
+	MOVWQZX        -6(SI), R9
+	MOVWQZX        -4(SI), R10
+	MOVWQZX        -2(SI), R11
+	VBROADCASTI128 (CX)(R9*8), Y9
+	VBROADCASTI128 (CX)(R10*8), Y8
+	VBROADCASTI128 (CX)(R11*8), Y7
+	VPAND          (R8), Y15, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y12, Y12
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y7, Y13
+	VPXOR          Y13, Y10, Y10
+	VBROADCASTI128 16(CX)(R9*8), Y9
+	VBROADCASTI128 16(CX)(R10*8), Y8
+	VBROADCASTI128 16(CX)(R11*8), Y7
+	VPSRLQ         $0x04, Y15, Y14
+	VPAND          (R8), Y14, Y14
+	VPSHUFB        Y14, Y9, Y13
+	VPXOR          Y13, Y12, Y12
+	VPSHUFB        Y14, Y8, Y13
+	VPXOR          Y13, Y11, Y11
+	VPSHUFB        Y14, Y7, Y13
+	VPXOR          Y13, Y10, Y10
+	CMPQ           SI, 1368(SP)
+	JNE            outputs3_narrow_mmm
 
 outputs3_narrow_mmm_done:
 	MOVQ    (SP), DI
-	VMOVDQU Y12, (DI)(R8*1)
+	VMOVDQU Y12, (DI)(AX*1)
 	MOVQ    8(SP), DI
-	VMOVDQU Y11, (DI)(R8*1)
+	VMOVDQU Y11, (DI)(AX*1)
 	MOVQ    16(SP), DI
-	VMOVDQU Y10, (DI)(R8*1)
-	ADDQ    $0x20, R8
+	VMOVDQU Y10, (DI)(AX*1)
+	ADDQ    $0x20, AX
 
 outputs3_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs3_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 // func runAVX512(code *uint16, slots *[]byte, strides *int, tables *byte, width int)
 // Requires: AVX, AVX512BW, AVX512F, BMI2
-TEXT ·runAVX512(SB), $1304-40
+TEXT ·runAVX512(SB), $1376-40
 	MOVQ         code+0(FP), AX
 	MOVQ         tables+24(FP), CX
 	MOVQ         width+32(FP), DX
@@ -1915,97 +2254,141 @@ next_pass:
 
 outputs1:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    8(AX), BX
 	LEAQ    (SP), DI
 
 outputs1_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs1_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	XORQ    AX, AX
 	JMP     outputs1_wide_test
 
 outputs1_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
 	MOVQ      BX, SI
 	LEAQ      8(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs1_wide_1_done
-
-outputs1_wide_1:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs1_wide_1_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs1_wide_1_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs1_wide_1_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs1_wide_1_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs1_wide_1_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs1_wide_1_apply
+	MOVQ      $0x00000004, R9
 
 outputs1_wide_1_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs1_wide_1_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs1_wide_1_source
 
 outputs1_wide_1_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs1_wide_1
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_wide_started
 
 outputs1_wide_1_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs1_wide_m_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+
+outputs1_wide_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_wide_m_done
 
 outputs1_wide_m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs1_wide_m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs1_wide_m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs1_wide_m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs1_wide_m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs1_wide_m_apply
+	MOVQ      $0x00000004, R9
 
 outputs1_wide_m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs1_wide_m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs1_wide_m_source
 
 outputs1_wide_m_apply:
-	MOVWQZX         2(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z20
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z20
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z20, Z25
 	VPXORQ          Z25, Z24, Z24
@@ -2018,7 +2401,7 @@ outputs1_wide_m_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z20, Z25
 	VPXORQ          Z25, Z21, Z21
-	VBROADCASTI32X4 16(CX)(R10*8), Z20
+	VBROADCASTI32X4 16(CX)(R8*8), Z20
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z20, Z25
@@ -2035,278 +2418,359 @@ outputs1_wide_m_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z20, Z25
 	VPXORQ          Z25, Z21, Z21
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs1_wide_m
+	CMPQ            SI, 1312(SP)
+	JNE             outputs1_wide_m
 
 outputs1_wide_m_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs1_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs1_wide
 	JMP  outputs1_narrow_test
 
 outputs1_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	MOVQ      BX, SI
-	LEAQ      8(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs1_narrow_1_done
-
-outputs1_narrow_1:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs1_narrow_1_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       8(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs1_narrow_1_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs1_narrow_1_apply
+	MOVQ       $0x00000001, R9
 
 outputs1_narrow_1_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs1_narrow_1_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs1_narrow_1_source
 
 outputs1_narrow_1_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs1_narrow_1
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_narrow_started
 
 outputs1_narrow_1_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs1_narrow_m_done
+	VPXORQ Z27, Z27, Z27
+
+outputs1_narrow_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_narrow_m_done
 
 outputs1_narrow_m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs1_narrow_m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs1_narrow_m_apply
+	MOVQ       $0x00000001, R9
 
 outputs1_narrow_m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs1_narrow_m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs1_narrow_m_source
 
 outputs1_narrow_m_apply:
-	MOVWQZX         2(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z26
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z26
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z26, Z28
 	VPXORQ          Z28, Z27, Z27
-	VBROADCASTI32X4 16(CX)(R10*8), Z26
+	VBROADCASTI32X4 16(CX)(R8*8), Z26
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z26, Z28
 	VPXORQ          Z28, Z27, Z27
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs1_narrow_m
+	CMPQ            SI, 1312(SP)
+	JNE             outputs1_narrow_m
 
 outputs1_narrow_m_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs1_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs1_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs2:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    18(AX), BX
 	LEAQ    (SP), DI
 
 outputs2_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs2_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1352(SP)
+	XORQ    AX, AX
 	JMP     outputs2_wide_test
 
 outputs2_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
-	VMOVDQU64 Z25, Z20
-	VMOVDQU64 Z25, Z19
-	VMOVDQU64 Z25, Z18
-	VMOVDQU64 Z25, Z17
 	MOVQ      BX, SI
 	LEAQ      16(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs2_wide_10_done
-
-outputs2_wide_10:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_10_apply
-
-outputs2_wide_10_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_10_source
-
-outputs2_wide_10_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_10
-
-outputs2_wide_10_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_01_done
-
-outputs2_wide_01:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_01_apply
-
-outputs2_wide_01_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_01_source
-
-outputs2_wide_01_apply:
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_01
-
-outputs2_wide_01_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_11_done
-
-outputs2_wide_11:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_11_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs2_wide_11_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_11_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_11_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_11_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_11_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_11_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_11_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_11_source
 
 outputs2_wide_11_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_11
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z24, Z20
+	VMOVDQU64 Z23, Z19
+	VMOVDQU64 Z22, Z18
+	VMOVDQU64 Z21, Z17
+	JMP       outputs2_wide_started
 
 outputs2_wide_11_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_m0_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z17, Z17, Z17
+
+outputs2_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs2_wide_10_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x01
+	JEQ     outputs2_wide_10_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x02
+	JEQ     outputs2_wide_10_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x03
+	JEQ     outputs2_wide_10_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x04
+	JEQ     outputs2_wide_10_apply
+	MOVQ    $0x00000004, R9
+
+outputs2_wide_10_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_10_source
+
+outputs2_wide_10_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_10_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs2_wide_01_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x01
+	JEQ     outputs2_wide_01_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x02
+	JEQ     outputs2_wide_01_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x03
+	JEQ     outputs2_wide_01_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x04
+	JEQ     outputs2_wide_01_apply
+	MOVQ    $0x00000004, R9
+
+outputs2_wide_01_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z20, Z20
+	VPXORQ 64(R10)(AX*1), Z19, Z19
+	VPXORQ 128(R10)(AX*1), Z18, Z18
+	VPXORQ 192(R10)(AX*1), Z17, Z17
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_01_source
+
+outputs2_wide_01_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_wide_m0_done
 
 outputs2_wide_m0:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_m0_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_m0_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_m0_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_m0_source
 
 outputs2_wide_m0_apply:
-	MOVWQZX         2(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z16
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z16
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z24, Z24
@@ -2319,7 +2783,7 @@ outputs2_wide_m0_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z21, Z21
-	VBROADCASTI32X4 16(CX)(R10*8), Z16
+	VBROADCASTI32X4 16(CX)(R8*8), Z16
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
@@ -2336,39 +2800,60 @@ outputs2_wide_m0_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z21, Z21
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_wide_m0
+	CMPQ            SI, 1328(SP)
+	JNE             outputs2_wide_m0
 
 outputs2_wide_m0_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_wide_0m_done
 
 outputs2_wide_0m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_0m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_0m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_0m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_0m_source
 
 outputs2_wide_0m_apply:
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z16
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z16
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z20, Z20
@@ -2381,7 +2866,7 @@ outputs2_wide_0m_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z17, Z17
-	VBROADCASTI32X4 16(CX)(R10*8), Z16
+	VBROADCASTI32X4 16(CX)(R8*8), Z16
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
@@ -2398,43 +2883,64 @@ outputs2_wide_0m_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z17, Z17
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_wide_0m
+	CMPQ            SI, 1336(SP)
+	JNE             outputs2_wide_0m
 
 outputs2_wide_0m_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_wide_1m_done
 
 outputs2_wide_1m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_1m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_1m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_1m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_1m_source
 
 outputs2_wide_1m_apply:
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
 	VPXORQ          Z30, Z24, Z24
 	VPXORQ          Z29, Z23, Z23
 	VPXORQ          Z28, Z22, Z22
 	VPXORQ          Z27, Z21, Z21
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z16
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z16
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z20, Z20
@@ -2447,7 +2953,7 @@ outputs2_wide_1m_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z17, Z17
-	VBROADCASTI32X4 16(CX)(R10*8), Z16
+	VBROADCASTI32X4 16(CX)(R8*8), Z16
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
@@ -2464,41 +2970,62 @@ outputs2_wide_1m_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z17, Z17
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_wide_1m
+	CMPQ            SI, 1344(SP)
+	JNE             outputs2_wide_1m
 
 outputs2_wide_1m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_wide_mm_done
 
 outputs2_wide_mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_mm_source
 
 outputs2_wide_mm_apply:
-	MOVWQZX         2(SI), R10
-	MOVWQZX         4(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z16
-	VBROADCASTI32X4 (CX)(R11*8), Z15
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	MOVWQZX         -4(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z16
+	VBROADCASTI32X4 (CX)(R9*8), Z15
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z16, Z25
 	VPXORQ          Z25, Z24, Z24
@@ -2519,8 +3046,8 @@ outputs2_wide_mm_apply:
 	VPXORQ          Z25, Z21, Z21
 	VPSHUFB         Z26, Z15, Z25
 	VPXORQ          Z25, Z17, Z17
-	VBROADCASTI32X4 16(CX)(R10*8), Z16
-	VBROADCASTI32X4 16(CX)(R11*8), Z15
+	VBROADCASTI32X4 16(CX)(R8*8), Z16
+	VBROADCASTI32X4 16(CX)(R9*8), Z15
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z16, Z25
@@ -2545,500 +3072,592 @@ outputs2_wide_mm_apply:
 	VPXORQ          Z25, Z21, Z21
 	VPSHUFB         Z26, Z15, Z25
 	VPXORQ          Z25, Z17, Z17
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_wide_mm
+	CMPQ            SI, 1352(SP)
+	JNE             outputs2_wide_mm
 
 outputs2_wide_mm_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
 	MOVQ      8(SP), DI
-	VMOVDQU64 Z20, (DI)(R8*1)
-	VMOVDQU64 Z19, 64(DI)(R8*1)
-	VMOVDQU64 Z18, 128(DI)(R8*1)
-	VMOVDQU64 Z17, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z20, (DI)(AX*1)
+	VMOVDQU64 Z19, 64(DI)(AX*1)
+	VMOVDQU64 Z18, 128(DI)(AX*1)
+	VMOVDQU64 Z17, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs2_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs2_wide
 	JMP  outputs2_narrow_test
 
 outputs2_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	VMOVDQU64 Z28, Z26
-	MOVQ      BX, SI
-	LEAQ      16(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs2_narrow_10_done
-
-outputs2_narrow_10:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_10_apply
-
-outputs2_narrow_10_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_10_source
-
-outputs2_narrow_10_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_10
-
-outputs2_narrow_10_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_01_done
-
-outputs2_narrow_01:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_01_apply
-
-outputs2_narrow_01_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_01_source
-
-outputs2_narrow_01_apply:
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_01
-
-outputs2_narrow_01_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_11_done
-
-outputs2_narrow_11:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_11_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       16(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs2_narrow_11_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_11_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_11_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_11_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_11_source
 
 outputs2_narrow_11_apply:
-	VPXORQ Z30, Z27, Z27
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_11
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z27, Z26
+	JMP       outputs2_narrow_started
 
 outputs2_narrow_11_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_m0_done
+	VPXORQ Z27, Z27, Z27
+	VPXORQ Z26, Z26, Z26
+
+outputs2_narrow_started:
+	CMPQ       SI, 1312(SP)
+	JEQ        outputs2_narrow_10_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_10_apply
+	MOVQ       $0x00000001, R9
+
+outputs2_narrow_10_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_10_source
+
+outputs2_narrow_10_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_10_done:
+	CMPQ       SI, 1320(SP)
+	JEQ        outputs2_narrow_01_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_01_apply
+	MOVQ       $0x00000001, R9
+
+outputs2_narrow_01_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_01_source
+
+outputs2_narrow_01_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_narrow_m0_done
 
 outputs2_narrow_m0:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_m0_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_m0_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_m0_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_m0_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_m0_source
 
 outputs2_narrow_m0_apply:
-	MOVWQZX         2(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z25
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z25
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z27, Z27
-	VBROADCASTI32X4 16(CX)(R10*8), Z25
+	VBROADCASTI32X4 16(CX)(R8*8), Z25
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z27, Z27
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_narrow_m0
+	CMPQ            SI, 1328(SP)
+	JNE             outputs2_narrow_m0
 
 outputs2_narrow_m0_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_narrow_0m_done
 
 outputs2_narrow_0m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_0m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_0m_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_0m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_0m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_0m_source
 
 outputs2_narrow_0m_apply:
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z25
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z25
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z26, Z26
-	VBROADCASTI32X4 16(CX)(R10*8), Z25
+	VBROADCASTI32X4 16(CX)(R8*8), Z25
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z26, Z26
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_narrow_0m
+	CMPQ            SI, 1336(SP)
+	JNE             outputs2_narrow_0m
 
 outputs2_narrow_0m_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_narrow_1m_done
 
 outputs2_narrow_1m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_1m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_1m_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_1m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_1m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_1m_source
 
 outputs2_narrow_1m_apply:
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
 	VPXORQ          Z30, Z27, Z27
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z25
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z25
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z26, Z26
-	VBROADCASTI32X4 16(CX)(R10*8), Z25
+	VBROADCASTI32X4 16(CX)(R8*8), Z25
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z26, Z26
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_narrow_1m
+	CMPQ            SI, 1344(SP)
+	JNE             outputs2_narrow_1m
 
 outputs2_narrow_1m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_narrow_mm_done
 
 outputs2_narrow_mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_mm_source
 
 outputs2_narrow_mm_apply:
-	MOVWQZX         2(SI), R10
-	MOVWQZX         4(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z25
-	VBROADCASTI32X4 (CX)(R11*8), Z24
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	MOVWQZX         -4(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z25
+	VBROADCASTI32X4 (CX)(R9*8), Z24
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z27, Z27
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
-	VBROADCASTI32X4 16(CX)(R10*8), Z25
-	VBROADCASTI32X4 16(CX)(R11*8), Z24
+	VBROADCASTI32X4 16(CX)(R8*8), Z25
+	VBROADCASTI32X4 16(CX)(R9*8), Z24
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z25, Z28
 	VPXORQ          Z28, Z27, Z27
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs2_narrow_mm
+	CMPQ            SI, 1352(SP)
+	JNE             outputs2_narrow_mm
 
 outputs2_narrow_mm_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
 	MOVQ     8(SP), DI
-	VMOVDQU8 Z26, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z26, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs2_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs2_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs3:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    22(AX), BX
 	LEAQ    (SP), DI
 
 outputs3_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs3_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1352(SP)
+	MOVWQZX 18(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1360(SP)
+	MOVWQZX 20(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1368(SP)
+	XORQ    AX, AX
 	JMP     outputs3_wide_test
 
 outputs3_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
-	VMOVDQU64 Z25, Z20
-	VMOVDQU64 Z25, Z19
-	VMOVDQU64 Z25, Z18
-	VMOVDQU64 Z25, Z17
-	VMOVDQU64 Z25, Z16
-	VMOVDQU64 Z25, Z15
-	VMOVDQU64 Z25, Z14
-	VMOVDQU64 Z25, Z13
 	MOVQ      BX, SI
 	LEAQ      24(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs3_wide_100_done
-
-outputs3_wide_100:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_100_apply
-
-outputs3_wide_100_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_100_source
-
-outputs3_wide_100_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_100
-
-outputs3_wide_100_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_010_done
-
-outputs3_wide_010:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_010_apply
-
-outputs3_wide_010_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_010_source
-
-outputs3_wide_010_apply:
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_010
-
-outputs3_wide_010_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_001_done
-
-outputs3_wide_001:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_001_apply
-
-outputs3_wide_001_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_001_source
-
-outputs3_wide_001_apply:
-	VPXORQ Z30, Z16, Z16
-	VPXORQ Z29, Z15, Z15
-	VPXORQ Z28, Z14, Z14
-	VPXORQ Z27, Z13, Z13
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_001
-
-outputs3_wide_001_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_111_done
-
-outputs3_wide_111:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_111_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs3_wide_111_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_111_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_111_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_111_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_111_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_111_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_111_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_111_source
 
 outputs3_wide_111_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	VPXORQ Z30, Z16, Z16
-	VPXORQ Z29, Z15, Z15
-	VPXORQ Z28, Z14, Z14
-	VPXORQ Z27, Z13, Z13
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_111
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z24, Z20
+	VMOVDQU64 Z23, Z19
+	VMOVDQU64 Z22, Z18
+	VMOVDQU64 Z21, Z17
+	VMOVDQU64 Z24, Z16
+	VMOVDQU64 Z23, Z15
+	VMOVDQU64 Z22, Z14
+	VMOVDQU64 Z21, Z13
+	JMP       outputs3_wide_started
 
 outputs3_wide_111_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_0m0_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z13, Z13, Z13
+
+outputs3_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs3_wide_100_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_100_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_100_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_100_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_100_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_100_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_100_source
+
+outputs3_wide_100_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_100_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs3_wide_010_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_010_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_010_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_010_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_010_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_010_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z20, Z20
+	VPXORQ 64(R10)(AX*1), Z19, Z19
+	VPXORQ 128(R10)(AX*1), Z18, Z18
+	VPXORQ 192(R10)(AX*1), Z17, Z17
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_010_source
+
+outputs3_wide_010_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_010_done:
+	CMPQ    SI, 1328(SP)
+	JEQ     outputs3_wide_001_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_001_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_001_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_001_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_001_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_001_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z16, Z16
+	VPXORQ 64(R10)(AX*1), Z15, Z15
+	VPXORQ 128(R10)(AX*1), Z14, Z14
+	VPXORQ 192(R10)(AX*1), Z13, Z13
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_001_source
+
+outputs3_wide_001_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_wide_0m0_done
 
 outputs3_wide_0m0:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_0m0_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_0m0_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_0m0_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_0m0_source
 
 outputs3_wide_0m0_apply:
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z12
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z12
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z20, Z20
@@ -3051,7 +3670,7 @@ outputs3_wide_0m0_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z17, Z17
-	VBROADCASTI32X4 16(CX)(R10*8), Z12
+	VBROADCASTI32X4 16(CX)(R8*8), Z12
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
@@ -3068,39 +3687,60 @@ outputs3_wide_0m0_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z17, Z17
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_wide_0m0
+	CMPQ            SI, 1336(SP)
+	JNE             outputs3_wide_0m0
 
 outputs3_wide_0m0_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_wide_00m_done
 
 outputs3_wide_00m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_00m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_00m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_00m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_00m_source
 
 outputs3_wide_00m_apply:
-	MOVWQZX         6(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z12
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -2(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z12
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z16, Z16
@@ -3113,7 +3753,7 @@ outputs3_wide_00m_apply:
 	VPANDQ          Z31, Z27, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z13, Z13
-	VBROADCASTI32X4 16(CX)(R10*8), Z12
+	VBROADCASTI32X4 16(CX)(R8*8), Z12
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
@@ -3130,41 +3770,62 @@ outputs3_wide_00m_apply:
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z13, Z13
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_wide_00m
+	CMPQ            SI, 1344(SP)
+	JNE             outputs3_wide_00m
 
 outputs3_wide_00m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_wide_0mm_done
 
 outputs3_wide_0mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_0mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_0mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_0mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_0mm_source
 
 outputs3_wide_0mm_apply:
-	MOVWQZX         4(SI), R10
-	MOVWQZX         6(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z12
-	VBROADCASTI32X4 (CX)(R11*8), Z11
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	MOVWQZX         -2(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z12
+	VBROADCASTI32X4 (CX)(R9*8), Z11
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z20, Z20
@@ -3185,8 +3846,8 @@ outputs3_wide_0mm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z11, Z25
 	VPXORQ          Z25, Z13, Z13
-	VBROADCASTI32X4 16(CX)(R10*8), Z12
-	VBROADCASTI32X4 16(CX)(R11*8), Z11
+	VBROADCASTI32X4 16(CX)(R8*8), Z12
+	VBROADCASTI32X4 16(CX)(R9*8), Z11
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
@@ -3211,45 +3872,66 @@ outputs3_wide_0mm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z11, Z25
 	VPXORQ          Z25, Z13, Z13
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_wide_0mm
+	CMPQ            SI, 1352(SP)
+	JNE             outputs3_wide_0mm
 
 outputs3_wide_0mm_done:
-	MOVWQZX 18(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_wide_1mm_done
 
 outputs3_wide_1mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_1mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_1mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_1mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_1mm_source
 
 outputs3_wide_1mm_apply:
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
 	VPXORQ          Z30, Z24, Z24
 	VPXORQ          Z29, Z23, Z23
 	VPXORQ          Z28, Z22, Z22
 	VPXORQ          Z27, Z21, Z21
-	MOVWQZX         4(SI), R10
-	MOVWQZX         6(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z12
-	VBROADCASTI32X4 (CX)(R11*8), Z11
+	MOVWQZX         -4(SI), R8
+	MOVWQZX         -2(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z12
+	VBROADCASTI32X4 (CX)(R9*8), Z11
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z20, Z20
@@ -3270,8 +3952,8 @@ outputs3_wide_1mm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z11, Z25
 	VPXORQ          Z25, Z13, Z13
-	VBROADCASTI32X4 16(CX)(R10*8), Z12
-	VBROADCASTI32X4 16(CX)(R11*8), Z11
+	VBROADCASTI32X4 16(CX)(R8*8), Z12
+	VBROADCASTI32X4 16(CX)(R9*8), Z11
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
@@ -3296,43 +3978,64 @@ outputs3_wide_1mm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z11, Z25
 	VPXORQ          Z25, Z13, Z13
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_wide_1mm
+	CMPQ            SI, 1360(SP)
+	JNE             outputs3_wide_1mm
 
 outputs3_wide_1mm_done:
-	MOVWQZX 20(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_wide_mmm_done
 
 outputs3_wide_mmm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_mmm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_mmm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_mmm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_mmm_source
 
 outputs3_wide_mmm_apply:
-	MOVWQZX         2(SI), R10
-	MOVWQZX         4(SI), R11
-	MOVWQZX         6(SI), R12
-	VBROADCASTI32X4 (CX)(R10*8), Z12
-	VBROADCASTI32X4 (CX)(R11*8), Z11
-	VBROADCASTI32X4 (CX)(R12*8), Z10
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	MOVWQZX         -4(SI), R9
+	MOVWQZX         -2(SI), R10
+	VBROADCASTI32X4 (CX)(R8*8), Z12
+	VBROADCASTI32X4 (CX)(R9*8), Z11
+	VBROADCASTI32X4 (CX)(R10*8), Z10
 	VPANDQ          Z31, Z30, Z26
 	VPSHUFB         Z26, Z12, Z25
 	VPXORQ          Z25, Z24, Z24
@@ -3361,9 +4064,9 @@ outputs3_wide_mmm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z10, Z25
 	VPXORQ          Z25, Z13, Z13
-	VBROADCASTI32X4 16(CX)(R10*8), Z12
-	VBROADCASTI32X4 16(CX)(R11*8), Z11
-	VBROADCASTI32X4 16(CX)(R12*8), Z10
+	VBROADCASTI32X4 16(CX)(R8*8), Z12
+	VBROADCASTI32X4 16(CX)(R9*8), Z11
+	VBROADCASTI32X4 16(CX)(R10*8), Z10
 	VPSRLQ          $0x04, Z30, Z26
 	VPANDQ          Z31, Z26, Z26
 	VPSHUFB         Z26, Z12, Z25
@@ -3396,342 +4099,327 @@ outputs3_wide_mmm_apply:
 	VPXORQ          Z25, Z17, Z17
 	VPSHUFB         Z26, Z10, Z25
 	VPXORQ          Z25, Z13, Z13
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_wide_mmm
+	CMPQ            SI, 1368(SP)
+	JNE             outputs3_wide_mmm
 
 outputs3_wide_mmm_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
 	MOVQ      8(SP), DI
-	VMOVDQU64 Z20, (DI)(R8*1)
-	VMOVDQU64 Z19, 64(DI)(R8*1)
-	VMOVDQU64 Z18, 128(DI)(R8*1)
-	VMOVDQU64 Z17, 192(DI)(R8*1)
+	VMOVDQU64 Z20, (DI)(AX*1)
+	VMOVDQU64 Z19, 64(DI)(AX*1)
+	VMOVDQU64 Z18, 128(DI)(AX*1)
+	VMOVDQU64 Z17, 192(DI)(AX*1)
 	MOVQ      16(SP), DI
-	VMOVDQU64 Z16, (DI)(R8*1)
-	VMOVDQU64 Z15, 64(DI)(R8*1)
-	VMOVDQU64 Z14, 128(DI)(R8*1)
-	VMOVDQU64 Z13, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z16, (DI)(AX*1)
+	VMOVDQU64 Z15, 64(DI)(AX*1)
+	VMOVDQU64 Z14, 128(DI)(AX*1)
+	VMOVDQU64 Z13, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs3_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs3_wide
 	JMP  outputs3_narrow_test
 
 outputs3_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	VMOVDQU64 Z28, Z26
-	VMOVDQU64 Z28, Z25
-	MOVQ      BX, SI
-	LEAQ      24(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs3_narrow_100_done
-
-outputs3_narrow_100:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_100_apply
-
-outputs3_narrow_100_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_100_source
-
-outputs3_narrow_100_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_100
-
-outputs3_narrow_100_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_010_done
-
-outputs3_narrow_010:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_010_apply
-
-outputs3_narrow_010_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_010_source
-
-outputs3_narrow_010_apply:
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_010
-
-outputs3_narrow_010_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_001_done
-
-outputs3_narrow_001:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_001_apply
-
-outputs3_narrow_001_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_001_source
-
-outputs3_narrow_001_apply:
-	VPXORQ Z30, Z25, Z25
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_001
-
-outputs3_narrow_001_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_111_done
-
-outputs3_narrow_111:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_111_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       24(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs3_narrow_111_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_111_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_111_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_111_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_111_source
 
 outputs3_narrow_111_apply:
-	VPXORQ Z30, Z27, Z27
-	VPXORQ Z30, Z26, Z26
-	VPXORQ Z30, Z25, Z25
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_111
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z27, Z26
+	VMOVDQU64 Z27, Z25
+	JMP       outputs3_narrow_started
 
 outputs3_narrow_111_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_0m0_done
+	VPXORQ Z27, Z27, Z27
+	VPXORQ Z26, Z26, Z26
+	VPXORQ Z25, Z25, Z25
+
+outputs3_narrow_started:
+	CMPQ       SI, 1312(SP)
+	JEQ        outputs3_narrow_100_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_100_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_100_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_100_source
+
+outputs3_narrow_100_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_100_done:
+	CMPQ       SI, 1320(SP)
+	JEQ        outputs3_narrow_010_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_010_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_010_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_010_source
+
+outputs3_narrow_010_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_010_done:
+	CMPQ       SI, 1328(SP)
+	JEQ        outputs3_narrow_001_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z25, Z25
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_001_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_001_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z25, Z25
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_001_source
+
+outputs3_narrow_001_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_narrow_0m0_done
 
 outputs3_narrow_0m0:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_0m0_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_0m0_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_0m0_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_0m0_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_0m0_source
 
 outputs3_narrow_0m0_apply:
-	MOVWQZX         4(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z24
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z24
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
-	VBROADCASTI32X4 16(CX)(R10*8), Z24
+	VBROADCASTI32X4 16(CX)(R8*8), Z24
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_narrow_0m0
+	CMPQ            SI, 1336(SP)
+	JNE             outputs3_narrow_0m0
 
 outputs3_narrow_0m0_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_narrow_00m_done
 
 outputs3_narrow_00m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_00m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_00m_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_00m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_00m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_00m_source
 
 outputs3_narrow_00m_apply:
-	MOVWQZX         6(SI), R10
-	VBROADCASTI32X4 (CX)(R10*8), Z24
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -2(SI), R8
+	VBROADCASTI32X4 (CX)(R8*8), Z24
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z25, Z25
-	VBROADCASTI32X4 16(CX)(R10*8), Z24
+	VBROADCASTI32X4 16(CX)(R8*8), Z24
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z25, Z25
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_narrow_00m
+	CMPQ            SI, 1344(SP)
+	JNE             outputs3_narrow_00m
 
 outputs3_narrow_00m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_narrow_0mm_done
 
 outputs3_narrow_0mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_0mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_0mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_0mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_0mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_0mm_source
 
 outputs3_narrow_0mm_apply:
-	MOVWQZX         4(SI), R10
-	MOVWQZX         6(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z24
-	VBROADCASTI32X4 (CX)(R11*8), Z23
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -4(SI), R8
+	MOVWQZX         -2(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z24
+	VBROADCASTI32X4 (CX)(R9*8), Z23
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z23, Z28
 	VPXORQ          Z28, Z25, Z25
-	VBROADCASTI32X4 16(CX)(R10*8), Z24
-	VBROADCASTI32X4 16(CX)(R11*8), Z23
+	VBROADCASTI32X4 16(CX)(R8*8), Z24
+	VBROADCASTI32X4 16(CX)(R9*8), Z23
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z23, Z28
 	VPXORQ          Z28, Z25, Z25
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_narrow_0mm
+	CMPQ            SI, 1352(SP)
+	JNE             outputs3_narrow_0mm
 
 outputs3_narrow_0mm_done:
-	MOVWQZX 18(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_narrow_1mm_done
 
 outputs3_narrow_1mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_1mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_1mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_1mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_1mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_1mm_source
 
 outputs3_narrow_1mm_apply:
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
 	VPXORQ          Z30, Z27, Z27
-	MOVWQZX         4(SI), R10
-	MOVWQZX         6(SI), R11
-	VBROADCASTI32X4 (CX)(R10*8), Z24
-	VBROADCASTI32X4 (CX)(R11*8), Z23
+	MOVWQZX         -4(SI), R8
+	MOVWQZX         -2(SI), R9
+	VBROADCASTI32X4 (CX)(R8*8), Z24
+	VBROADCASTI32X4 (CX)(R9*8), Z23
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z23, Z28
 	VPXORQ          Z28, Z25, Z25
-	VBROADCASTI32X4 16(CX)(R10*8), Z24
-	VBROADCASTI32X4 16(CX)(R11*8), Z23
+	VBROADCASTI32X4 16(CX)(R8*8), Z24
+	VBROADCASTI32X4 16(CX)(R9*8), Z23
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z23, Z28
 	VPXORQ          Z28, Z25, Z25
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_narrow_1mm
+	CMPQ            SI, 1360(SP)
+	JNE             outputs3_narrow_1mm
 
 outputs3_narrow_1mm_done:
-	MOVWQZX 20(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_narrow_mmm_done
 
 outputs3_narrow_mmm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_mmm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_mmm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_mmm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_mmm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_mmm_source
 
 outputs3_narrow_mmm_apply:
-	MOVWQZX         2(SI), R10
-	MOVWQZX         4(SI), R11
-	MOVWQZX         6(SI), R12
-	VBROADCASTI32X4 (CX)(R10*8), Z24
-	VBROADCASTI32X4 (CX)(R11*8), Z23
-	VBROADCASTI32X4 (CX)(R12*8), Z22
+	LEAQ            (DI)(R8*8), DI
+	ADDQ            $0x08, SI
+	MOVWQZX         -6(SI), R8
+	MOVWQZX         -4(SI), R9
+	MOVWQZX         -2(SI), R10
+	VBROADCASTI32X4 (CX)(R8*8), Z24
+	VBROADCASTI32X4 (CX)(R9*8), Z23
+	VBROADCASTI32X4 (CX)(R10*8), Z22
 	VPANDQ          Z31, Z30, Z29
 	VPSHUFB         Z29, Z24, Z28
 	VPXORQ          Z28, Z27, Z27
@@ -3739,9 +4427,9 @@ outputs3_narrow_mmm_apply:
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z22, Z28
 	VPXORQ          Z28, Z25, Z25
-	VBROADCASTI32X4 16(CX)(R10*8), Z24
-	VBROADCASTI32X4 16(CX)(R11*8), Z23
-	VBROADCASTI32X4 16(CX)(R12*8), Z22
+	VBROADCASTI32X4 16(CX)(R8*8), Z24
+	VBROADCASTI32X4 16(CX)(R9*8), Z23
+	VBROADCASTI32X4 16(CX)(R10*8), Z22
 	VPSRLQ          $0x04, Z30, Z29
 	VPANDQ          Z31, Z29, Z29
 	VPSHUFB         Z29, Z24, Z28
@@ -3750,28 +4438,27 @@ outputs3_narrow_mmm_apply:
 	VPXORQ          Z28, Z26, Z26
 	VPSHUFB         Z29, Z22, Z28
 	VPXORQ          Z28, Z25, Z25
-	ADDQ            $0x08, SI
-	DECQ            R9
-	JNZ             outputs3_narrow_mmm
+	CMPQ            SI, 1368(SP)
+	JNE             outputs3_narrow_mmm
 
 outputs3_narrow_mmm_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
 	MOVQ     8(SP), DI
-	VMOVDQU8 Z26, K1, (DI)(R8*1)
+	VMOVDQU8 Z26, K1, (DI)(AX*1)
 	MOVQ     16(SP), DI
-	VMOVDQU8 Z25, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z25, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs3_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs3_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 // func runGFNI(code *uint16, slots *[]byte, strides *int, tables *byte, width int)
 // Requires: AVX, AVX512BW, AVX512F, BMI2, GFNI
-TEXT ·runGFNI(SB), $1304-40
+TEXT ·runGFNI(SB), $1376-40
 	MOVQ code+0(FP), AX
 	MOVQ tables+24(FP), CX
 	MOVQ width+32(FP), DX
@@ -3788,97 +4475,141 @@ next_pass:
 
 outputs1:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    8(AX), BX
 	LEAQ    (SP), DI
 
 outputs1_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs1_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	XORQ    AX, AX
 	JMP     outputs1_wide_test
 
 outputs1_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
 	MOVQ      BX, SI
 	LEAQ      8(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs1_wide_1_done
-
-outputs1_wide_1:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs1_wide_1_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs1_wide_1_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs1_wide_1_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs1_wide_1_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs1_wide_1_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs1_wide_1_apply
+	MOVQ      $0x00000004, R9
 
 outputs1_wide_1_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs1_wide_1_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs1_wide_1_source
 
 outputs1_wide_1_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs1_wide_1
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_wide_started
 
 outputs1_wide_1_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs1_wide_m_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+
+outputs1_wide_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_wide_m_done
 
 outputs1_wide_m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs1_wide_m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs1_wide_m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs1_wide_m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs1_wide_m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs1_wide_m_apply
+	MOVQ      $0x00000004, R9
 
 outputs1_wide_m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs1_wide_m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs1_wide_m_source
 
 outputs1_wide_m_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z20
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z20
 	VGF2P8AFFINEQB $0x00, Z20, Z30, Z25
 	VPXORQ         Z25, Z24, Z24
 	VGF2P8AFFINEQB $0x00, Z20, Z29, Z25
@@ -3887,272 +4618,353 @@ outputs1_wide_m_apply:
 	VPXORQ         Z25, Z22, Z22
 	VGF2P8AFFINEQB $0x00, Z20, Z27, Z25
 	VPXORQ         Z25, Z21, Z21
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs1_wide_m
+	CMPQ           SI, 1312(SP)
+	JNE            outputs1_wide_m
 
 outputs1_wide_m_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs1_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs1_wide
 	JMP  outputs1_narrow_test
 
 outputs1_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	MOVQ      BX, SI
-	LEAQ      8(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs1_narrow_1_done
-
-outputs1_narrow_1:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs1_narrow_1_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       8(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs1_narrow_1_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs1_narrow_1_apply
+	MOVQ       $0x00000001, R9
 
 outputs1_narrow_1_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs1_narrow_1_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs1_narrow_1_source
 
 outputs1_narrow_1_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs1_narrow_1
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+	JMP  outputs1_narrow_started
 
 outputs1_narrow_1_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs1_narrow_m_done
+	VPXORQ Z27, Z27, Z27
+
+outputs1_narrow_started:
+	CMPQ SI, 1312(SP)
+	JEQ  outputs1_narrow_m_done
 
 outputs1_narrow_m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs1_narrow_m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs1_narrow_m_apply
+	MOVQ       $0x00000001, R9
 
 outputs1_narrow_m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs1_narrow_m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs1_narrow_m_source
 
 outputs1_narrow_m_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z26
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z26
 	VGF2P8AFFINEQB $0x00, Z26, Z30, Z28
 	VPXORQ         Z28, Z27, Z27
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs1_narrow_m
+	CMPQ           SI, 1312(SP)
+	JNE            outputs1_narrow_m
 
 outputs1_narrow_m_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs1_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs1_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs2:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    18(AX), BX
 	LEAQ    (SP), DI
 
 outputs2_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs2_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1352(SP)
+	XORQ    AX, AX
 	JMP     outputs2_wide_test
 
 outputs2_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
-	VMOVDQU64 Z25, Z20
-	VMOVDQU64 Z25, Z19
-	VMOVDQU64 Z25, Z18
-	VMOVDQU64 Z25, Z17
 	MOVQ      BX, SI
 	LEAQ      16(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs2_wide_10_done
-
-outputs2_wide_10:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_10_apply
-
-outputs2_wide_10_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_10_source
-
-outputs2_wide_10_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_10
-
-outputs2_wide_10_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_01_done
-
-outputs2_wide_01:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_01_apply
-
-outputs2_wide_01_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_01_source
-
-outputs2_wide_01_apply:
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_01
-
-outputs2_wide_01_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_11_done
-
-outputs2_wide_11:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_11_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs2_wide_11_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_11_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_11_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_11_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_11_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_11_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_11_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_11_source
 
 outputs2_wide_11_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_wide_11
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z24, Z20
+	VMOVDQU64 Z23, Z19
+	VMOVDQU64 Z22, Z18
+	VMOVDQU64 Z21, Z17
+	JMP       outputs2_wide_started
 
 outputs2_wide_11_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_m0_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z17, Z17, Z17
+
+outputs2_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs2_wide_10_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x01
+	JEQ     outputs2_wide_10_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x02
+	JEQ     outputs2_wide_10_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x03
+	JEQ     outputs2_wide_10_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x04
+	JEQ     outputs2_wide_10_apply
+	MOVQ    $0x00000004, R9
+
+outputs2_wide_10_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_10_source
+
+outputs2_wide_10_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_10_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs2_wide_01_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x01
+	JEQ     outputs2_wide_01_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x02
+	JEQ     outputs2_wide_01_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x03
+	JEQ     outputs2_wide_01_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x04
+	JEQ     outputs2_wide_01_apply
+	MOVQ    $0x00000004, R9
+
+outputs2_wide_01_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z20, Z20
+	VPXORQ 64(R10)(AX*1), Z19, Z19
+	VPXORQ 128(R10)(AX*1), Z18, Z18
+	VPXORQ 192(R10)(AX*1), Z17, Z17
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_01_source
+
+outputs2_wide_01_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_wide_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_wide_m0_done
 
 outputs2_wide_m0:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_m0_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_m0_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_m0_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_m0_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_m0_source
 
 outputs2_wide_m0_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z16
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z30, Z25
 	VPXORQ         Z25, Z24, Z24
 	VGF2P8AFFINEQB $0x00, Z16, Z29, Z25
@@ -4161,39 +4973,60 @@ outputs2_wide_m0_apply:
 	VPXORQ         Z25, Z22, Z22
 	VGF2P8AFFINEQB $0x00, Z16, Z27, Z25
 	VPXORQ         Z25, Z21, Z21
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_wide_m0
+	CMPQ           SI, 1328(SP)
+	JNE            outputs2_wide_m0
 
 outputs2_wide_m0_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_wide_0m_done
 
 outputs2_wide_0m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_0m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_0m_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_0m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_0m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_0m_source
 
 outputs2_wide_0m_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z16
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z16, Z29, Z25
@@ -4202,43 +5035,64 @@ outputs2_wide_0m_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z16, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_wide_0m
+	CMPQ           SI, 1336(SP)
+	JNE            outputs2_wide_0m
 
 outputs2_wide_0m_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_wide_1m_done
 
 outputs2_wide_1m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_1m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_1m_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_1m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_1m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_1m_source
 
 outputs2_wide_1m_apply:
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
 	VPXORQ         Z30, Z24, Z24
 	VPXORQ         Z29, Z23, Z23
 	VPXORQ         Z28, Z22, Z22
 	VPXORQ         Z27, Z21, Z21
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z16
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z16, Z29, Z25
@@ -4247,39 +5101,60 @@ outputs2_wide_1m_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z16, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_wide_1m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs2_wide_1m
 
 outputs2_wide_1m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_wide_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_wide_mm_done
 
 outputs2_wide_mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs2_wide_mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs2_wide_mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs2_wide_mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs2_wide_mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs2_wide_mm_source
 
 outputs2_wide_mm_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z16
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z16
 	VGF2P8AFFINEQB $0x00, Z16, Z30, Z25
 	VPXORQ         Z25, Z24, Z24
 	VGF2P8AFFINEQB $0x00, Z16, Z29, Z25
@@ -4288,8 +5163,8 @@ outputs2_wide_mm_apply:
 	VPXORQ         Z25, Z22, Z22
 	VGF2P8AFFINEQB $0x00, Z16, Z27, Z25
 	VPXORQ         Z25, Z21, Z21
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z15
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z15
 	VGF2P8AFFINEQB $0x00, Z15, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z15, Z29, Z25
@@ -4298,473 +5173,565 @@ outputs2_wide_mm_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z15, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_wide_mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs2_wide_mm
 
 outputs2_wide_mm_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
 	MOVQ      8(SP), DI
-	VMOVDQU64 Z20, (DI)(R8*1)
-	VMOVDQU64 Z19, 64(DI)(R8*1)
-	VMOVDQU64 Z18, 128(DI)(R8*1)
-	VMOVDQU64 Z17, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z20, (DI)(AX*1)
+	VMOVDQU64 Z19, 64(DI)(AX*1)
+	VMOVDQU64 Z18, 128(DI)(AX*1)
+	VMOVDQU64 Z17, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs2_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs2_wide
 	JMP  outputs2_narrow_test
 
 outputs2_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	VMOVDQU64 Z28, Z26
-	MOVQ      BX, SI
-	LEAQ      16(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs2_narrow_10_done
-
-outputs2_narrow_10:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_10_apply
-
-outputs2_narrow_10_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_10_source
-
-outputs2_narrow_10_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_10
-
-outputs2_narrow_10_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_01_done
-
-outputs2_narrow_01:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_01_apply
-
-outputs2_narrow_01_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_01_source
-
-outputs2_narrow_01_apply:
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_01
-
-outputs2_narrow_01_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_11_done
-
-outputs2_narrow_11:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_11_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       16(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs2_narrow_11_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_11_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_11_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_11_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_11_source
 
 outputs2_narrow_11_apply:
-	VPXORQ Z30, Z27, Z27
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs2_narrow_11
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z27, Z26
+	JMP       outputs2_narrow_started
 
 outputs2_narrow_11_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_m0_done
+	VPXORQ Z27, Z27, Z27
+	VPXORQ Z26, Z26, Z26
+
+outputs2_narrow_started:
+	CMPQ       SI, 1312(SP)
+	JEQ        outputs2_narrow_10_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_10_apply
+	MOVQ       $0x00000001, R9
+
+outputs2_narrow_10_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_10_source
+
+outputs2_narrow_10_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_10_done:
+	CMPQ       SI, 1320(SP)
+	JEQ        outputs2_narrow_01_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_01_apply
+	MOVQ       $0x00000001, R9
+
+outputs2_narrow_01_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_01_source
+
+outputs2_narrow_01_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs2_narrow_01_done:
+	CMPQ SI, 1328(SP)
+	JEQ  outputs2_narrow_m0_done
 
 outputs2_narrow_m0:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_m0_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_m0_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_m0_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_m0_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_m0_source
 
 outputs2_narrow_m0_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z25
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z25
 	VGF2P8AFFINEQB $0x00, Z25, Z30, Z28
 	VPXORQ         Z28, Z27, Z27
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_narrow_m0
+	CMPQ           SI, 1328(SP)
+	JNE            outputs2_narrow_m0
 
 outputs2_narrow_m0_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_0m_done
+	CMPQ SI, 1336(SP)
+	JEQ  outputs2_narrow_0m_done
 
 outputs2_narrow_0m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_0m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_0m_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_0m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_0m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_0m_source
 
 outputs2_narrow_0m_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z25
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z25
 	VGF2P8AFFINEQB $0x00, Z25, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_narrow_0m
+	CMPQ           SI, 1336(SP)
+	JNE            outputs2_narrow_0m
 
 outputs2_narrow_0m_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_1m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs2_narrow_1m_done
 
 outputs2_narrow_1m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_1m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_1m_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_1m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_1m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_1m_source
 
 outputs2_narrow_1m_apply:
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
 	VPXORQ         Z30, Z27, Z27
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z25
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z25
 	VGF2P8AFFINEQB $0x00, Z25, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_narrow_1m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs2_narrow_1m
 
 outputs2_narrow_1m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs2_narrow_mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs2_narrow_mm_done
 
 outputs2_narrow_mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs2_narrow_mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs2_narrow_mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs2_narrow_mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs2_narrow_mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs2_narrow_mm_source
 
 outputs2_narrow_mm_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z25
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z25
 	VGF2P8AFFINEQB $0x00, Z25, Z30, Z28
 	VPXORQ         Z28, Z27, Z27
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs2_narrow_mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs2_narrow_mm
 
 outputs2_narrow_mm_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
 	MOVQ     8(SP), DI
-	VMOVDQU8 Z26, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z26, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs2_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs2_narrow
 	MOVQ SI, AX
 	JMP  next_pass
 
 outputs3:
 	// Turn references into addresses.
-	MOVQ    slots+8(FP), R8
+	MOVQ    slots+8(FP), SI
 	MOVQ    strides+16(FP), R9
-	MOVWQZX 2(AX), R10
+	MOVWQZX 2(AX), R8
 	LEAQ    22(AX), BX
 	LEAQ    (SP), DI
 
 outputs3_resolve:
-	MOVWQZX (BX), R11
-	MOVWQZX 2(BX), R12
-	IMULQ   (R9)(R11*8), R12
-	LEAQ    (R11)(R11*2), R11
-	ADDQ    (R8)(R11*8), R12
-	MOVQ    R12, (DI)
+	MOVWQZX (BX), R10
+	MOVWQZX 2(BX), R11
+	IMULQ   (R9)(R10*8), R11
+	LEAQ    (R10)(R10*2), R10
+	ADDQ    (SI)(R10*8), R11
+	MOVQ    R11, (DI)
 	ADDQ    $0x04, BX
 	ADDQ    $0x08, DI
-	DECQ    R10
+	DECQ    R8
 	JNZ     outputs3_resolve
-	XORQ    R8, R8
+	MOVQ    BX, SI
+	MOVWQZX 4(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1304(SP)
+	MOVWQZX 6(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1312(SP)
+	MOVWQZX 8(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1320(SP)
+	MOVWQZX 10(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1328(SP)
+	MOVWQZX 12(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1336(SP)
+	MOVWQZX 14(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1344(SP)
+	MOVWQZX 16(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1352(SP)
+	MOVWQZX 18(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1360(SP)
+	MOVWQZX 20(AX), R8
+	LEAQ    (SI)(R8*8), SI
+	MOVQ    SI, 1368(SP)
+	XORQ    AX, AX
 	JMP     outputs3_wide_test
 
 outputs3_wide:
-	VPXORQ    Z25, Z25, Z25
-	VMOVDQU64 Z25, Z24
-	VMOVDQU64 Z25, Z23
-	VMOVDQU64 Z25, Z22
-	VMOVDQU64 Z25, Z21
-	VMOVDQU64 Z25, Z20
-	VMOVDQU64 Z25, Z19
-	VMOVDQU64 Z25, Z18
-	VMOVDQU64 Z25, Z17
-	VMOVDQU64 Z25, Z16
-	VMOVDQU64 Z25, Z15
-	VMOVDQU64 Z25, Z14
-	VMOVDQU64 Z25, Z13
 	MOVQ      BX, SI
 	LEAQ      24(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs3_wide_100_done
-
-outputs3_wide_100:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_100_apply
-
-outputs3_wide_100_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_100_source
-
-outputs3_wide_100_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_100
-
-outputs3_wide_100_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_010_done
-
-outputs3_wide_010:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_010_apply
-
-outputs3_wide_010_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_010_source
-
-outputs3_wide_010_apply:
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_010
-
-outputs3_wide_010_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_001_done
-
-outputs3_wide_001:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_001_apply
-
-outputs3_wide_001_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_001_source
-
-outputs3_wide_001_apply:
-	VPXORQ Z30, Z16, Z16
-	VPXORQ Z29, Z15, Z15
-	VPXORQ Z28, Z14, Z14
-	VPXORQ Z27, Z13, Z13
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_001
-
-outputs3_wide_001_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_111_done
-
-outputs3_wide_111:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_111_apply
+	CMPQ      SI, 1304(SP)
+	JEQ       outputs3_wide_111_done
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z24
+	VMOVDQU64 64(R10)(AX*1), Z23
+	VMOVDQU64 128(R10)(AX*1), Z22
+	VMOVDQU64 192(R10)(AX*1), Z21
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_111_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_111_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_111_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z24, Z24
+	VPXORQ    64(R10)(AX*1), Z23, Z23
+	VPXORQ    128(R10)(AX*1), Z22, Z22
+	VPXORQ    192(R10)(AX*1), Z21, Z21
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_111_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_111_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_111_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_111_source
 
 outputs3_wide_111_apply:
-	VPXORQ Z30, Z24, Z24
-	VPXORQ Z29, Z23, Z23
-	VPXORQ Z28, Z22, Z22
-	VPXORQ Z27, Z21, Z21
-	VPXORQ Z30, Z20, Z20
-	VPXORQ Z29, Z19, Z19
-	VPXORQ Z28, Z18, Z18
-	VPXORQ Z27, Z17, Z17
-	VPXORQ Z30, Z16, Z16
-	VPXORQ Z29, Z15, Z15
-	VPXORQ Z28, Z14, Z14
-	VPXORQ Z27, Z13, Z13
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_wide_111
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z24, Z20
+	VMOVDQU64 Z23, Z19
+	VMOVDQU64 Z22, Z18
+	VMOVDQU64 Z21, Z17
+	VMOVDQU64 Z24, Z16
+	VMOVDQU64 Z23, Z15
+	VMOVDQU64 Z22, Z14
+	VMOVDQU64 Z21, Z13
+	JMP       outputs3_wide_started
 
 outputs3_wide_111_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_0m0_done
+	VPXORQ Z24, Z24, Z24
+	VPXORQ Z23, Z23, Z23
+	VPXORQ Z22, Z22, Z22
+	VPXORQ Z21, Z21, Z21
+	VPXORQ Z20, Z20, Z20
+	VPXORQ Z19, Z19, Z19
+	VPXORQ Z18, Z18, Z18
+	VPXORQ Z17, Z17, Z17
+	VPXORQ Z16, Z16, Z16
+	VPXORQ Z15, Z15, Z15
+	VPXORQ Z14, Z14, Z14
+	VPXORQ Z13, Z13, Z13
+
+outputs3_wide_started:
+	CMPQ    SI, 1312(SP)
+	JEQ     outputs3_wide_100_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_100_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_100_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_100_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z24, Z24
+	VPXORQ  64(R10)(AX*1), Z23, Z23
+	VPXORQ  128(R10)(AX*1), Z22, Z22
+	VPXORQ  192(R10)(AX*1), Z21, Z21
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_100_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_100_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z24, Z24
+	VPXORQ 64(R10)(AX*1), Z23, Z23
+	VPXORQ 128(R10)(AX*1), Z22, Z22
+	VPXORQ 192(R10)(AX*1), Z21, Z21
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_100_source
+
+outputs3_wide_100_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_100_done:
+	CMPQ    SI, 1320(SP)
+	JEQ     outputs3_wide_010_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_010_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_010_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_010_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z20, Z20
+	VPXORQ  64(R10)(AX*1), Z19, Z19
+	VPXORQ  128(R10)(AX*1), Z18, Z18
+	VPXORQ  192(R10)(AX*1), Z17, Z17
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_010_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_010_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z20, Z20
+	VPXORQ 64(R10)(AX*1), Z19, Z19
+	VPXORQ 128(R10)(AX*1), Z18, Z18
+	VPXORQ 192(R10)(AX*1), Z17, Z17
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_010_source
+
+outputs3_wide_010_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_010_done:
+	CMPQ    SI, 1328(SP)
+	JEQ     outputs3_wide_001_done
+	MOVWQZX (SI), R8
+	MOVQ    (DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x01
+	JEQ     outputs3_wide_001_apply
+	MOVQ    8(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x02
+	JEQ     outputs3_wide_001_apply
+	MOVQ    16(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x03
+	JEQ     outputs3_wide_001_apply
+	MOVQ    24(DI), R10
+	VPXORQ  (R10)(AX*1), Z16, Z16
+	VPXORQ  64(R10)(AX*1), Z15, Z15
+	VPXORQ  128(R10)(AX*1), Z14, Z14
+	VPXORQ  192(R10)(AX*1), Z13, Z13
+	CMPQ    R8, $0x04
+	JEQ     outputs3_wide_001_apply
+	MOVQ    $0x00000004, R9
+
+outputs3_wide_001_source:
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z16, Z16
+	VPXORQ 64(R10)(AX*1), Z15, Z15
+	VPXORQ 128(R10)(AX*1), Z14, Z14
+	VPXORQ 192(R10)(AX*1), Z13, Z13
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_001_source
+
+outputs3_wide_001_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_wide_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_wide_0m0_done
 
 outputs3_wide_0m0:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_0m0_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_0m0_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_0m0_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_0m0_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_0m0_source
 
 outputs3_wide_0m0_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z12
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z12, Z29, Z25
@@ -4773,39 +5740,60 @@ outputs3_wide_0m0_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z12, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_wide_0m0
+	CMPQ           SI, 1336(SP)
+	JNE            outputs3_wide_0m0
 
 outputs3_wide_0m0_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_wide_00m_done
 
 outputs3_wide_00m:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_00m_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_00m_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_00m_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_00m_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_00m_source
 
 outputs3_wide_00m_apply:
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z12
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z30, Z25
 	VPXORQ         Z25, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z12, Z29, Z25
@@ -4814,39 +5802,60 @@ outputs3_wide_00m_apply:
 	VPXORQ         Z25, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z12, Z27, Z25
 	VPXORQ         Z25, Z13, Z13
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_wide_00m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs3_wide_00m
 
 outputs3_wide_00m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_wide_0mm_done
 
 outputs3_wide_0mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_0mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_0mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_0mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_0mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_0mm_source
 
 outputs3_wide_0mm_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z12
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z12, Z29, Z25
@@ -4855,8 +5864,8 @@ outputs3_wide_0mm_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z12, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z11
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z11
 	VGF2P8AFFINEQB $0x00, Z11, Z30, Z25
 	VPXORQ         Z25, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z11, Z29, Z25
@@ -4865,43 +5874,64 @@ outputs3_wide_0mm_apply:
 	VPXORQ         Z25, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z11, Z27, Z25
 	VPXORQ         Z25, Z13, Z13
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_wide_0mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs3_wide_0mm
 
 outputs3_wide_0mm_done:
-	MOVWQZX 18(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_wide_1mm_done
 
 outputs3_wide_1mm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_1mm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_1mm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_1mm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_1mm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_1mm_source
 
 outputs3_wide_1mm_apply:
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
 	VPXORQ         Z30, Z24, Z24
 	VPXORQ         Z29, Z23, Z23
 	VPXORQ         Z28, Z22, Z22
 	VPXORQ         Z27, Z21, Z21
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z12
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z12, Z29, Z25
@@ -4910,8 +5940,8 @@ outputs3_wide_1mm_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z12, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z11
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z11
 	VGF2P8AFFINEQB $0x00, Z11, Z30, Z25
 	VPXORQ         Z25, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z11, Z29, Z25
@@ -4920,39 +5950,60 @@ outputs3_wide_1mm_apply:
 	VPXORQ         Z25, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z11, Z27, Z25
 	VPXORQ         Z25, Z13, Z13
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_wide_1mm
+	CMPQ           SI, 1360(SP)
+	JNE            outputs3_wide_1mm
 
 outputs3_wide_1mm_done:
-	MOVWQZX 20(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_wide_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_wide_mmm_done
 
 outputs3_wide_mmm:
-	MOVQ      (DI), R11
-	ADDQ      $0x08, DI
-	VMOVDQU64 (R11)(R8*1), Z30
-	VMOVDQU64 64(R11)(R8*1), Z29
-	VMOVDQU64 128(R11)(R8*1), Z28
-	VMOVDQU64 192(R11)(R8*1), Z27
-	MOVWQZX   (SI), R10
-	DECQ      R10
-	JZ        outputs3_wide_mmm_apply
+	MOVWQZX   (SI), R8
+	MOVQ      (DI), R10
+	VMOVDQU64 (R10)(AX*1), Z30
+	VMOVDQU64 64(R10)(AX*1), Z29
+	VMOVDQU64 128(R10)(AX*1), Z28
+	VMOVDQU64 192(R10)(AX*1), Z27
+	CMPQ      R8, $0x01
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      8(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x02
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      16(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x03
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      24(DI), R10
+	VPXORQ    (R10)(AX*1), Z30, Z30
+	VPXORQ    64(R10)(AX*1), Z29, Z29
+	VPXORQ    128(R10)(AX*1), Z28, Z28
+	VPXORQ    192(R10)(AX*1), Z27, Z27
+	CMPQ      R8, $0x04
+	JEQ       outputs3_wide_mmm_apply
+	MOVQ      $0x00000004, R9
 
 outputs3_wide_mmm_source:
-	MOVQ   (DI), R11
-	ADDQ   $0x08, DI
-	VPXORQ (R11)(R8*1), Z30, Z30
-	VPXORQ 64(R11)(R8*1), Z29, Z29
-	VPXORQ 128(R11)(R8*1), Z28, Z28
-	VPXORQ 192(R11)(R8*1), Z27, Z27
-	DECQ   R10
-	JNZ    outputs3_wide_mmm_source
+	MOVQ   (DI)(R9*8), R10
+	VPXORQ (R10)(AX*1), Z30, Z30
+	VPXORQ 64(R10)(AX*1), Z29, Z29
+	VPXORQ 128(R10)(AX*1), Z28, Z28
+	VPXORQ 192(R10)(AX*1), Z27, Z27
+	INCQ   R9
+	CMPQ   R9, R8
+	JNE    outputs3_wide_mmm_source
 
 outputs3_wide_mmm_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z12
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z12
 	VGF2P8AFFINEQB $0x00, Z12, Z30, Z25
 	VPXORQ         Z25, Z24, Z24
 	VGF2P8AFFINEQB $0x00, Z12, Z29, Z25
@@ -4961,8 +6012,8 @@ outputs3_wide_mmm_apply:
 	VPXORQ         Z25, Z22, Z22
 	VGF2P8AFFINEQB $0x00, Z12, Z27, Z25
 	VPXORQ         Z25, Z21, Z21
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z11
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z11
 	VGF2P8AFFINEQB $0x00, Z11, Z30, Z25
 	VPXORQ         Z25, Z20, Z20
 	VGF2P8AFFINEQB $0x00, Z11, Z29, Z25
@@ -4971,8 +6022,8 @@ outputs3_wide_mmm_apply:
 	VPXORQ         Z25, Z18, Z18
 	VGF2P8AFFINEQB $0x00, Z11, Z27, Z25
 	VPXORQ         Z25, Z17, Z17
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z10
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z10
 	VGF2P8AFFINEQB $0x00, Z10, Z30, Z25
 	VPXORQ         Z25, Z16, Z16
 	VGF2P8AFFINEQB $0x00, Z10, Z29, Z25
@@ -4981,333 +6032,317 @@ outputs3_wide_mmm_apply:
 	VPXORQ         Z25, Z14, Z14
 	VGF2P8AFFINEQB $0x00, Z10, Z27, Z25
 	VPXORQ         Z25, Z13, Z13
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_wide_mmm
+	CMPQ           SI, 1368(SP)
+	JNE            outputs3_wide_mmm
 
 outputs3_wide_mmm_done:
 	MOVQ      (SP), DI
-	VMOVDQU64 Z24, (DI)(R8*1)
-	VMOVDQU64 Z23, 64(DI)(R8*1)
-	VMOVDQU64 Z22, 128(DI)(R8*1)
-	VMOVDQU64 Z21, 192(DI)(R8*1)
+	VMOVDQU64 Z24, (DI)(AX*1)
+	VMOVDQU64 Z23, 64(DI)(AX*1)
+	VMOVDQU64 Z22, 128(DI)(AX*1)
+	VMOVDQU64 Z21, 192(DI)(AX*1)
 	MOVQ      8(SP), DI
-	VMOVDQU64 Z20, (DI)(R8*1)
-	VMOVDQU64 Z19, 64(DI)(R8*1)
-	VMOVDQU64 Z18, 128(DI)(R8*1)
-	VMOVDQU64 Z17, 192(DI)(R8*1)
+	VMOVDQU64 Z20, (DI)(AX*1)
+	VMOVDQU64 Z19, 64(DI)(AX*1)
+	VMOVDQU64 Z18, 128(DI)(AX*1)
+	VMOVDQU64 Z17, 192(DI)(AX*1)
 	MOVQ      16(SP), DI
-	VMOVDQU64 Z16, (DI)(R8*1)
-	VMOVDQU64 Z15, 64(DI)(R8*1)
-	VMOVDQU64 Z14, 128(DI)(R8*1)
-	VMOVDQU64 Z13, 192(DI)(R8*1)
-	ADDQ      $0x00000100, R8
+	VMOVDQU64 Z16, (DI)(AX*1)
+	VMOVDQU64 Z15, 64(DI)(AX*1)
+	VMOVDQU64 Z14, 128(DI)(AX*1)
+	VMOVDQU64 Z13, 192(DI)(AX*1)
+	ADDQ      $0x00000100, AX
 
 outputs3_wide_test:
-	LEAQ 256(R8), DI
+	LEAQ 256(AX), DI
 	CMPQ DI, DX
 	JLE  outputs3_wide
 	JMP  outputs3_narrow_test
 
 outputs3_narrow:
-	MOVQ      DX, SI
-	SUBQ      R8, SI
-	MOVQ      $-1, DI
-	BZHIQ     SI, DI, DI
-	KMOVQ     DI, K1
-	VPXORQ    Z28, Z28, Z28
-	VMOVDQU64 Z28, Z27
-	VMOVDQU64 Z28, Z26
-	VMOVDQU64 Z28, Z25
-	MOVQ      BX, SI
-	LEAQ      24(SP), DI
-	MOVWQZX   4(AX), R9
-	TESTQ     R9, R9
-	JZ        outputs3_narrow_100_done
-
-outputs3_narrow_100:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_100_apply
-
-outputs3_narrow_100_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_100_source
-
-outputs3_narrow_100_apply:
-	VPXORQ Z30, Z27, Z27
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_100
-
-outputs3_narrow_100_done:
-	MOVWQZX 6(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_010_done
-
-outputs3_narrow_010:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_010_apply
-
-outputs3_narrow_010_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_010_source
-
-outputs3_narrow_010_apply:
-	VPXORQ Z30, Z26, Z26
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_010
-
-outputs3_narrow_010_done:
-	MOVWQZX 8(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_001_done
-
-outputs3_narrow_001:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_001_apply
-
-outputs3_narrow_001_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_001_source
-
-outputs3_narrow_001_apply:
-	VPXORQ Z30, Z25, Z25
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_001
-
-outputs3_narrow_001_done:
-	MOVWQZX 10(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_111_done
-
-outputs3_narrow_111:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_111_apply
+	MOVQ       DX, SI
+	SUBQ       AX, SI
+	MOVQ       $-1, DI
+	BZHIQ      SI, DI, DI
+	KMOVQ      DI, K1
+	MOVQ       BX, SI
+	LEAQ       24(SP), DI
+	CMPQ       SI, 1304(SP)
+	JEQ        outputs3_narrow_111_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_111_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_111_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
-	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_111_source
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_111_source
 
 outputs3_narrow_111_apply:
-	VPXORQ Z30, Z27, Z27
-	VPXORQ Z30, Z26, Z26
-	VPXORQ Z30, Z25, Z25
-	ADDQ   $0x08, SI
-	DECQ   R9
-	JNZ    outputs3_narrow_111
+	LEAQ      (DI)(R8*8), DI
+	ADDQ      $0x08, SI
+	VMOVDQU64 Z27, Z26
+	VMOVDQU64 Z27, Z25
+	JMP       outputs3_narrow_started
 
 outputs3_narrow_111_done:
-	MOVWQZX 12(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_0m0_done
+	VPXORQ Z27, Z27, Z27
+	VPXORQ Z26, Z26, Z26
+	VPXORQ Z25, Z25, Z25
+
+outputs3_narrow_started:
+	CMPQ       SI, 1312(SP)
+	JEQ        outputs3_narrow_100_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_100_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_100_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z27, Z27
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_100_source
+
+outputs3_narrow_100_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_100_done:
+	CMPQ       SI, 1320(SP)
+	JEQ        outputs3_narrow_010_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_010_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_010_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z26, Z26
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_010_source
+
+outputs3_narrow_010_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_010_done:
+	CMPQ       SI, 1328(SP)
+	JEQ        outputs3_narrow_001_done
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z25, Z25
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_001_apply
+	MOVQ       $0x00000001, R9
+
+outputs3_narrow_001_source:
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
+	VPXORQ     Z28, Z25, Z25
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_001_source
+
+outputs3_narrow_001_apply:
+	LEAQ (DI)(R8*8), DI
+	ADDQ $0x08, SI
+
+outputs3_narrow_001_done:
+	CMPQ SI, 1336(SP)
+	JEQ  outputs3_narrow_0m0_done
 
 outputs3_narrow_0m0:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_0m0_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_0m0_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_0m0_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_0m0_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_0m0_source
 
 outputs3_narrow_0m0_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_narrow_0m0
+	CMPQ           SI, 1336(SP)
+	JNE            outputs3_narrow_0m0
 
 outputs3_narrow_0m0_done:
-	MOVWQZX 14(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_00m_done
+	CMPQ SI, 1344(SP)
+	JEQ  outputs3_narrow_00m_done
 
 outputs3_narrow_00m:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_00m_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_00m_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_00m_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_00m_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_00m_source
 
 outputs3_narrow_00m_apply:
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z25, Z25
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_narrow_00m
+	CMPQ           SI, 1344(SP)
+	JNE            outputs3_narrow_00m
 
 outputs3_narrow_00m_done:
-	MOVWQZX 16(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_0mm_done
+	CMPQ SI, 1352(SP)
+	JEQ  outputs3_narrow_0mm_done
 
 outputs3_narrow_0mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_0mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_0mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_0mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_0mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_0mm_source
 
 outputs3_narrow_0mm_apply:
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z23
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z23
 	VGF2P8AFFINEQB $0x00, Z23, Z30, Z28
 	VPXORQ         Z28, Z25, Z25
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_narrow_0mm
+	CMPQ           SI, 1352(SP)
+	JNE            outputs3_narrow_0mm
 
 outputs3_narrow_0mm_done:
-	MOVWQZX 18(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_1mm_done
+	CMPQ SI, 1360(SP)
+	JEQ  outputs3_narrow_1mm_done
 
 outputs3_narrow_1mm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_1mm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_1mm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_1mm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_1mm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_1mm_source
 
 outputs3_narrow_1mm_apply:
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
 	VPXORQ         Z30, Z27, Z27
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z23
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z23
 	VGF2P8AFFINEQB $0x00, Z23, Z30, Z28
 	VPXORQ         Z28, Z25, Z25
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_narrow_1mm
+	CMPQ           SI, 1360(SP)
+	JNE            outputs3_narrow_1mm
 
 outputs3_narrow_1mm_done:
-	MOVWQZX 20(AX), R9
-	TESTQ   R9, R9
-	JZ      outputs3_narrow_mmm_done
+	CMPQ SI, 1368(SP)
+	JEQ  outputs3_narrow_mmm_done
 
 outputs3_narrow_mmm:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z30
-	MOVWQZX    (SI), R10
-	DECQ       R10
-	JZ         outputs3_narrow_mmm_apply
+	MOVWQZX    (SI), R8
+	MOVQ       (DI), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z30
+	CMPQ       R8, $0x01
+	JEQ        outputs3_narrow_mmm_apply
+	MOVQ       $0x00000001, R9
 
 outputs3_narrow_mmm_source:
-	MOVQ       (DI), R11
-	ADDQ       $0x08, DI
-	VMOVDQU8.Z (R11)(R8*1), K1, Z28
+	MOVQ       (DI)(R9*8), R10
+	VMOVDQU8.Z (R10)(AX*1), K1, Z28
 	VPXORQ     Z28, Z30, Z30
-	DECQ       R10
-	JNZ        outputs3_narrow_mmm_source
+	INCQ       R9
+	CMPQ       R9, R8
+	JNE        outputs3_narrow_mmm_source
 
 outputs3_narrow_mmm_apply:
-	MOVWQZX        2(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z24
+	LEAQ           (DI)(R8*8), DI
+	ADDQ           $0x08, SI
+	MOVWQZX        -6(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z24
 	VGF2P8AFFINEQB $0x00, Z24, Z30, Z28
 	VPXORQ         Z28, Z27, Z27
-	MOVWQZX        4(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z23
+	MOVWQZX        -4(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z23
 	VGF2P8AFFINEQB $0x00, Z23, Z30, Z28
 	VPXORQ         Z28, Z26, Z26
-	MOVWQZX        6(SI), R10
-	VPBROADCASTQ   (CX)(R10*2), Z22
+	MOVWQZX        -2(SI), R8
+	VPBROADCASTQ   (CX)(R8*2), Z22
 	VGF2P8AFFINEQB $0x00, Z22, Z30, Z28
 	VPXORQ         Z28, Z25, Z25
-	ADDQ           $0x08, SI
-	DECQ           R9
-	JNZ            outputs3_narrow_mmm
+	CMPQ           SI, 1368(SP)
+	JNE            outputs3_narrow_mmm
 
 outputs3_narrow_mmm_done:
 	MOVQ     (SP), DI
-	VMOVDQU8 Z27, K1, (DI)(R8*1)
+	VMOVDQU8 Z27, K1, (DI)(AX*1)
 	MOVQ     8(SP), DI
-	VMOVDQU8 Z26, K1, (DI)(R8*1)
+	VMOVDQU8 Z26, K1, (DI)(AX*1)
 	MOVQ     16(SP), DI
-	VMOVDQU8 Z25, K1, (DI)(R8*1)
-	ADDQ     $0x40, R8
+	VMOVDQU8 Z25, K1, (DI)(AX*1)
+	ADDQ     $0x40, AX
 
 outputs3_narrow_test:
-	CMPQ R8, DX
+	CMPQ AX, DX
 	JLT  outputs3_narrow
 	MOVQ SI, AX
 	JMP  next_pass

@@ -272,70 +272,6 @@ outputs2_wide:
 	MOVD PRODUCTS, PRODUCT
 	ADD $16, ADDRESSES, SOURCE
 	MOVHU 4(PASS), LEFT
-	CBZ LEFT, outputs2_wide_10_done
-
-outputs2_wide_10:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs2_wide_10_apply
-
-outputs2_wide_10_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	VEOR V21.B16, V13.B16, V13.B16
-	VEOR V22.B16, V14.B16, V14.B16
-	VEOR V23.B16, V15.B16, V15.B16
-	CBNZ SOURCES, outputs2_wide_10_source
-
-outputs2_wide_10_apply:
-	VEOR V12.B16, V0.B16, V0.B16
-	VEOR V13.B16, V1.B16, V1.B16
-	VEOR V14.B16, V2.B16, V2.B16
-	VEOR V15.B16, V3.B16, V3.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs2_wide_10
-
-outputs2_wide_10_done:
-	MOVHU 6(PASS), LEFT
-	CBZ LEFT, outputs2_wide_01_done
-
-outputs2_wide_01:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs2_wide_01_apply
-
-outputs2_wide_01_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	VEOR V21.B16, V13.B16, V13.B16
-	VEOR V22.B16, V14.B16, V14.B16
-	VEOR V23.B16, V15.B16, V15.B16
-	CBNZ SOURCES, outputs2_wide_01_source
-
-outputs2_wide_01_apply:
-	VEOR V12.B16, V4.B16, V4.B16
-	VEOR V13.B16, V5.B16, V5.B16
-	VEOR V14.B16, V6.B16, V6.B16
-	VEOR V15.B16, V7.B16, V7.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs2_wide_01
-
-outputs2_wide_01_done:
-	MOVHU 8(PASS), LEFT
 	CBZ LEFT, outputs2_wide_11_done
 
 outputs2_wide_11:
@@ -371,6 +307,70 @@ outputs2_wide_11_apply:
 	CBNZ LEFT, outputs2_wide_11
 
 outputs2_wide_11_done:
+	MOVHU 6(PASS), LEFT
+	CBZ LEFT, outputs2_wide_10_done
+
+outputs2_wide_10:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs2_wide_10_apply
+
+outputs2_wide_10_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	VEOR V21.B16, V13.B16, V13.B16
+	VEOR V22.B16, V14.B16, V14.B16
+	VEOR V23.B16, V15.B16, V15.B16
+	CBNZ SOURCES, outputs2_wide_10_source
+
+outputs2_wide_10_apply:
+	VEOR V12.B16, V0.B16, V0.B16
+	VEOR V13.B16, V1.B16, V1.B16
+	VEOR V14.B16, V2.B16, V2.B16
+	VEOR V15.B16, V3.B16, V3.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs2_wide_10
+
+outputs2_wide_10_done:
+	MOVHU 8(PASS), LEFT
+	CBZ LEFT, outputs2_wide_01_done
+
+outputs2_wide_01:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs2_wide_01_apply
+
+outputs2_wide_01_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	VEOR V21.B16, V13.B16, V13.B16
+	VEOR V22.B16, V14.B16, V14.B16
+	VEOR V23.B16, V15.B16, V15.B16
+	CBNZ SOURCES, outputs2_wide_01_source
+
+outputs2_wide_01_apply:
+	VEOR V12.B16, V4.B16, V4.B16
+	VEOR V13.B16, V5.B16, V5.B16
+	VEOR V14.B16, V6.B16, V6.B16
+	VEOR V15.B16, V7.B16, V7.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs2_wide_01
+
+outputs2_wide_01_done:
 	MOVHU 10(PASS), LEFT
 	CBZ LEFT, outputs2_wide_m0_done
 
@@ -637,58 +637,6 @@ outputs2_narrow:
 	MOVD PRODUCTS, PRODUCT
 	ADD $16, ADDRESSES, SOURCE
 	MOVHU 4(PASS), LEFT
-	CBZ LEFT, outputs2_narrow_10_done
-
-outputs2_narrow_10:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs2_narrow_10_apply
-
-outputs2_narrow_10_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	CBNZ SOURCES, outputs2_narrow_10_source
-
-outputs2_narrow_10_apply:
-	VEOR V12.B16, V0.B16, V0.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs2_narrow_10
-
-outputs2_narrow_10_done:
-	MOVHU 6(PASS), LEFT
-	CBZ LEFT, outputs2_narrow_01_done
-
-outputs2_narrow_01:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs2_narrow_01_apply
-
-outputs2_narrow_01_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	CBNZ SOURCES, outputs2_narrow_01_source
-
-outputs2_narrow_01_apply:
-	VEOR V12.B16, V4.B16, V4.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs2_narrow_01
-
-outputs2_narrow_01_done:
-	MOVHU 8(PASS), LEFT
 	CBZ LEFT, outputs2_narrow_11_done
 
 outputs2_narrow_11:
@@ -715,6 +663,58 @@ outputs2_narrow_11_apply:
 	CBNZ LEFT, outputs2_narrow_11
 
 outputs2_narrow_11_done:
+	MOVHU 6(PASS), LEFT
+	CBZ LEFT, outputs2_narrow_10_done
+
+outputs2_narrow_10:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs2_narrow_10_apply
+
+outputs2_narrow_10_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	CBNZ SOURCES, outputs2_narrow_10_source
+
+outputs2_narrow_10_apply:
+	VEOR V12.B16, V0.B16, V0.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs2_narrow_10
+
+outputs2_narrow_10_done:
+	MOVHU 8(PASS), LEFT
+	CBZ LEFT, outputs2_narrow_01_done
+
+outputs2_narrow_01:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs2_narrow_01_apply
+
+outputs2_narrow_01_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	CBNZ SOURCES, outputs2_narrow_01_source
+
+outputs2_narrow_01_apply:
+	VEOR V12.B16, V4.B16, V4.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs2_narrow_01
+
+outputs2_narrow_01_done:
 	MOVHU 10(PASS), LEFT
 	CBZ LEFT, outputs2_narrow_m0_done
 
@@ -908,102 +908,6 @@ outputs3_wide:
 	MOVD PRODUCTS, PRODUCT
 	ADD $24, ADDRESSES, SOURCE
 	MOVHU 4(PASS), LEFT
-	CBZ LEFT, outputs3_wide_100_done
-
-outputs3_wide_100:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_wide_100_apply
-
-outputs3_wide_100_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	VEOR V21.B16, V13.B16, V13.B16
-	VEOR V22.B16, V14.B16, V14.B16
-	VEOR V23.B16, V15.B16, V15.B16
-	CBNZ SOURCES, outputs3_wide_100_source
-
-outputs3_wide_100_apply:
-	VEOR V12.B16, V0.B16, V0.B16
-	VEOR V13.B16, V1.B16, V1.B16
-	VEOR V14.B16, V2.B16, V2.B16
-	VEOR V15.B16, V3.B16, V3.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_wide_100
-
-outputs3_wide_100_done:
-	MOVHU 6(PASS), LEFT
-	CBZ LEFT, outputs3_wide_010_done
-
-outputs3_wide_010:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_wide_010_apply
-
-outputs3_wide_010_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	VEOR V21.B16, V13.B16, V13.B16
-	VEOR V22.B16, V14.B16, V14.B16
-	VEOR V23.B16, V15.B16, V15.B16
-	CBNZ SOURCES, outputs3_wide_010_source
-
-outputs3_wide_010_apply:
-	VEOR V12.B16, V4.B16, V4.B16
-	VEOR V13.B16, V5.B16, V5.B16
-	VEOR V14.B16, V6.B16, V6.B16
-	VEOR V15.B16, V7.B16, V7.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_wide_010
-
-outputs3_wide_010_done:
-	MOVHU 8(PASS), LEFT
-	CBZ LEFT, outputs3_wide_001_done
-
-outputs3_wide_001:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_wide_001_apply
-
-outputs3_wide_001_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	VEOR V21.B16, V13.B16, V13.B16
-	VEOR V22.B16, V14.B16, V14.B16
-	VEOR V23.B16, V15.B16, V15.B16
-	CBNZ SOURCES, outputs3_wide_001_source
-
-outputs3_wide_001_apply:
-	VEOR V12.B16, V8.B16, V8.B16
-	VEOR V13.B16, V9.B16, V9.B16
-	VEOR V14.B16, V10.B16, V10.B16
-	VEOR V15.B16, V11.B16, V11.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_wide_001
-
-outputs3_wide_001_done:
-	MOVHU 10(PASS), LEFT
 	CBZ LEFT, outputs3_wide_111_done
 
 outputs3_wide_111:
@@ -1043,6 +947,102 @@ outputs3_wide_111_apply:
 	CBNZ LEFT, outputs3_wide_111
 
 outputs3_wide_111_done:
+	MOVHU 6(PASS), LEFT
+	CBZ LEFT, outputs3_wide_100_done
+
+outputs3_wide_100:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_wide_100_apply
+
+outputs3_wide_100_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	VEOR V21.B16, V13.B16, V13.B16
+	VEOR V22.B16, V14.B16, V14.B16
+	VEOR V23.B16, V15.B16, V15.B16
+	CBNZ SOURCES, outputs3_wide_100_source
+
+outputs3_wide_100_apply:
+	VEOR V12.B16, V0.B16, V0.B16
+	VEOR V13.B16, V1.B16, V1.B16
+	VEOR V14.B16, V2.B16, V2.B16
+	VEOR V15.B16, V3.B16, V3.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_wide_100
+
+outputs3_wide_100_done:
+	MOVHU 8(PASS), LEFT
+	CBZ LEFT, outputs3_wide_010_done
+
+outputs3_wide_010:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_wide_010_apply
+
+outputs3_wide_010_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	VEOR V21.B16, V13.B16, V13.B16
+	VEOR V22.B16, V14.B16, V14.B16
+	VEOR V23.B16, V15.B16, V15.B16
+	CBNZ SOURCES, outputs3_wide_010_source
+
+outputs3_wide_010_apply:
+	VEOR V12.B16, V4.B16, V4.B16
+	VEOR V13.B16, V5.B16, V5.B16
+	VEOR V14.B16, V6.B16, V6.B16
+	VEOR V15.B16, V7.B16, V7.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_wide_010
+
+outputs3_wide_010_done:
+	MOVHU 10(PASS), LEFT
+	CBZ LEFT, outputs3_wide_001_done
+
+outputs3_wide_001:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16, V13.B16, V14.B16, V15.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_wide_001_apply
+
+outputs3_wide_001_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16, V21.B16, V22.B16, V23.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	VEOR V21.B16, V13.B16, V13.B16
+	VEOR V22.B16, V14.B16, V14.B16
+	VEOR V23.B16, V15.B16, V15.B16
+	CBNZ SOURCES, outputs3_wide_001_source
+
+outputs3_wide_001_apply:
+	VEOR V12.B16, V8.B16, V8.B16
+	VEOR V13.B16, V9.B16, V9.B16
+	VEOR V14.B16, V10.B16, V10.B16
+	VEOR V15.B16, V11.B16, V11.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_wide_001
+
+outputs3_wide_001_done:
 	MOVHU 12(PASS), LEFT
 	CBZ LEFT, outputs3_wide_0m0_done
 
@@ -1425,84 +1425,6 @@ outputs3_narrow:
 	MOVD PRODUCTS, PRODUCT
 	ADD $24, ADDRESSES, SOURCE
 	MOVHU 4(PASS), LEFT
-	CBZ LEFT, outputs3_narrow_100_done
-
-outputs3_narrow_100:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_narrow_100_apply
-
-outputs3_narrow_100_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	CBNZ SOURCES, outputs3_narrow_100_source
-
-outputs3_narrow_100_apply:
-	VEOR V12.B16, V0.B16, V0.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_narrow_100
-
-outputs3_narrow_100_done:
-	MOVHU 6(PASS), LEFT
-	CBZ LEFT, outputs3_narrow_010_done
-
-outputs3_narrow_010:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_narrow_010_apply
-
-outputs3_narrow_010_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	CBNZ SOURCES, outputs3_narrow_010_source
-
-outputs3_narrow_010_apply:
-	VEOR V12.B16, V4.B16, V4.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_narrow_010
-
-outputs3_narrow_010_done:
-	MOVHU 8(PASS), LEFT
-	CBZ LEFT, outputs3_narrow_001_done
-
-outputs3_narrow_001:
-	MOVHU (PRODUCT), SOURCES
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V12.B16]
-	SUB $1, SOURCES
-	CBZ SOURCES, outputs3_narrow_001_apply
-
-outputs3_narrow_001_source:
-	MOVD.P 8(SOURCE), ADDRESS
-	ADD OFFSET, ADDRESS
-	VLD1 (ADDRESS), [V20.B16]
-	SUB $1, SOURCES
-	VEOR V20.B16, V12.B16, V12.B16
-	CBNZ SOURCES, outputs3_narrow_001_source
-
-outputs3_narrow_001_apply:
-	VEOR V12.B16, V8.B16, V8.B16
-	ADD $8, PRODUCT
-	SUB $1, LEFT
-	CBNZ LEFT, outputs3_narrow_001
-
-outputs3_narrow_001_done:
-	MOVHU 10(PASS), LEFT
 	CBZ LEFT, outputs3_narrow_111_done
 
 outputs3_narrow_111:
@@ -1530,6 +1452,84 @@ outputs3_narrow_111_apply:
 	CBNZ LEFT, outputs3_narrow_111
 
 outputs3_narrow_111_done:
+	MOVHU 6(PASS), LEFT
+	CBZ LEFT, outputs3_narrow_100_done
+
+outputs3_narrow_100:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_narrow_100_apply
+
+outputs3_narrow_100_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	CBNZ SOURCES, outputs3_narrow_100_source
+
+outputs3_narrow_100_apply:
+	VEOR V12.B16, V0.B16, V0.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_narrow_100
+
+outputs3_narrow_100_done:
+	MOVHU 8(PASS), LEFT
+	CBZ LEFT, outputs3_narrow_010_done
+
+outputs3_narrow_010:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_narrow_010_apply
+
+outputs3_narrow_010_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	CBNZ SOURCES, outputs3_narrow_010_source
+
+outputs3_narrow_010_apply:
+	VEOR V12.B16, V4.B16, V4.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_narrow_010
+
+outputs3_narrow_010_done:
+	MOVHU 10(PASS), LEFT
+	CBZ LEFT, outputs3_narrow_001_done
+
+outputs3_narrow_001:
+	MOVHU (PRODUCT), SOURCES
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V12.B16]
+	SUB $1, SOURCES
+	CBZ SOURCES, outputs3_narrow_001_apply
+
+outputs3_narrow_001_source:
+	MOVD.P 8(SOURCE), ADDRESS
+	ADD OFFSET, ADDRESS
+	VLD1 (ADDRESS), [V20.B16]
+	SUB $1, SOURCES
+	VEOR V20.B16, V12.B16, V12.B16
+	CBNZ SOURCES, outputs3_narrow_001_source
+
+outputs3_narrow_001_apply:
+	VEOR V12.B16, V8.B16, V8.B16
+	ADD $8, PRODUCT
+	SUB $1, LEFT
+	CBNZ LEFT, outputs3_narrow_001
+
+outputs3_narrow_001_done:
 	MOVHU 12(PASS), LEFT
 	CBZ LEFT, outputs3_narrow_0m0_done
 
