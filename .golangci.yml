@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 30m
-  build-tags: [e2e]
+  build-tags: [e2e, soak]
 linters:
   default: standard
   enable:

@@ -89,7 +89,7 @@ soak-sim:
 	go run ./test/sim/planted
 
 soak-local: test-programs
-	go test -count=1 -timeout 3h ./test/process -long
+	go test -tags soak -count=1 -timeout 3h ./test/process -long
 
 soak-kind: cluster
 	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h; done

@@ -17,6 +17,7 @@ import (
 // The cache's indexes, beside v1alpha1.VolumeIDField.
 const (
 	volumesByRequestedNode = "requestedNode"
+	volumesBySource        = "source"
 	podsByClaim            = "claim"
 	podsByRole             = "role"
 	pvsByHandle            = "handle"
@@ -73,6 +74,8 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 			func(v *v1alpha1.CodedVolume) []string { return []string{v.Status.VolumeID} }),
 		index(ctx, indexer, &v1alpha1.CodedVolume{}, volumesByRequestedNode,
 			func(v *v1alpha1.CodedVolume) []string { return []string{v.Status.RequestedNode} }),
+		index(ctx, indexer, &v1alpha1.CodedVolume{}, volumesBySource,
+			func(v *v1alpha1.CodedVolume) []string { return []string{copiesFrom(v)} }),
 		index(ctx, indexer, &corev1.Pod{}, podsByClaim, claimsOf),
 		index(ctx, indexer, &corev1.Pod{}, podsByRole,
 			func(p *corev1.Pod) []string {

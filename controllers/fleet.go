@@ -123,7 +123,7 @@ func wake(ctx context.Context, to chan<- event.GenericEvent, obj client.Object) 
 // settled reports whether the survey holds no news for the volume.
 func (v volumeView) settled() bool {
 	status := &v.Status
-	return status.Phase == v1alpha1.PhaseHealthy && v.complete() && !deleting(v) &&
+	return status.Phase == v1alpha1.PhaseHealthy && v.complete() && !deleting(v) && !awaitsCopy(v.CodedVolume) && v.snapshotsSettled() &&
 		v.epoch() <= status.ObservedEpoch && newerRepair(v.CodedVolume, &v.health) == nil &&
 		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized)
 }

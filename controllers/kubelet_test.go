@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -19,11 +20,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/internal/addressee"
+	"github.com/codedvolume/codedvolume/internal/engine"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/pki"
 	"github.com/codedvolume/codedvolume/internal/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
-	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -55,6 +56,7 @@ type process struct {
 	stop func()
 	// orders are those that the engine was started with.
 	orders handoff.Orders
+	latest atomic.Pointer[handoff.Orders]
 	agents []string
 	// attached receives the engine's log once, which is then kept in volume.
 	attached chan *volume.Volume
@@ -153,6 +155,7 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 		k.processes[pod.UID] = p
 	}
 	if !isAgent {
+		p.latest.Store(new(ordersOf(pod)))
 		select {
 		case p.volume = <-p.attached:
 		default:
@@ -160,7 +163,7 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 		if p.volume == nil {
 			return nil
 		}
-		if agents := addressesIn(ordersOf(pod)); !slices.Equal(agents, p.agents) {
+		if agents := p.latest.Load().Addresses(); !slices.Equal(agents, p.agents) {
 			p.agents = agents
 			p.volume.SetAgents(agents)
 		}
@@ -174,19 +177,24 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 }
 
 func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*process, error) {
-	var secret corev1.Secret
-	name := pod.Spec.Volumes[slices.IndexFunc(pod.Spec.Volumes, func(v corev1.Volume) bool { return v.Secret != nil })].Secret.SecretName
-	if err := api.Get(ctx, client.ObjectKey{Namespace: pod.Namespace, Name: name}, &secret); err != nil {
-		return nil, err
+	mounted := map[string]*pki.Credentials{}
+	for _, v := range pod.Spec.Volumes {
+		if v.Secret == nil {
+			continue
+		}
+		var secret corev1.Secret
+		if err := api.Get(ctx, client.ObjectKey{Namespace: pod.Namespace, Name: v.Secret.SecretName}, &secret); err != nil {
+			return nil, err
+		}
+		mounted[v.Name] = pki.NewCredentials(func() (pki.Bundle, error) {
+			return pki.Bundle{CA: secret.Data[pki.CAFile], Cert: secret.Data[pki.CertFile], Key: secret.Data[pki.KeyFile]}, nil
+		})
 	}
-	credentials := pki.NewCredentials(func() (pki.Bundle, error) {
-		return pki.Bundle{CA: secret.Data[pki.CAFile], Cert: secret.Data[pki.CertFile], Key: secret.Data[pki.KeyFile]}, nil
-	})
 	p := &process{node: pod.Spec.NodeName, ip: ip}
 	if pod.Labels[componentLabel] == agentComponent {
-		return p, k.startAgent(ctx, p, credentials)
+		return p, k.startAgent(ctx, p, mounted["tls"])
 	}
-	return p, startEngine(ctx, p, ordersOf(pod), credentials)
+	return p, startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"])
 }
 
 func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials) error {
@@ -214,18 +222,15 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 	return nil
 }
 
-func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials *pki.Credentials) error {
-	id, err := agent.ParseVolumeID(o.VolumeID)
+func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials) error {
+	info, err := engine.Describe(&o.Volume)
 	if err != nil {
 		return err
 	}
-	p.orders, p.agents, p.attached = o, addressesIn(o), make(chan *volume.Volume, 1)
+	p.orders, p.agents, p.attached = o, o.Addresses(), make(chan *volume.Volume, 1)
+	p.latest.Store(&o)
 	config := volume.Config{
-		Volume: agent.Volume{
-			ID: id, Name: o.Name, MinWriteShards: o.MinWriteShards,
-			Code: msrcode.Params{K: o.K, R: o.R, Construction: o.Construction, ParityRepair: o.ParityRepair},
-		},
-		Agents: p.agents, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, DialOptions: credentials.DialOptions(), Logger: quiet,
+		Volume: info, Agents: p.agents, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, DialOptions: credentials.DialOptions(), Logger: quiet,
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
@@ -234,8 +239,15 @@ func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials 
 		if err != nil {
 			return
 		}
-		p.attached <- vol
-		<-ctx.Done()
+		if o.Source != nil {
+			if err = engine.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), quiet); err == nil {
+				err = vol.MarkCopying(ctx, false)
+			}
+		}
+		if err == nil {
+			p.attached <- vol
+			engine.KeepSnapshots(ctx, vol, p.latest.Load, quiet)
+		}
 		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()
 		_ = vol.Close(closing)
@@ -252,13 +264,6 @@ func ordersOf(pod *corev1.Pod) (orders handoff.Orders) {
 		panic(err)
 	}
 	return orders
-}
-
-func addressesIn(orders handoff.Orders) (addresses []string) {
-	for _, a := range orders.Agents {
-		addresses = append(addresses, a.Address)
-	}
-	return addresses
 }
 
 // syncClaims binds a claim to the PV that names it, and lets a deleted one go with its last pod.

@@ -28,6 +28,7 @@ const (
 	ordersAnnotation = "codedvolume.io/orders"
 
 	tlsDir          = "/etc/codedvolume/tls"
+	sourceTLSDir    = "/etc/codedvolume/source-tls"
 	ordersDir       = "/etc/codedvolume/orders"
 	agentDataDir    = "/data"
 	engineReadyPort = 7001
@@ -151,6 +152,15 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 			},
 			SecurityContext: &corev1.SecurityContext{Privileged: new(true), ReadOnlyRootFilesystem: new(true)},
 		}, ordersFile, hostDir("devices", handoff.DeviceDir)),
+	}
+	if awaitsCopy(volume) {
+		// The Secret goes when the copy is whole, and the engine may stay.
+		container := &pod.Spec.Containers[0]
+		container.Args = append(container.Args, "--source-tls-dir", sourceTLSDir)
+		container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: "source-tls", MountPath: sourceTLSDir, ReadOnly: true})
+		pod.Spec.Volumes = append(pod.Spec.Volumes, corev1.Volume{Name: "source-tls", VolumeSource: corev1.VolumeSource{
+			Secret: &corev1.SecretVolumeSource{SecretName: sourceSecret(id), DefaultMode: new(int32(0o400)), Optional: new(true)},
+		}})
 	}
 	pod.Spec.RestartPolicy = corev1.RestartPolicyNever
 	pod.Labels[v1alpha1.VolumeIDLabel] = id

@@ -98,7 +98,11 @@ func (r *round) addVolume(volume *v1alpha1.CodedVolume) {
 	for _, name := range nodesOf(volume) {
 		if node := r.nodes[name]; node != nil {
 			node.placed[volume.Status.VolumeID] = true
-			r.room[node.slot].CommittedBytes += shardBytes(volume, volume.GrantedBytes())
+			committed := shardBytes(volume, volume.GrantedBytes())
+			if held := r.survey.shard(name, volume.Status.VolumeID); held != nil && len(volume.Status.Snapshots) > 0 {
+				committed = max(committed, held.StoredBytes)
+			}
+			r.room[node.slot].CommittedBytes += committed
 		}
 	}
 }

@@ -2,6 +2,7 @@ package controllers
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -68,6 +69,9 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1
 	}
 	if found < int(volume.Spec.K) {
 		return nil, 0, fmt.Errorf("%d are in reach under the name %s, and %d are needed", found, fullName(volume), volume.Spec.K)
+	}
+	if written, unfinished := agent.Contents(best); unfinished || volume.Spec.Source != nil && !written {
+		return nil, 0, errors.New("they are a copy that was never finished or used: discard them, and copy the source again")
 	}
 	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
 		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))

@@ -57,6 +57,9 @@ type pass struct {
 	health health
 	// pv is nil until there is one.
 	pv *corev1.PersistentVolume
+	// original is set while the volume is to be copied from it, and copies are being copied from the volume.
+	original *v1alpha1.CodedVolume
+	copies   []v1alpha1.CodedVolume
 	// obstacle is why the volume is not ready, beyond the state of its shards.
 	obstacle obstacle
 	// announcements are events that hold only once the status is written.
@@ -124,6 +127,9 @@ func (r *volumeReconciler) begin(ctx context.Context, request ctrl.Request) (*pa
 		if len(pvs.Items) > 0 {
 			p.pv = &pvs.Items[0]
 		}
+		if err := p.findCopies(ctx); err != nil {
+			return nil, err
+		}
 	}
 	return p, nil
 }
@@ -137,8 +143,9 @@ func (p *pass) decide(ctx context.Context) error {
 		p.moveShards()
 		p.observeProgress()
 		p.observeScrub()
+		p.observeSnapshots()
 		p.grow()
-		if err := errors.Join(p.retireFormerCopies(ctx), p.checkClaim(ctx), p.decideEngine(ctx)); err != nil {
+		if err := errors.Join(p.retireFormerCopies(ctx), p.checkClaim(ctx), p.findSource(ctx), p.decideEngine(ctx)); err != nil {
 			return err
 		}
 	}
@@ -175,6 +182,10 @@ func (p *pass) requeueWithin(d time.Duration) {
 func (r *volumeReconciler) register(mgr ctrl.Manager) error {
 	return ctrl.NewControllerManagedBy(mgr).
 		For(&v1alpha1.CodedVolume{}).
+		Watches(&v1alpha1.CodedVolume{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
+			volume := o.(*v1alpha1.CodedVolume)
+			return append(r.volumesWith(ctx, v1alpha1.VolumeIDField, copiesFrom(volume)), r.volumesWith(ctx, volumesBySource, volume.Status.VolumeID)...)
+		})).
 		Watches(&corev1.PersistentVolumeClaim{}, &handler.EnqueueRequestForObject{}).
 		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
 			return r.volumesWith(ctx, v1alpha1.VolumeIDField, handleOf(o.(*corev1.PersistentVolume)))

@@ -1,7 +1,9 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -15,7 +17,8 @@ import (
 )
 
 // finalize frees a deleted volume, and reports whether it is done with it. A volume that is
-// in use is served and repaired as ever until its consumer has gone. No node is waited for.
+// in use is served and repaired as ever until its consumer and its snapshots have gone.
+// No node is waited for.
 func (p *pass) finalize(ctx context.Context) (done bool, err error) {
 	if !controllerutil.ContainsFinalizer(p.volume, finalizer) {
 		return true, nil
@@ -26,7 +29,7 @@ func (p *pass) finalize(ctx context.Context) (done bool, err error) {
 	}
 	if p.status.VolumeID != "" && !uninstalling {
 		user, err := p.releaseClaim(ctx)
-		if err != nil || user != "" {
+		if user = cmp.Or(user, p.snapshotUsers()); err != nil || user != "" {
 			p.obstacle = obstacle{"Deleting", "the volume is deleted once nothing uses it: it waits for " + user}
 			return false, err
 		}
@@ -99,7 +102,7 @@ func (p *pass) free(ctx context.Context) error {
 			return err
 		}
 	}
-	return p.removeEngineSecret(ctx)
+	return errors.Join(p.removeSecret(ctx, engineSecret(p.status.VolumeID)), p.removeSecret(ctx, sourceSecret(p.status.VolumeID)))
 }
 
 // leaveTombstones has each node free its shard of the volume, once the volume no longer lists

@@ -1,10 +1,12 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -29,16 +31,24 @@ const (
 	renewalInterval = 24 * time.Hour
 )
 
-// decideEngine keeps status.attachment in line with status.requestedNode and the engine's fate.
+// decideEngine keeps status.attachment in line with where an engine is wanted, and with the engine's fate.
 func (p *pass) decideEngine(ctx context.Context) error {
-	if engine := p.status.Attachment; engine != nil && engine.Node != p.status.RequestedNode {
+	node := cmp.Or(p.status.RequestedNode, p.backgroundNode())
+	if awaitsCopy(p.volume) && p.original == nil {
+		// An engine without its source would hand out an empty volume.
+		node = ""
+	}
+	// An engine that has served a pod is stopped all the same, which makes it flush.
+	if engine := p.status.Attachment; engine != nil && (engine.Node != node || !engine.Background && p.status.RequestedNode == "") {
 		p.status.Attachment = nil
 		p.announce(p.note, "Detached", "detached from node %s", engine.Node)
+		return nil
 	}
-	if p.status.Attachment != nil {
+	if engine := p.status.Attachment; engine != nil {
+		engine.Background = p.status.RequestedNode == ""
 		return p.observeEngine(ctx)
 	}
-	if p.status.RequestedNode == "" {
+	if node == "" {
 		return nil
 	}
 	// The last engine may still be flushing.
@@ -48,9 +58,29 @@ func (p *pass) decideEngine(ctx context.Context) error {
 	epoch := max(p.status.ObservedEpoch, p.status.GrantedEpoch) + 1
 	p.status.GrantedEpoch = epoch + epochsPerEngine - 1
 	p.status.Attachment = &v1alpha1.Attachment{
-		Node: p.status.RequestedNode, Epoch: epoch, Pod: fmt.Sprintf("engine-%s-%d", p.status.VolumeID, epoch),
+		Node: node, Epoch: epoch, Pod: fmt.Sprintf("engine-%s-%d", p.status.VolumeID, epoch), Background: p.status.RequestedNode == "",
 	}
 	return nil
+}
+
+// backgroundNode returns where an engine should run although no pod asks for one, or "" if it has nothing to do.
+func (p *pass) backgroundNode() string {
+	take, drop := p.snapshotOrders()
+	if p.original == nil && (len(take)+len(drop) == 0 || deleting(p.volume) && p.snapshotUsers() == "") {
+		return ""
+	}
+	fit := slices.DeleteFunc(currentNodes(p.volume), func(name string) bool {
+		view := p.round.nodes[name]
+		return view == nil || nodeUnreachable(view.node) || view.cordoned() || !p.round.survey.answers(name)
+	})
+	if engine := p.status.Attachment; engine != nil && slices.Contains(fit, engine.Node) {
+		return engine.Node
+	}
+	if p.health.present < int(p.volume.Spec.K) || len(fit) == 0 {
+		return ""
+	}
+	// The nodes take turns, in case one cannot run an engine.
+	return fit[int(p.status.GrantedEpoch/epochsPerEngine)%len(fit)]
 }
 
 func (p *pass) observeEngine(ctx context.Context) error {
@@ -79,8 +109,10 @@ func (p *pass) observeEngine(ctx context.Context) error {
 			return nil
 		}
 	}
-	if err := p.restartConsumers(ctx, engine); err != nil {
-		return err
+	if !engine.Background {
+		if err := p.restartConsumers(ctx, engine); err != nil {
+			return err
+		}
 	}
 	p.status.Attachment = nil
 	p.announce(p.warn, "EngineEnded", "the engine on node %s ended: %s", engine.Node, lastWords(pod))
@@ -114,17 +146,20 @@ func (p *pass) runEngine(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := p.lendSource(ctx); err != nil {
+		return err
+	}
 	if p.status.Attachment != nil {
 		return p.superviseEngine(ctx, current)
 	}
 	if len(pods) > 0 || p.status.RequestedNode != "" {
 		return nil
 	}
-	return p.removeEngineSecret(ctx)
+	return p.removeSecret(ctx, engineSecret(p.status.VolumeID))
 }
 
-func (p *pass) removeEngineSecret(ctx context.Context) error {
-	secret, err := find(ctx, p, p.options.Namespace, engineSecret(p.status.VolumeID), &corev1.Secret{})
+func (p *pass) removeSecret(ctx context.Context, name string) error {
+	secret, err := find(ctx, p, p.options.Namespace, name, &corev1.Secret{})
 	if secret == nil {
 		return err
 	}
@@ -190,7 +225,7 @@ func (p *pass) protectEngine(ctx context.Context, pod *corev1.Pod) error {
 	name := engineSecret(p.status.VolumeID)
 	budget, err := find(ctx, p, pod.Namespace, name, &policyv1.PodDisruptionBudget{})
 	switch {
-	case err != nil || deleting(pod):
+	case err != nil || deleting(pod) || p.status.Attachment.Background:
 		return err
 	case budget != nil && metav1.IsControlledBy(budget, pod):
 		return nil
@@ -216,19 +251,29 @@ func (p *pass) orders(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	code := codeOf(p.volume)
 	orders := handoff.Orders{
-		VolumeID: p.status.VolumeID, Name: fullName(p.volume), MinWriteShards: minWriteShards(p.volume),
-		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair,
-		MinEpoch: uint64(p.status.Attachment.Epoch), MaxEpoch: uint64(p.status.GrantedEpoch),
-		SizeBytes: p.volume.GrantedBytes(), Abandoned: abandoned,
+		Volume: p.locate(p.volume), MinEpoch: uint64(p.status.Attachment.Epoch), MaxEpoch: uint64(p.status.GrantedEpoch),
+		SizeBytes: p.volume.GrantedBytes(), Abandoned: abandoned && !p.status.Attachment.Background,
 	}
+	orders.Take, orders.Drop = p.snapshotOrders()
 	if p.volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
-		orders.FSType, orders.Format = string(p.volume.Spec.FSType), !p.status.Initialized
+		orders.FSType, orders.Format = string(p.volume.Spec.FSType), !p.status.Initialized && p.volume.Spec.Source == nil
 	}
-	for _, node := range currentNodes(p.volume) {
-		orders.Agents = append(orders.Agents, handoff.Agent{Node: node, Address: p.round.survey.address(node)})
+	if awaitsCopy(p.volume) {
+		orders.Source = &handoff.Source{Volume: p.locate(p.original), SnapshotID: sourceSnapshot(p.volume)}
 	}
 	text, err := json.Marshal(orders)
 	return string(text), err
+}
+
+func (p *pass) locate(volume *v1alpha1.CodedVolume) handoff.Volume {
+	code := codeOf(volume)
+	located := handoff.Volume{
+		VolumeID: volume.Status.VolumeID, Name: fullName(volume), MinWriteShards: minWriteShards(volume),
+		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair,
+	}
+	for _, node := range currentNodes(volume) {
+		located.Agents = append(located.Agents, handoff.Agent{Node: node, Address: p.round.survey.address(node)})
+	}
+	return located
 }

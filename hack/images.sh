@@ -131,6 +131,21 @@ tools_image() {
 	echo codedvolume/tools:dev
 }
 
+# postgresql_image has Debian's PostgreSQL, with pgbench and pg_amcheck.
+postgresql_image() {
+	local image base root home=/usr/lib/postgresql/15
+	image=codedvolume/postgresql:$(cat hack/images.sh hack/kind/pick-programs | digest)
+	if ! have "$image"; then
+		base=$(debian_image postgresql-15)
+		root=$(new_root)
+		programs "$base" "$root" dash bash coreutils /usr/share/zoneinfo/Etc /usr/share/postgresql/15 \
+			$home/bin/{postgres,initdb,psql,pgbench,pg_amcheck} $home/lib/{amcheck,dict_snowball,plpgsql}.so
+		import_root "$root" "$image" "ENV PATH=$home/bin:/usr/bin"
+	fi
+	docker tag "$image" codedvolume/postgresql:dev
+	echo codedvolume/postgresql:dev
+}
+
 # sidecar_image PUBLISHED stands in for a published CSI sidecar, under a name of our own.
 sidecar_image() {
 	local name image

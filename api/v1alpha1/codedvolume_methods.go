@@ -1,6 +1,11 @@
 package v1alpha1
 
-import "k8s.io/apimachinery/pkg/api/resource"
+import (
+	"fmt"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+)
 
 // VolumeIDField selects a CodedVolume by its ID.
 const VolumeIDField = "status.volumeID"
@@ -23,4 +28,17 @@ func (v *CodedVolume) GrantedBytes() int64 {
 // IsDynamic reports whether the CSI driver made the volume for a PVC.
 func (v *CodedVolume) IsDynamic(operatorNamespace string) bool {
 	return v.Namespace == operatorNamespace && v.Labels[DynamicLabel] == "true"
+}
+
+// CanCopy returns why a volume of this spec cannot start from the bytes of one of another, or nil.
+func (s *CodedVolumeSpec) CanCopy(source *CodedVolumeSpec) error {
+	switch {
+	case s.VolumeMode == corev1.PersistentVolumeBlock:
+		return nil
+	case source.VolumeMode == corev1.PersistentVolumeBlock:
+		return fmt.Errorf("the source's volumeMode is %s, and so must the copy's be", source.VolumeMode)
+	case s.FSType != source.FSType:
+		return fmt.Errorf("the source's fsType is %s, and so must the copy's be", source.FSType)
+	}
+	return nil
 }

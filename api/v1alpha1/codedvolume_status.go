@@ -104,6 +104,10 @@ type Attachment struct {
 	// Ready is true once the engine's device may be used.
 	// +optional
 	Ready bool `json:"ready,omitempty"`
+	// Background is true of an engine that no pod has asked for. It takes or
+	// drops snapshots, or copies the source, and then stops.
+	// +optional
+	Background bool `json:"background,omitempty"`
 }
 
 // Repair describes a finished rebuild of one shard.
@@ -158,7 +162,7 @@ type CodedVolumeStatus struct {
 	// +optional
 	Provisioned bool `json:"provisioned,omitempty"`
 	// Initialized is true once the volume has been handed to a node. From then
-	// on it is never formatted.
+	// on it is never formatted, or overwritten from its source.
 	// +optional
 	Initialized bool `json:"initialized,omitempty"`
 	// RequestedNode is the node that Kubernetes wants the volume attached to.
@@ -179,4 +183,10 @@ type CodedVolumeStatus struct {
 	// Scrub is the latest scrub that the annotation codedvolume.io/scrub asked for.
 	// +optional
 	Scrub *Scrub `json:"scrub,omitempty"`
+	// Snapshots lists those that exist, and those that are being taken.
+	// +listType=map
+	// +listMapKey=id
+	// +kubebuilder:validation:MaxItems=64
+	// +optional
+	Snapshots []Snapshot `json:"snapshots,omitempty"`
 }

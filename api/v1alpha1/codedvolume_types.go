@@ -45,6 +45,7 @@ const (
 // +kubebuilder:validation:XValidation:rule="!has(self.minWriteShards) || (self.minWriteShards >= self.k && self.minWriteShards > self.r && self.minWriteShards <= self.k + self.r)",fieldPath=".minWriteShards",message="minWriteShards must lie between max(k, r+1) and k+r"
 // +kubebuilder:validation:XValidation:rule="has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards) || self.minWriteShards == oldSelf.minWriteShards)",fieldPath=".minWriteShards",message="minWriteShards cannot be changed"
 // +kubebuilder:validation:XValidation:rule="self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size)) || !quantity(string(self.size)).isLessThan(quantity('300Mi'))",fieldPath=".size",message="xfs needs a size of at least 300Mi"
+// +kubebuilder:validation:XValidation:rule="has(self.source) == has(oldSelf.source) && (!has(self.source) || self.source == oldSelf.source)",fieldPath=".source",message="source cannot be changed"
 type CodedVolumeSpec struct {
 	// Size is the volume's capacity, from 16Mi to 16Ti. It is rounded up to a
 	// multiple of 4096 bytes. It can grow, and cannot shrink.
@@ -116,6 +117,11 @@ type CodedVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="volumeMode cannot be changed"
 	// +optional
 	VolumeMode corev1.PersistentVolumeMode `json:"volumeMode,omitempty"`
+
+	// Source makes the volume a copy of another, or of one of its snapshots. It
+	// must be at least as large, and have the same fsType unless it is Block.
+	// +optional
+	Source *Source `json:"source,omitempty"`
 }
 
 // CodedVolume is a block volume whose bytes are erasure-coded over k+r nodes.

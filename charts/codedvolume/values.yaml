@@ -62,6 +62,8 @@ sidecars:
     image: registry.k8s.io/sig-storage/csi-attacher:v4.13.1
   resizer:
     image: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+  snapshotter:
+    image: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
   registrar:
     image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
 
@@ -76,6 +78,10 @@ storageClass:
   reclaimPolicy: Delete
   # Fields of a CodedVolume's spec, such as k, r and failureDomain.
   parameters: {}
+
+snapshots:
+  # Serve VolumeSnapshots. Until the cluster has their CRDs, the sidecar only waits for them, and says so in its log.
+  enabled: true
 
 networkPolicy:
   # Let only the operator's own pods reach agents.

@@ -8,7 +8,7 @@ import (
 )
 
 func newCSICommand() *cobra.Command {
-	var socket, namespace, node string
+	var socket, namespace, node, probeAddress string
 	cmd := &cobra.Command{
 		Use:    "csi",
 		Short:  "Run the CSI driver's controller, its node plugin, or both",
@@ -30,12 +30,16 @@ func newCSICommand() *cobra.Command {
 			if node != "" {
 				plugin = csi.NewNode(node, handoff.DeviceDir)
 			}
+			if err := serveHTTP(cmd.Context(), probeAddress, "GET /", csi.ProbeHandler(socket)); err != nil {
+				return err
+			}
 			return csi.Serve(cmd.Context(), socket, controller, plugin, logger)
 		},
 	}
 	cmd.Flags().StringVar(&socket, "socket", "/csi/csi.sock", "`path` of the Unix socket to serve on")
 	cmd.Flags().StringVar(&namespace, "controller-namespace", "", "serve the controller, for the operator in this `namespace`")
 	cmd.Flags().StringVar(&node, "node-name", "", "serve the node plugin, for the node of this `name`")
+	cmd.Flags().StringVar(&probeAddress, "probe-address", ":9808", "`address` to answer the kubelet's probes on")
 	cmd.MarkFlagsOneRequired("controller-namespace", "node-name")
 	return cmd
 }

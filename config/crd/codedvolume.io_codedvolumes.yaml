@@ -167,6 +167,26 @@ spec:
                 - message: size must be a quantity from 16Mi to 16Ti, such as 10Gi
                   rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('16Mi'))
                     && !quantity(string(self)).isGreaterThan(quantity('16Ti'))
+              source:
+                description: |-
+                  Source makes the volume a copy of another, or of one of its snapshots. It
+                  must be at least as large, and have the same fsType unless it is Block.
+                properties:
+                  snapshotID:
+                    description: SnapshotID is an ID from that volume's status.snapshots.
+                      Without it, the volume is copied as it is now.
+                    maxLength: 32
+                    pattern: ^[0-9a-f]{32}$
+                    type: string
+                  volumeID:
+                    description: VolumeID is the status.volumeID of a CodedVolume
+                      in the same namespace.
+                    maxLength: 32
+                    pattern: ^[0-9a-f]{32}$
+                    type: string
+                required:
+                - volumeID
+                type: object
               volumeMode:
                 default: Filesystem
                 description: VolumeMode is Filesystem, or Block for a raw device.
@@ -208,6 +228,10 @@ spec:
               message: xfs needs a size of at least 300Mi
               rule: self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size))
                 || !quantity(string(self.size)).isLessThan(quantity('300Mi'))
+            - fieldPath: .source
+              message: source cannot be changed
+              rule: has(self.source) == has(oldSelf.source) && (!has(self.source)
+                || self.source == oldSelf.source)
           status:
             description: CodedVolumeStatus is a volume's health, and the record of
               where its data is.
@@ -215,6 +239,11 @@ spec:
               attachment:
                 description: Attachment is the current engine, if there is one.
                 properties:
+                  background:
+                    description: |-
+                      Background is true of an engine that no pod has asked for. It takes or
+                      drops snapshots, or copies the source, and then stops.
+                    type: boolean
                   epoch:
                     description: Epoch is the least epoch that the engine may take.
                     format: int64
@@ -307,7 +336,7 @@ spec:
               initialized:
                 description: |-
                   Initialized is true once the volume has been handed to a node. From then
-                  on it is never formatted.
+                  on it is never formatted, or overwritten from its source.
                 type: boolean
               lastRepair:
                 description: LastRepair is the latest repair that rebuilt anything.
@@ -510,6 +539,43 @@ spec:
                 description: Size is the last spec.size that was granted.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
+              snapshots:
+                description: Snapshots lists those that exist, and those that are
+                  being taken.
+                items:
+                  description: Snapshot is a past state of a volume, which its shards
+                    keep.
+                  properties:
+                    creationTime:
+                      description: CreationTime is set once the snapshot has been
+                        taken.
+                      format: date-time
+                      type: string
+                    deleted:
+                      description: Deleted has the snapshot dropped, once no volume
+                        is being copied from it.
+                      type: boolean
+                    id:
+                      description: ID names the snapshot on disks.
+                      pattern: ^[0-9a-f]{32}$
+                      type: string
+                    name:
+                      description: Name is the one that CSI gave it. It is empty for
+                        a clone's snapshot, and for one that adoption found.
+                      maxLength: 253
+                      type: string
+                    sizeBytes:
+                      description: SizeBytes is the volume's capacity at that time.
+                      format: int64
+                      type: integer
+                  required:
+                  - id
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - id
+                x-kubernetes-list-type: map
               volumeID:
                 description: VolumeID names the volume on disks, in certificates and
                   to CSI.

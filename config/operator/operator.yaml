@@ -64,6 +64,9 @@ rules:
   - {apiGroups: [storage.k8s.io], resources: [storageclasses, csinodes, volumeattributesclasses], verbs: [get, list, watch]}
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [get, list, watch, patch]}
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments/status], verbs: [patch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots, volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
 
 ---
 # Source: codedvolume/templates/manager-rbac.yaml
@@ -208,6 +211,11 @@ spec:
           imagePullPolicy: IfNotPresent
           command: [codedvolume]
           args: [csi, --socket=/csi/csi.sock, --node-name=$(NODE_NAME)]
+          livenessProbe:
+            httpGet: {port: 9808}
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 6
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
@@ -302,6 +310,11 @@ spec:
           imagePullPolicy: IfNotPresent
           command: [codedvolume]
           args: [csi, --socket=/csi/csi.sock, "--controller-namespace=codedvolume-system"]
+          livenessProbe:
+            httpGet: {port: 9808}
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 6
           resources:
             requests: {cpu: 5m, memory: 32Mi}
           securityContext:
@@ -354,6 +367,23 @@ spec:
             - --timeout=60s
             - --retry-interval-max=30s
             - --handle-volume-inuse-error=false
+          resources:
+            requests: {cpu: 5m, memory: 32Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: snapshotter
+          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1"
+          imagePullPolicy: IfNotPresent
+          args:
+            - --csi-address=/csi/csi.sock
+            - --leader-election
+            - --timeout=60s
+            - --retry-interval-max=30s
           resources:
             requests: {cpu: 5m, memory: 32Mi}
           securityContext:

@@ -1,5 +1,6 @@
 kind: Cluster
 apiVersion: kind.x-k8s.io/v1alpha4
+featureGates: {CSIVolumeHealth: true}
 nodes:
   - role: control-plane
   - role: worker

@@ -1,9 +1,11 @@
 package csi
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -35,6 +37,8 @@ func (*Controller) ControllerGetCapabilities(context.Context, *csi.ControllerGet
 		csi.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME,
 		csi.ControllerServiceCapability_RPC_PUBLISH_UNPUBLISH_VOLUME,
 		csi.ControllerServiceCapability_RPC_EXPAND_VOLUME,
+		csi.ControllerServiceCapability_RPC_CREATE_DELETE_SNAPSHOT,
+		csi.ControllerServiceCapability_RPC_CLONE_VOLUME,
 		csi.ControllerServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
 	} {
 		response.Capabilities = append(response.Capabilities, &csi.ControllerServiceCapability{
@@ -44,15 +48,13 @@ func (*Controller) ControllerGetCapabilities(context.Context, *csi.ControllerGet
 	return response, nil
 }
 
-// CreateVolume makes a CodedVolume and waits for its shards.
+// CreateVolume makes a CodedVolume and waits for its shards, and for the copy of its source.
 func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
 	switch {
 	case request.GetName() == "":
 		return nil, missing("name")
 	case len(request.GetVolumeCapabilities()) == 0:
 		return nil, missing("volume_capabilities")
-	case request.GetVolumeContentSource() != nil:
-		return nil, status.Error(codes.InvalidArgument, "a volume cannot be made from a snapshot or from another volume")
 	}
 	spec, err := specFor(request)
 	if err != nil {
@@ -65,39 +67,69 @@ func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolume
 		},
 		Spec: spec,
 	}
-	switch err := c.Client.Create(ctx, volume); {
-	case apierrors.IsInvalid(err):
-		return nil, invalid(err)
-	case client.IgnoreAlreadyExists(err) != nil:
-		return nil, status.Error(codes.Unavailable, err.Error())
+	if err := c.create(ctx, volume, request); err != nil {
+		return nil, err
 	}
-
 	err = c.awaitVolume(ctx, volume, func() (string, error) { return c.awaitShards(ctx, volume, request, &spec) })
 	if err != nil {
 		return nil, err
 	}
-	return &csi.CreateVolumeResponse{Volume: &csi.Volume{VolumeId: volume.Status.VolumeID, CapacityBytes: volume.GrantedBytes()}}, nil
+	return &csi.CreateVolumeResponse{Volume: &csi.Volume{
+		VolumeId: volume.Status.VolumeID, CapacityBytes: volume.GrantedBytes(), ContentSource: request.GetVolumeContentSource(),
+	}}, nil
+}
+
+// create makes a volume, unless an earlier call has. That one's source may have been deleted since.
+func (c *Controller) create(ctx context.Context, volume *v1alpha1.CodedVolume, request *csi.CreateVolumeRequest) error {
+	err := c.Client.Get(ctx, client.ObjectKeyFromObject(volume), &v1alpha1.CodedVolume{})
+	if apierrors.IsNotFound(err) {
+		origin, refusal := c.findOrigin(ctx, request.GetVolumeContentSource())
+		if origin != nil {
+			refusal = origin.apply(&volume.Spec, request.GetCapacityRange())
+		}
+		if refusal != nil {
+			return refusal
+		}
+		err = c.Client.Create(ctx, volume)
+	}
+	switch {
+	case apierrors.IsInvalid(err):
+		return invalid(err)
+	case client.IgnoreAlreadyExists(err) != nil:
+		return status.Error(codes.Unavailable, err.Error())
+	}
+	return nil
+}
+
+// sourceHandle returns the ID by which CSI knows a source, or "" for none.
+func sourceHandle(source *v1alpha1.Source) string {
+	if source == nil {
+		return ""
+	}
+	return strings.TrimSuffix(source.VolumeID+handleSeparator+source.SnapshotID, handleSeparator)
 }
 
 func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolume, request *csi.CreateVolumeRequest, asked *v1alpha1.CodedVolumeSpec) (string, error) {
 	size, limit := v1alpha1.CapacityBytes(volume.Spec.Size), request.GetCapacityRange().GetLimitBytes()
 	ready := meta.FindStatusCondition(volume.Status.Conditions, v1alpha1.ConditionReady)
+	content := request.GetVolumeContentSource()
 	switch {
 	case !volume.DeletionTimestamp.IsZero():
 		return "", status.Errorf(codes.Aborted, "an earlier volume %s is still being deleted", volume.Name)
 	case !volume.IsDynamic(c.Namespace), volume.Spec.VolumeMode != asked.VolumeMode,
+		sourceHandle(volume.Spec.Source) != cmp.Or(content.GetSnapshot().GetSnapshotId(), content.GetVolume().GetVolumeId()),
 		size < request.GetCapacityRange().GetRequiredBytes(), limit > 0 && size > limit:
 		return "", status.Errorf(codes.AlreadyExists, "another volume is named %s", volume.Name)
-	case volume.Status.Provisioned:
+	case volume.Status.Provisioned && (content == nil || volume.Status.Initialized):
 		return "", nil
-	case ready != nil && volume.Status.VolumeID == "":
-		// It has no place. Take it back, so that nothing is left if the PVC is given up.
+	case ready != nil && (volume.Status.VolumeID == "" || ready.Reason == v1alpha1.ReasonBadSource):
+		// It has no place, or no source. Take it back, so that nothing is left if the PVC is given up.
 		err := c.Client.Delete(ctx, volume, client.Preconditions{ResourceVersion: &volume.ResourceVersion})
 		if err == nil {
 			return "", status.Error(codes.ResourceExhausted, ready.Message)
 		}
 	}
-	return "the volume's shards: " + explain(volume), nil
+	return "the volume: " + explain(volume), nil
 }
 
 // objectName is name itself wherever Kubernetes allows that.
@@ -220,6 +252,13 @@ func (c *Controller) awaitVolume(ctx context.Context, volume *v1alpha1.CodedVolu
 		}
 		return waitingFor, internal(err)
 	})
+}
+
+// editStatus stores a change, unless the volume has changed since it was read.
+func (c *Controller) editStatus(ctx context.Context, volume *v1alpha1.CodedVolume, edit func()) error {
+	before := client.MergeFromWithOptions(volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
+	edit()
+	return c.Client.Status().Patch(ctx, volume, before)
 }
 
 func explain(volume *v1alpha1.CodedVolume) string {

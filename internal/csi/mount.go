@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -33,7 +34,16 @@ func (n *Node) stage(ctx context.Context, d *device, path string, flags []string
 			return fmt.Errorf("the filesystem needs repair by hand: %w", err)
 		}
 	}
-	return n.mounter.Mount(d.Path, path, d.FSType, mountOptions(d.FSType, flags))
+	if err := n.mounter.Mount(d.Path, path, d.FSType, mountOptions(d.FSType, flags)); err != nil {
+		return err
+	}
+	// A copy of a smaller volume has room to grow, and XFS grows only while it is mounted.
+	if d.FSType == "xfs" && !slices.Contains(flags, "ro") {
+		if err := run(context.WithoutCancel(ctx), "xfs_growfs", "-d", path); err != nil {
+			slog.Warn("the filesystem keeps its size", "volume", d.VolumeID, "error", err)
+		}
+	}
+	return nil
 }
 
 // mountOptions adds the defaults that the user's flags leave open. Access times would cost

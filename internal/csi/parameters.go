@@ -25,6 +25,9 @@ const (
 	minBytes     = 16 << 20
 	minXFSBytes  = 300 << 20
 	maxBytes     = 16 << 40
+
+	// sidecarPrefix begins the parameters that are not the driver's.
+	sidecarPrefix = "csi.storage.k8s.io/"
 )
 
 // specFor turns a request into a spec. The API server defaults it and checks the code.
@@ -84,7 +87,7 @@ func setParameter(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error)
 		}
 		spec.RepairDelay = &metav1.Duration{Duration: delay}
 	default:
-		if !strings.HasPrefix(key, "csi.storage.k8s.io/") {
+		if !strings.HasPrefix(key, sidecarPrefix) {
 			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, " +
 				"repairDelay, failureDomain, nodeSelector or fsType")
 		}

@@ -43,7 +43,7 @@ func (c *Controller) ControllerPublishVolume(ctx context.Context, request *csi.C
 			return "an engine", c.request(ctx, volume, node)
 		case requested != node:
 			return "", status.Errorf(codes.FailedPrecondition, "the volume is attached to node %s", requested)
-		case engine == nil || engine.Node != node || !engine.Ready:
+		case engine == nil || engine.Node != node || !engine.Ready || engine.Background:
 			return fmt.Sprintf("an engine on node %s: %s", node, explain(volume)), nil
 		}
 		return "", nil
@@ -66,7 +66,7 @@ func (c *Controller) ControllerUnpublishVolume(ctx context.Context, request *csi
 			if meant(volume.Status.RequestedNode) {
 				return "the engine to stop", c.request(ctx, volume, "")
 			}
-			if engine := volume.Status.Attachment; engine != nil && meant(engine.Node) {
+			if engine := volume.Status.Attachment; engine != nil && !engine.Background && meant(engine.Node) {
 				return "the manager to stop the engine", nil
 			}
 			return "", nil
@@ -79,7 +79,5 @@ func (c *Controller) ControllerUnpublishVolume(ctx context.Context, request *csi
 }
 
 func (c *Controller) request(ctx context.Context, volume *v1alpha1.CodedVolume, node string) error {
-	before := client.MergeFromWithOptions(volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
-	volume.Status.RequestedNode = node
-	return c.Client.Status().Patch(ctx, volume, before)
+	return c.editStatus(ctx, volume, func() { volume.Status.RequestedNode = node })
 }

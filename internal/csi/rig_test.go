@@ -85,8 +85,10 @@ func blockAccess() *csi.VolumeCapability {
 func newRig(t *testing.T, fsType string) *rig {
 	volume := agent.Volume{ID: agent.NewVolumeID(), Name: "test", Code: msrcode.Params{K: 2, R: 1, Construction: msrcode.ReedSolomon}}
 	r := &rig{T: t, dir: t.TempDir(), access: mountAccess(), stopAgents: make([]func(), 3), orders: handoff.Orders{
-		VolumeID: volume.ID.String(), Name: volume.Name, K: 2, R: 1, Construction: msrcode.ReedSolomon,
-		FSType: fsType, Format: fsType != "", SizeBytes: 320 << 20, Agents: make([]handoff.Agent, 3),
+		Volume: handoff.Volume{
+			VolumeID: volume.ID.String(), Name: volume.Name, K: 2, R: 1, Construction: msrcode.ReedSolomon, Agents: make([]handoff.Agent, 3),
+		},
+		FSType: fsType, Format: fsType != "", SizeBytes: 320 << 20,
 	}}
 	if fsType == "" {
 		r.access = blockAccess()

@@ -16,6 +16,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/peer"
 	"github.com/codedvolume/codedvolume/internal/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
@@ -23,6 +24,9 @@ import (
 
 const (
 	ordersInterval = 500 * time.Millisecond
+	healthInterval = 2 * time.Second
+	// retryInterval follows an order that could not be carried out.
+	retryInterval = 10 * time.Second
 	// closeTimeout is within the pod's grace period.
 	closeTimeout = 20 * time.Second
 )
@@ -37,7 +41,8 @@ type Config struct {
 	DeviceDir string
 	// AbandonAfter is how long I/O may wait once no consumer is left.
 	AbandonAfter time.Duration
-	DialOptions  []grpc.DialOption
+	// DialOptions open the volume, and SourceDialOptions the one that it is a copy of.
+	DialOptions, SourceDialOptions []grpc.DialOption
 	// Ready is called once, when the device may be used.
 	Ready func() error
 	// Metrics, unless nil, is given the volume's metrics before Ready is called.
@@ -58,16 +63,22 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	device, err := blockdev.Open(newMetered(vol, orders.current().Name, c.Metrics), blockdev.Config{Tag: c.Tag, Logger: c.Logger})
-	if err == nil {
-		s := &session{Config: c, orders: orders, volume: vol, device: device}
-		err = s.serve(ctx)
+	s := &session{Config: c, orders: orders, volume: vol, first: orders.current()}
+	// The kernel may cache a device's blocks from the moment that it exists, so the copy comes first.
+	if s.first.Source != nil {
+		err = s.during(ctx, s.restore)
+	}
+	if err == nil && ctx.Err() == nil {
+		s.device, err = blockdev.Open(newMetered(vol, s.first.Name, c.Metrics), blockdev.Config{Tag: c.Tag, Logger: c.Logger})
+	}
+	if s.device != nil {
+		err = s.during(ctx, s.offer)
 	}
 
 	closeCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
 	defer cancel()
-	if device != nil {
-		err = errors.Join(err, device.Close(closeCtx))
+	if s.device != nil {
+		err = errors.Join(err, s.device.Close(closeCtx))
 	}
 	return errors.Join(err, vol.Close(closeCtx))
 }
@@ -75,15 +86,12 @@ func Run(ctx context.Context, c Config) error {
 // attach waits for the volume. It follows agents that move meanwhile, as all do after a power cut.
 func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, error) {
 	o := orders.current()
-	id, err := agent.ParseVolumeID(o.VolumeID)
+	info, err := Describe(&o.Volume)
 	if err != nil {
 		return nil, err
 	}
 	return volume.Attach(ctx, volume.Config{
-		Volume: agent.Volume{
-			ID: id, Name: o.Name, MinWriteShards: o.MinWriteShards,
-			Code: msrcode.Params{K: o.K, R: o.R, Construction: o.Construction, ParityRepair: o.ParityRepair},
-		},
+		Volume: info,
 		CurrentAgents: func() []string {
 			orders.refresh()
 			return orders.addresses()
@@ -92,35 +100,55 @@ func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, er
 	})
 }
 
+// Describe names a volume as agents know it.
+func Describe(v *handoff.Volume) (agent.Volume, error) {
+	id, err := agent.ParseVolumeID(v.VolumeID)
+	return agent.Volume{
+		ID: id, Name: v.Name, MinWriteShards: v.MinWriteShards,
+		Code: msrcode.Params{K: v.K, R: v.R, Construction: v.Construction, ParityRepair: v.ParityRepair},
+	}, err
+}
+
 // session is an attached volume with its device.
 type session struct {
 	Config
 	orders *follower
 	volume *volume.Volume
+	// first is the orders that say how to prepare the volume.
+	first *handoff.Orders
+	// device is nil until the source has been copied.
 	device *blockdev.Device
 	// outgrown is set while the device is smaller than the volume.
 	outgrown bool
 }
 
-// serve returns nil when ctx ends. On any other end, it fails the device first.
-func (s *session) serve(ctx context.Context) error {
-	running, stop := context.WithCancelCause(ctx)
+// during follows the orders while a task runs, and returns nil when that is done or ctx ends. On any other
+// end, it fails the device first.
+func (s *session) during(ctx context.Context, task func(context.Context) error) error {
+	running, stop := context.WithCancel(ctx)
+	defer stop()
 	var tasks sync.WaitGroup
-	for _, task := range []func(context.Context) error{s.follow, s.offer} {
+	var ended sync.Once
+	var cause error
+	for _, task := range []func(context.Context) error{s.follow, task} {
 		tasks.Go(func() {
-			if err := task(running); err != nil && ctx.Err() == nil {
-				stop(err)
-				s.device.Fail()
-			}
+			err := task(running)
+			ended.Do(func() {
+				if stop(); ctx.Err() == nil {
+					cause = err
+				}
+				if cause != nil && s.device != nil {
+					s.device.Fail()
+				}
+			})
 		})
 	}
-	<-running.Done()
-	stop(nil)
 	tasks.Wait()
-	if ctx.Err() != nil {
-		return nil //nolint:nilerr // The caller asked for the stop.
-	}
-	return context.Cause(running)
+	return cause
+}
+
+func (s *session) restore(ctx context.Context) error {
+	return Restore(ctx, s.volume, s.orders.current, s.SourceDialOptions, s.Logger)
 }
 
 // follow applies new addresses, and ends the session when the engine is fenced or abandoned.
@@ -147,15 +175,20 @@ func (s *session) follow(ctx context.Context) error {
 	}
 }
 
-// offer prepares the device, announces it, and keeps it at the size that is ordered.
+// offer prepares the device, announces it, and keeps its size and its snapshots as they are ordered.
 func (s *session) offer(ctx context.Context) (err error) {
-	o := s.orders.current()
+	o := s.first
 	if err := s.grow(ctx); err != nil {
 		return err
 	}
 	if o.Format {
 		if err := s.format(ctx, o.FSType); err != nil {
 			return fmt.Errorf("make an %s filesystem: %w", o.FSType, err)
+		}
+	}
+	if o.Source != nil {
+		if err := s.finishCopy(ctx, o.FSType); err != nil {
+			return fmt.Errorf("finish the copy: %w", err)
 		}
 	}
 	offered := handoff.Device{VolumeID: o.VolumeID, Epoch: s.volume.Status().Epoch, Path: s.device.Path(), Tag: s.Tag, FSType: o.FSType}
@@ -168,6 +201,10 @@ func (s *session) offer(ctx context.Context) (err error) {
 		return err
 	}
 
+	var chores sync.WaitGroup
+	defer chores.Wait()
+	chores.Go(func() { KeepSnapshots(ctx, s.volume, s.orders.current, s.Logger) })
+	chores.Go(func() { s.announceHealth(ctx, offered) })
 	for pause := ordersInterval; ; {
 		select {
 		case <-ctx.Done():
@@ -178,8 +215,24 @@ func (s *session) offer(ctx context.Context) (err error) {
 		// A volume that cannot grow still serves.
 		if err := s.grow(ctx); err != nil && ctx.Err() == nil {
 			s.Logger.Error("cannot grow the volume", "error", err)
-			pause = 10 * time.Second
+			pause = retryInterval
 		}
+	}
+}
+
+// announceHealth keeps the device's announcement up to date, until ctx ends.
+func (s *session) announceHealth(ctx context.Context, offered handoff.Device) {
+	for peer.Sleep(ctx, healthInterval) == nil {
+		status, next := s.volume.Status(), offered
+		next.Health = handoff.Health{LostShards: s.first.K + s.first.R - status.WholeShards, Waiting: status.Waiting}
+		if next == offered {
+			continue
+		}
+		if err := next.Announce(s.DeviceDir); err != nil {
+			s.Logger.Warn("cannot announce the volume's health", "error", err)
+			continue
+		}
+		offered = next
 	}
 }
 

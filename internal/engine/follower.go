@@ -19,14 +19,7 @@ type follower struct {
 
 func (f *follower) current() *handoff.Orders { return f.orders.Load() }
 
-func (f *follower) addresses() []string {
-	agents := f.current().Agents
-	addresses := make([]string, len(agents))
-	for i, a := range agents {
-		addresses[i] = a.Address
-	}
-	return addresses
-}
+func (f *follower) addresses() []string { return f.current().Addresses() }
 
 // read loads the file. An agent whose address the manager has lost keeps its last one.
 func (f *follower) read() error {

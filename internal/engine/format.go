@@ -3,11 +3,17 @@ package engine
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
+	"errors"
 	"fmt"
 	"os/exec"
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
 )
+
+const extMagicOffset = 1080
+
+var extMagic = []byte{0x53, 0xef}
 
 // format makes the filesystem of a volume that has never been handed out. Anything written
 // to such a volume is from an earlier mkfs, which is kept if it finished and redone if not.
@@ -27,34 +33,80 @@ func (s *session) format(ctx context.Context, fsType string) error {
 	}
 
 	// The volume reads as zeros, so there is nothing to discard or to clear.
-	var mkfs *exec.Cmd
+	var err error
 	switch fsType {
 	case "ext4":
-		mkfs = exec.CommandContext(ctx, "mkfs.ext4", "-q", "-b", "4096", "-m", "0", "-e", "remount-ro",
-			"-E", "nodiscard,assume_storage_prezeroed=1", s.device.Path())
+		err = s.onDevice(ctx, "mkfs.ext4", "-q", "-b", "4096", "-m", "0", "-e", "remount-ro", "-E", "nodiscard,assume_storage_prezeroed=1")
 	case "xfs":
-		mkfs = exec.CommandContext(ctx, "mkfs.xfs", "-q", "-K", s.device.Path())
+		err = s.onDevice(ctx, "mkfs.xfs", "-q", "-K")
 	default:
-		return fmt.Errorf("unknown filesystem %q: use ext4 or xfs", fsType)
+		err = fmt.Errorf("unknown filesystem %q: use ext4 or xfs", fsType)
 	}
-	// A process that waits for the device cannot be killed until its I/O fails.
-	mkfs.Cancel = func() error {
-		s.device.Fail()
-		return mkfs.Process.Kill()
-	}
-	if output, err := mkfs.CombinedOutput(); err != nil {
-		return fmt.Errorf("%w: %s", err, bytes.TrimSpace(output))
+	if err != nil {
+		return err
 	}
 	return s.volume.Flush(ctx)
+}
+
+// finishCopy has a copied filesystem fill its volume. XFS grows only while mounted, so the CSI driver does that.
+func (s *session) finishCopy(ctx context.Context, fsType string) error {
+	head := make([]byte, blockdev.SectorBytes)
+	if err := s.volume.ReadAt(ctx, head, 0); err != nil {
+		return err
+	}
+	if size := ext4Bytes(head); fsType == "ext4" && size > 0 && size < s.volume.Size() {
+		if err := s.enlargeExt4(ctx); err != nil {
+			return err
+		}
+	}
+	return s.volume.MarkCopying(ctx, false)
+}
+
+func (s *session) enlargeExt4(ctx context.Context) error {
+	const errorsLeft = 4
+	err := s.onDevice(ctx, "e2fsck", "-f", "-p")
+	switch exit, _ := errors.AsType[*exec.ExitError](err); {
+	case err == nil, exit != nil && exit.Exited() && exit.ExitCode() < errorsLeft:
+		return s.onDevice(ctx, "resize2fs")
+	case exit != nil && exit.Exited():
+		// A copy may have been made just to rescue it.
+		s.Logger.Warn("the filesystem needs repair by hand, so it keeps its size", "error", err)
+		return ctx.Err()
+	}
+	return err
+}
+
+// ext4Bytes returns the size of the ext4 that a volume's first block describes, or 0. Volumes are too small
+// for the high half of its count of blocks to matter, except that the largest counts as 0.
+func ext4Bytes(head []byte) int64 {
+	const blocksOffset, blockSizeOffset, leastBlockBits = 1028, 1048, 10
+	if !bytes.HasPrefix(head[extMagicOffset:], extMagic) {
+		return 0
+	}
+	return int64(binary.LittleEndian.Uint32(head[blocksOffset:])) << (leastBlockBits + head[blockSizeOffset]%8)
+}
+
+// onDevice runs a program with the device as its last argument.
+func (s *session) onDevice(ctx context.Context, program string, args ...string) error {
+	cmd := exec.CommandContext(ctx, program, append(args, s.device.Path())...)
+	// A process that waits for the device cannot be killed until its I/O fails.
+	cmd.Cancel = func() error {
+		s.device.Fail()
+		return cmd.Process.Kill()
+	}
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(output))
+	}
+	return nil
 }
 
 // holdsFilesystem reports whether a volume's first block is that of a finished mkfs.
 // mkfs.ext4 writes the primary superblock last. mkfs.xfs writes it first, with
 // sb_inprogress set, and clears that last.
 func holdsFilesystem(head []byte) bool {
-	const extMagicOffset, xfsInProgressOffset = 1080, 126
+	const xfsInProgressOffset = 126
 	if bytes.HasPrefix(head, []byte("XFSB")) {
 		return head[xfsInProgressOffset] == 0
 	}
-	return bytes.HasPrefix(head[extMagicOffset:], []byte{0x53, 0xef})
+	return bytes.HasPrefix(head[extMagicOffset:], extMagic)
 }

@@ -99,3 +99,11 @@ overcommitPercent: {{ .Values.overcommitPercent }}
 repairsPerNode: {{ .Values.repair.perNode }}
 failover: {{ .Values.failover.enabled }}
 {{- end }}
+
+{{- define "codedvolume.csiProbe" -}}
+livenessProbe:
+  httpGet: {port: 9808}
+  periodSeconds: 20
+  timeoutSeconds: 10
+  failureThreshold: 6
+{{- end }}

@@ -22,11 +22,12 @@ spec:
         - name: driver
           {{- include "codedvolume.image" . | nindent 10 }}
           args: [csi, --socket=/csi/csi.sock, "--controller-namespace={{ .Release.Namespace }}"]
+          {{- include "codedvolume.csiProbe" . | nindent 10 }}
           {{- include "codedvolume.smallResources" . | nindent 10 }}
           {{- include "codedvolume.unprivileged" . | nindent 10 }}
           volumeMounts:
             - {name: socket, mountPath: /csi}
-        {{- range $name := list "provisioner" "attacher" "resizer" }}
+        {{- range $name := list "provisioner" "attacher" "resizer" (ternary "snapshotter" "" .Values.snapshots.enabled) | compact }}
         - name: {{ $name }}
           image: {{ (get $.Values.sidecars $name).image | quote }}
           imagePullPolicy: IfNotPresent

@@ -29,6 +29,7 @@ spec:
         - name: driver
           {{- include "codedvolume.image" . | nindent 10 }}
           args: [csi, --socket=/csi/csi.sock, --node-name=$(NODE_NAME)]
+          {{- include "codedvolume.csiProbe" . | nindent 10 }}
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}

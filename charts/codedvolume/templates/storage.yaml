@@ -22,3 +22,15 @@ parameters:
   {{ $key }}: {{ quote $value }}
   {{- end }}
 {{- end }}
+{{- if and .Values.snapshots.enabled (.Capabilities.APIVersions.Has "snapshot.storage.k8s.io/v1/VolumeSnapshotClass") }}
+---
+apiVersion: snapshot.storage.k8s.io/v1
+kind: VolumeSnapshotClass
+metadata:
+  name: codedvolume
+  annotations:
+    # Each driver has a default of its own.
+    snapshot.storage.kubernetes.io/is-default-class: "true"
+driver: codedvolume.io
+deletionPolicy: Delete
+{{- end }}

@@ -22,9 +22,8 @@ import (
 // DeviceDir is where a node's engines announce their devices. Nothing may be mounted under it.
 const DeviceDir = "/run/codedvolume"
 
-// Orders is an engine's configuration. The manager keeps it in an annotation of the
-// engine's pod, which the kubelet copies to a file.
-type Orders struct {
+// Volume says what a volume is, and where.
+type Volume struct {
 	VolumeID       string               `json:"volumeID"`
 	Name           string               `json:"name"`
 	K              int                  `json:"k"`
@@ -32,6 +31,29 @@ type Orders struct {
 	Construction   msrcode.Construction `json:"construction"`
 	ParityRepair   msrcode.ParityRepair `json:"parityRepair"`
 	MinWriteShards int                  `json:"minWriteShards"`
+	// Agents changes while the engine runs.
+	Agents []Agent `json:"agents"`
+}
+
+// Addresses lists the agents' addresses, by shard.
+func (v *Volume) Addresses() []string {
+	addresses := make([]string, len(v.Agents))
+	for i, a := range v.Agents {
+		addresses[i] = a.Address
+	}
+	return addresses
+}
+
+// Source is a snapshot of another volume.
+type Source struct {
+	Volume
+	SnapshotID string `json:"snapshotID"`
+}
+
+// Orders is an engine's configuration. The manager keeps it in an annotation of the
+// engine's pod, which the kubelet copies to a file.
+type Orders struct {
+	Volume
 	// MinEpoch and MaxEpoch bound the epoch that the engine takes. Its successor starts above both.
 	MinEpoch uint64 `json:"minEpoch"`
 	MaxEpoch uint64 `json:"maxEpoch"`
@@ -39,11 +61,15 @@ type Orders struct {
 	FSType string `json:"fsType,omitempty"`
 	// Format says that the volume has never been handed out, and needs its filesystem.
 	Format bool `json:"format,omitempty"`
+	// Source says that the volume has never been handed out, and is to be a copy of this.
+	Source *Source `json:"source,omitempty"`
 
 	// The fields below change while the engine runs.
 
-	SizeBytes int64   `json:"sizeBytes"`
-	Agents    []Agent `json:"agents"`
+	SizeBytes int64 `json:"sizeBytes"`
+	// Take and Drop list the IDs of snapshots. A snapshot that neither lists is left alone.
+	Take []string `json:"take,omitempty"`
+	Drop []string `json:"drop,omitempty"`
 	// Abandoned says that no consumer is left, so I/O that waits only blocks teardown.
 	Abandoned bool `json:"abandoned,omitempty"`
 }
@@ -76,6 +102,14 @@ type Device struct {
 	Tag      string `json:"tag"`
 	// FSType is empty for a raw device.
 	FSType string `json:"fsType,omitempty"`
+	Health Health `json:"health,omitzero"`
+}
+
+// Health is what ails a volume, as its engine sees it.
+type Health struct {
+	LostShards int `json:"lostShards,omitempty"`
+	// Waiting says why I/O waits, if it does.
+	Waiting string `json:"waiting,omitempty"`
 }
 
 func (d Device) file(dir string) string {

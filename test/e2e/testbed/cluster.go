@@ -135,6 +135,16 @@ func (c *Cluster) Helm(args ...string) string {
 // Docker runs docker.
 func (c *Cluster) Docker(args ...string) string { return must(c.run("", "docker", args...)) }
 
+// Run runs a program from the repository's root, with the cluster's kubeconfig.
+func (c *Cluster) Run(program string, args ...string) string {
+	return must(c.run("", program, args...))
+}
+
+// Shell runs a line as a person would who has bin in their PATH.
+func (c *Cluster) Shell(line string) string {
+	return must(c.run("", "bash", "-euo", "pipefail", "-c", "PATH=$PWD/bin:$PATH\n"+line))
+}
+
 // Tool builds one of the programs under hack/tools, and returns its path.
 func (c *Cluster) Tool(name string) string {
 	must(c.run("", filepath.Join(c.root, "hack", "tool"), name))

@@ -31,13 +31,23 @@ func (c *Cluster) CreateVolume(namespace, name string, spec ...string) *Volume {
 	c.Apply(namespace, Manifest(name, spec...))
 	v := &Volume{Namespace: namespace, Name: name, cluster: c}
 	v.ID = v.AwaitPhase(v1alpha1.PhaseHealthy).VolumeID
+	c.awaitBound(namespace, name)
+	return v
+}
 
-	var claim corev1.PersistentVolumeClaim
+// ClaimedVolume waits for the volume that the StorageClass makes for a claim.
+func (c *Cluster) ClaimedVolume(namespace, claim string) *Volume {
+	v := &Volume{Namespace: SystemNamespace, Name: c.awaitBound(namespace, claim).Spec.VolumeName, cluster: c}
+	v.ID = v.Status().VolumeID
+	return v
+}
+
+func (c *Cluster) awaitBound(namespace, name string) (claim corev1.PersistentVolumeClaim) {
 	Eventually(func() (corev1.PersistentVolumeClaimPhase, error) {
 		err := c.Get(namespace, name, &claim)
 		return claim.Status.Phase, err
 	}).Should(Equal(corev1.ClaimBound))
-	return v
+	return claim
 }
 
 // Status reads the volume's status.

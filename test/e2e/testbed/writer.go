@@ -57,6 +57,13 @@ func (v *Volume) DeployWriter(node string, fillBytes int64) *Writer {
 	return w
 }
 
+// Fork returns a writer of another claim, which expects all that this one has synced so far. Prefer deploys it.
+func (w *Writer) Fork(claim string) *Writer {
+	w.collect()
+	volume := &Volume{Namespace: w.volume.Namespace, Name: claim}
+	return &Writer{cluster: w.cluster, volume: volume, fillBytes: w.fillBytes, synced: maps.Clone(w.synced)}
+}
+
 func (w *Writer) name() string { return w.volume.Name + "-writer" }
 
 // Pod names the writer's pod.

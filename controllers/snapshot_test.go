@@ -1,0 +1,185 @@
+package controllers
+
+import (
+	"fmt"
+	"testing"
+
+	csipb "github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+func (w *world) snapshot(v *v1alpha1.CodedVolume, name string) (handle string) {
+	w.Helper()
+	response, err := w.driver.CreateSnapshot(w.Context(), &csipb.CreateSnapshotRequest{Name: name, SourceVolumeId: v.Status.VolumeID})
+	w.must(err)
+	if s := response.GetSnapshot(); !s.GetReadyToUse() || s.GetSizeBytes() != v.GrantedBytes() {
+		w.Errorf("the snapshot is %v", s)
+	}
+	return response.GetSnapshot().GetSnapshotId()
+}
+
+func (w *world) deleteSnapshot(handle string) {
+	w.Helper()
+	_, err := w.driver.DeleteSnapshot(w.Context(), &csipb.DeleteSnapshotRequest{SnapshotId: handle})
+	w.must(err)
+}
+
+// restore does what the external provisioner would, and gives the copy another code.
+func (w *world) restore(name, handle string, bytes int64) (*v1alpha1.CodedVolume, error) {
+	v := newVolume(name, 0, 0)
+	v.Namespace = operatorNamespace
+	_, err := w.driver.CreateVolume(w.Context(), &csipb.CreateVolumeRequest{
+		Name: name, Parameters: map[string]string{"k": "2", "r": "1", "construction": "ReedSolomon"},
+		VolumeCapabilities: []*csipb.VolumeCapability{mountAccess}, CapacityRange: &csipb.CapacityRange{RequiredBytes: bytes},
+		VolumeContentSource: &csipb.VolumeContentSource{Type: &csipb.VolumeContentSource_Snapshot{
+			Snapshot: &csipb.VolumeContentSource_SnapshotSource{SnapshotId: handle},
+		}},
+	})
+	if err == nil {
+		w.refresh(v)
+	}
+	return v, err
+}
+
+func copyOf(source *v1alpha1.CodedVolume, name string) *v1alpha1.CodedVolume {
+	v := newVolume(name, 2, 2)
+	v.Spec.Source = &v1alpha1.Source{VolumeID: source.Status.VolumeID}
+	return v
+}
+
+func (w *world) awaitIdle(v *v1alpha1.CodedVolume, snapshots int) {
+	w.Helper()
+	w.eventually(fmt.Sprintf("%d snapshots and no engine", snapshots), func() bool {
+		return w.refresh(v).Attachment == nil && len(v.Status.Snapshots) == snapshots
+	})
+}
+
+func TestASnapshotKeepsItsDeletedVolumeUntilItIsDeletedToo(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n0")
+	w.write(log, 0)
+	handle := w.snapshot(v, "before")
+	w.must(log.Discard(t.Context(), 0, dataBytes))
+	w.write(log, 1)
+	if again := w.snapshot(v, "before"); again != handle {
+		t.Errorf("one name gave %s and %s", handle, again)
+	}
+	w.detach(v)
+	w.must(api.Delete(t.Context(), v))
+	w.eventually("the volume to name its snapshot", func() bool {
+		return len(w.refresh(v).Snapshots) == 1 && readyMessage(v) ==
+			"the volume is deleted once nothing uses it: it waits for its snapshots to be deleted ("+v.Status.Snapshots[0].ID+")"
+	})
+
+	if _, err := w.restore("small", handle, 32<<20); status.Code(err) != codes.OutOfRange {
+		t.Errorf("restoring into less room: %v", err)
+	}
+	restored, err := w.restore("restored", handle, 128<<20)
+	w.must(err)
+	w.deleteSnapshot(handle)
+	w.eventually("the volume and its shards to go", func() bool { return !w.exists(v) && !w.holds("n0", v) })
+	w.awaitIdle(restored, 0)
+	w.eventually("the reader's certificate to go", func() bool {
+		secret, err := find(t.Context(), api, operatorNamespace, sourceSecret(restored.Status.VolumeID), &corev1.Secret{})
+		return err == nil && secret == nil
+	})
+	log = w.attach(restored, "n1")
+	w.verify(log, 0)
+	if orders := w.engine(restored).orders; orders.Source != nil || orders.Format || log.Status().LiveBytes != dataBytes {
+		t.Errorf("the copy has %d bytes, and its next engine got %+v", log.Status().LiveBytes, orders)
+	}
+	if _, err := w.restore("late", handle, 128<<20); status.Code(err) != codes.NotFound {
+		t.Errorf("restoring a deleted snapshot: %v", err)
+	}
+}
+
+func readyMessage(v *v1alpha1.CodedVolume) string {
+	for _, c := range v.Status.Conditions {
+		if c.Type == v1alpha1.ConditionReady {
+			return c.Message
+		}
+	}
+	return ""
+}
+
+func TestADetachedVolumeIsSnapshottedAndClonedAndItsSnapshotsAreFoundAgain(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(v, "n0"), 0)
+	w.detach(v)
+	handle := w.snapshot(v, "kept")
+	clone := w.create(copyOf(v, "clone"))
+	w.awaitIdle(v, 1)
+	w.verify(w.attach(clone, "n2"), 0)
+
+	w.must(api.Status().Patch(t.Context(), v, mergePatch(`{"status":{"snapshots":null}}`)))
+	w.eventually("the shards' snapshot to be listed", func() bool { return len(w.refresh(v).Snapshots) == 1 })
+	w.deleteSnapshot(handle)
+	w.awaitIdle(v, 0)
+	w.consistently("the snapshot stays deleted", func() bool { return len(w.refresh(v).Snapshots) == 0 })
+	w.verify(w.attach(v, "n1"), 0)
+}
+
+func TestACopyWithABadSourceSaysWhyAndIsNeverAttached(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(v, "n0"), 0)
+	foreign, xfs, unknown, small := copyOf(v, "foreign"), copyOf(v, "xfs"), copyOf(v, "unknown"), copyOf(v, "small")
+	foreign.Namespace = "kube-public"
+	xfs.Spec.FSType, xfs.Spec.Size = v1alpha1.XFS, resource.MustParse("300Mi")
+	unknown.Spec.Source.SnapshotID = v.Status.VolumeID
+	small.Spec.Size = resource.MustParse("32Mi")
+	for bad, want := range map[*v1alpha1.CodedVolume]string{
+		foreign: "no other CodedVolume in namespace kube-public", xfs: "fsType is ext4", unknown: "has no snapshot", small: "raise the size to 64Mi",
+	} {
+		w.must(api.Create(t.Context(), bad))
+		w.contains(w.awaitCondition(bad, v1alpha1.ConditionReady, v1alpha1.ReasonBadSource), want)
+	}
+	w.must(api.Status().Patch(t.Context(), foreign, mergePatch(`{"status":{"requestedNode":"n1"}}`)))
+	w.consistently("it gets no engine, and no snapshot", func() bool {
+		return w.refresh(foreign).Attachment == nil && w.refresh(v).Snapshot(foreign.Status.VolumeID) == nil
+	})
+	if api.Patch(t.Context(), foreign, mergePatch(`{"spec":{"source":null}}`)) == nil {
+		t.Error("the source can be changed")
+	}
+
+	w.patch(small, `{"spec":{"size":"64Mi"}}`)
+	w.verify(w.attach(small, "n1"), 0)
+}
+
+func TestAnUnfinishedCopyIsNotAdopted(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n0")
+	w.write(log, 0)
+	w.must(log.MarkCopying(t.Context(), true))
+	w.detach(v)
+	w.stopManager()
+	w.patch(v, `{"metadata":{"finalizers":null}}`)
+	w.must(api.Delete(t.Context(), v))
+	w.startManager()
+	w.eventually("orphans", func() bool { return len(w.storageNode("n1").Status.Orphans) == 1 })
+
+	heir := newVolume("data", 2, 2)
+	heir.Annotations = map[string]string{v1alpha1.AdoptAnnotation: v.Status.VolumeID}
+	w.must(api.Create(t.Context(), heir))
+	w.contains(w.awaitCondition(heir, v1alpha1.ConditionReady, "CannotAdopt"), "a copy that was never finished")
+}
+
+func TestSpaceThatSnapshotsTakeIsNotPromisedAgain(t *testing.T) {
+	r := scene("abcd", 0, "abcd")
+	v := r.volumes[0].DeepCopy()
+	r.survey["a"].shards = map[string]*agent.ShardStatus{v.Status.VolumeID: {StoredBytes: 1 << 40}}
+	v.Status.Provisioned, v.Status.Snapshots = false, []v1alpha1.Snapshot{{}}
+	r.addVolume(v)
+	if full := r.promise([]string{"b", "a"}, 1<<30, 100); full != "a" {
+		t.Errorf("the full node is %q", full)
+	}
+}
