@@ -118,7 +118,7 @@ var _ = Describe("PostgreSQL", soak, func() {
 		cluster.Heal()
 
 		By("growing the claim")
-		cluster.Kubectl("patch", "pvc", string(bank), "--namespace", namespace, "--patch", `{"spec": {"resources": {"requests": {"storage": "2Gi"}}}}`)
+		requestSize(string(bank), "2Gi")
 		Eventually(claimCapacity).WithArguments(string(bank)).Should(Equal("2Gi"))
 
 		By("taking a snapshot under load")

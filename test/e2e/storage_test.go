@@ -132,6 +132,11 @@ func restartApp() {
 	Eventually(inApp).WithArguments("echo up").Should(Equal("up\n"))
 }
 
+func requestSize(claim, size string) {
+	GinkgoHelper()
+	cluster.Kubectl("patch", "pvc", claim, "--namespace", namespace, "--patch", `{"spec": {"resources": {"requests": {"storage": "`+size+`"}}}}`)
+}
+
 func claimCapacity(name string) (string, error) {
 	var claim corev1.PersistentVolumeClaim
 	err := cluster.Get(namespace, name, &claim)
@@ -155,9 +160,11 @@ var _ = Describe("Storage", func() {
 			Should(MatchRegexp("FailedScheduling.*ReadWriteOncePod"))
 		cluster.Kubectl("delete", "pod", "rival", "--namespace", namespace)
 
-		By("growing it while it is mounted")
-		cluster.Kubectl("patch", "pvc", "data-app-0", "--namespace", namespace, "--type", "merge",
-			"--patch", `{"spec": {"resources": {"requests": {"storage": "1Gi"}}}}`)
+		By("asking for more than fits, and then growing it while it is mounted")
+		requestSize("data-app-0", "15Ti")
+		Eventually(cluster.Kubectl).WithArguments("events", "--namespace", namespace, "--for", "pvc/data-app-0").
+			Should(ContainSubstring("has no room"))
+		requestSize("data-app-0", "1Gi")
 		Eventually(claimCapacity).WithArguments("data-app-0").Should(Equal("1Gi"))
 		Expect(numberInApp("df -m --output=size /data | tail -1")).To(BeNumerically(">", 900))
 		restartApp()
@@ -197,11 +204,20 @@ var _ = Describe("Storage", func() {
 	})
 
 	It("is a raw device that grows from spec.size", soak, func() {
-		cluster.CreateVolume(namespace, "data", "size: 64Mi", "volumeMode: Block")
+		volume := cluster.CreateVolume(namespace, "data", "size: 64Mi", "volumeMode: Block")
 		cluster.Apply(namespace, rawDeviceManifest)
 		Eventually(numberInApp).WithArguments("wc -c </dev/data").Should(BeEquivalentTo(64 * testbed.MiB))
 
-		cluster.Kubectl("patch", "codedvolume", "data", "--namespace", namespace, "--type", "merge", "--patch", `{"spec": {"size": "96Mi"}}`)
+		resize := func(size string) error {
+			_, err := cluster.TryKubectl("patch", "cv", "data", "--namespace", namespace, "--type", "merge", "--patch", `{"spec": {"size": "`+size+`"}}`)
+			return err
+		}
+		Expect(resize("32Mi")).To(MatchError(ContainSubstring("shrink")))
+		Expect(resize("15Ti")).To(Succeed())
+		volume.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) {
+			g.Expect(condition(status, v1alpha1.ConditionResized)).To(HavePrefix("NoRoom"))
+		})
+		Expect(resize("96Mi")).To(Succeed())
 		Eventually(claimCapacity).WithArguments("data").Should(Equal("96Mi"))
 		Expect(inApp("printf past-the-old-end | dd of=/dev/data bs=1M seek=80 conv=fsync status=none")).To(BeEmpty())
 		restartApp()
