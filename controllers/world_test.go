@@ -15,6 +15,8 @@ import (
 	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
@@ -118,8 +120,8 @@ func (w *world) clear() {
 		for _, item := range items {
 			obj := item.(client.Object)
 			if v, ok := obj.(*v1alpha1.CodedVolume); ok && w.Failed() {
-				status, _ := yaml.Marshal(v.Status)
-				w.Logf("status of %s:\n%s", v.Name, status)
+				text, _ := yaml.Marshal(v.Status)
+				w.Logf("status of %s:\n%s", v.Name, text)
 			} else if e, ok := obj.(*corev1.Event); ok && w.Failed() {
 				w.Logf("event %s %s: %s", e.InvolvedObject.Name, e.Reason, e.Message)
 			}
@@ -280,8 +282,12 @@ var mountAccess = &csipb.VolumeCapability{
 // attach does what the external attacher would, and returns the engine's log.
 func (w *world) attach(v *v1alpha1.CodedVolume, node string) *volume.Volume {
 	w.Helper()
-	_, err := w.driver.ControllerPublishVolume(w.Context(), &csipb.ControllerPublishVolumeRequest{
-		VolumeId: v.Status.VolumeID, NodeId: node, VolumeCapability: mountAccess,
+	var err error
+	w.eventually("an engine on "+node, func() bool {
+		_, err = w.driver.ControllerPublishVolume(w.Context(), &csipb.ControllerPublishVolumeRequest{
+			VolumeId: v.Status.VolumeID, NodeId: node, VolumeCapability: mountAccess,
+		})
+		return status.Code(err) != codes.Unavailable // The attacher calls again.
 	})
 	w.must(err)
 	return w.engine(v).volume

@@ -43,10 +43,13 @@ func (c *Controller) ControllerPublishVolume(ctx context.Context, request *csi.C
 			return "an engine", c.request(ctx, volume, node)
 		case requested != node:
 			return "", status.Errorf(codes.FailedPrecondition, "the volume is attached to node %s", requested)
-		case engine == nil || engine.Node != node || !engine.Ready || engine.Background:
-			return fmt.Sprintf("an engine on node %s: %s", node, explain(volume)), nil
+		case engine != nil && engine.Node == node && engine.Ready && !engine.Background:
+			return "", nil
+		case volume.Status.Phase == v1alpha1.PhaseUnavailable:
+			// This may last, and the pod learns why only when the call ends. The request stands.
+			return "", status.Error(codes.Unavailable, explain(volume))
 		}
-		return "", nil
+		return fmt.Sprintf("an engine on node %s: %s", node, explain(volume)), nil
 	})
 	if err != nil {
 		return nil, err
