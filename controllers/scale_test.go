@@ -3,41 +3,57 @@ package controllers
 import (
 	"fmt"
 	"maps"
+	"os/exec"
+	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
+	"github.com/prometheus/procfs"
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/yaml"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 )
 
-// BenchmarkScale holds many volumes on 200 nodes. The agents are real and share the process,
-// so its memory and CPU are upper bounds for the manager's. Run it with -benchtime 1x.
+// BenchmarkScale holds many volumes on 200 nodes. The manager is a process of its own. The agents share
+// this one, and keep their empty shards in memory. Run it with -benchtime 1x.
 func BenchmarkScale(b *testing.B) {
-	const nodes, quietFor, repairDelay = 200, 20 * time.Second, 10 * time.Second
-	w := newWorld(b, nodes, func(w *world) {
-		w.options.PollInterval, w.kubelet.pause, w.kubelet.bindsNothing = 0, 5*time.Second, true
-	})
-	made := 0
-	for _, count := range []int{200, 2000} {
+	const nodes, few, many, quietFor, repairDelay = 200, 200, 2000, 20 * time.Second, 10 * time.Second
+	b.Setenv("TMPDIR", "/dev/shm")
+	w := newWorld(b, 0, func(w *world) { w.kubelet.pause, w.kubelet.bindsNothing = 5*time.Second, true })
+	usage := w.startManagerProcess()
+	for i := range nodes {
+		w.addNode(fmt.Sprint("n", i))
+	}
+	w.awaitAgents()
+	atMost := func(goal, got float64, unit string) {
+		if b.ReportMetric(got, unit); got > goal {
+			b.Errorf("%.2f %s is above the goal of %g", got, unit, goal)
+		}
+	}
+
+	made, idle, peak := 0, map[int]float64{}, map[int]float64{}
+	for _, count := range []int{few, many} {
 		for ; made < count; made++ {
 			v := newVolume(fmt.Sprint("data-", made), 4, 2)
 			v.Spec.RepairDelay.Duration = repairDelay
 			w.must(api.Create(b.Context(), v))
 		}
 		before := w.awaitAllHealthy()
-		cpu, _ := w.usage()
+		start, _ := usage()
 		time.Sleep(quietFor)
-		cpuAfter, peakMiB := w.usage()
+		end, peakMiB := usage()
 		if !maps.Equal(before, w.awaitAllHealthy()) {
 			b.Errorf("with %d volumes, a quiet cluster was written to", count)
 		}
-		b.ReportMetric(100*(cpuAfter-cpu).Seconds()/quietFor.Seconds(), fmt.Sprintf("idle-cpu%%@%d", count))
-		b.ReportMetric(float64(peakMiB), fmt.Sprintf("peak-MiB@%d", count))
+		idle[count], peak[count] = 100*(end-start)/quietFor.Seconds(), peakMiB
+		b.ReportMetric(idle[count], fmt.Sprintf("idle-cpu%%@%d", count))
+		b.ReportMetric(peakMiB, fmt.Sprintf("peak-MiB@%d", count))
 	}
+	atMost(many/few, idle[many]/idle[few], "cpu-growth")
+	atMost(many/few, peak[many]/peak[few], "memory-growth")
 
 	var affected []*v1alpha1.CodedVolume
 	for _, v := range w.volumes() {
@@ -60,12 +76,14 @@ func BenchmarkScale(b *testing.B) {
 		w.must(api.List(b.Context(), &events, client.InNamespace(userNamespace), client.MatchingFields{"reason": "Replacing"}))
 		return len(events.Items) > 0
 	})
-	b.ReportMetric(time.Since(due).Seconds(), "s-from-delay-to-repair")
+	atMost(5, time.Since(due).Seconds(), "s-from-delay-to-repair")
 	w.eventually("every repair", func() bool {
 		return !slices.ContainsFunc(affected, func(v *v1alpha1.CodedVolume) bool {
 			return w.refresh(v).Phase != v1alpha1.PhaseHealthy
 		})
 	})
+	_, peakMiB := usage()
+	atMost(500, peakMiB, "peak-MiB")
 	b.ReportMetric(0, "ns/op")
 }
 
@@ -94,8 +112,26 @@ func (w *world) awaitAllHealthy() map[string]string {
 	return nil
 }
 
-func (w *world) usage() (cpu time.Duration, peakMiB int64) {
-	var u syscall.Rusage
-	w.must(syscall.Getrusage(syscall.RUSAGE_SELF, &u))
-	return time.Duration(u.Utime.Nano() + u.Stime.Nano()), u.Maxrss >> 10
+// startManagerProcess replaces the world's manager, and returns a function that reads what it has used.
+func (w *world) startManagerProcess() func() (cpuSeconds, peakMiB float64) {
+	w.stopManager()
+	sh := w.shell()
+	options, err := yaml.Marshal(w.options)
+	w.must(err)
+	commands, err := builtCommands()
+	w.must(err)
+	cmd := exec.CommandContext(w.Context(), filepath.Join(commands, "codedvolume"),
+		"manager", "--config", sh.file("manager.yaml", string(options)), "--health-address=0", "--metrics-address=0")
+	cmd.Env = sh.env
+	w.must(cmd.Start())
+	w.Cleanup(func() { _ = cmd.Wait() })
+	process, err := procfs.NewProc(cmd.Process.Pid)
+	w.must(err)
+	return func() (float64, float64) {
+		stat, err := process.Stat()
+		w.must(err)
+		status, err := process.NewStatus()
+		w.must(err)
+		return stat.CPUTime(), float64(status.VmHWM) / (1 << 20)
+	}
 }
