@@ -12,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/pki"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -115,6 +116,52 @@ func TestWipedDiskIsRepairedAtOnce(t *testing.T) {
 			w.verifyWithout(v, []int{1, 2}, 0)
 		})
 	}
+}
+
+func TestARepairIsReportedThoughAnotherFollowedItUnseen(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	home := v.Status.Shards[0].Node
+	w.write(w.attach(v, v.Status.Shards[3].Node), 0)
+	w.detach(v)
+	w.stopManager()
+	w.kubelet.setDown(home, true)
+	w.must(os.RemoveAll(filepath.Join(w.kubelet.dir, home)))
+	w.kubelet.setDown(home, false)
+	w.repairByHand(v, 0)
+	w.repairByHand(v, 0)
+
+	w.startManager()
+	if repair := w.awaitRepair(v, 0, home); repair.BytesRebuilt < dataBytes/2 {
+		t.Errorf("last repair: %+v", repair)
+	}
+}
+
+// repairByHand does what a manager would, and waits for the end.
+func (w *world) repairByHand(v *v1alpha1.CodedVolume, shard int) {
+	w.Helper()
+	issuer, err := newIssuer(w.Context(), &cluster{Client: api, live: api, options: w.options})
+	w.must(err)
+	volume, err := describe(v)
+	w.must(err)
+	request := agent.RepairRequest{Volume: volume, Shard: shard}
+	w.eventually("the agent to take the order", func() bool {
+		request.Agents = nil
+		for _, node := range currentNodes(v) {
+			request.Agents = append(request.Agents, fmt.Sprintf("%s:%d", w.agentPod(node).Status.PodIP, w.kubelet.port))
+		}
+		client, err := agent.Dial(request.Agents[shard], pki.NewCredentials(issuer.ownBundle).DialOptions()...)
+		w.must(err)
+		defer client.Close()
+		if client.Repair(w.Context(), request) != nil {
+			return false
+		}
+		w.eventually("the repair to end", func() bool {
+			status, err := client.Status(w.Context())
+			return err == nil && !status.Shards[0].Repair.Running
+		})
+		return true
+	})
 }
 
 func TestWipingEveryDiskMakesNoEmptyVolume(t *testing.T) {

@@ -64,6 +64,9 @@ func newerRepair(volume *v1alpha1.CodedVolume, h *health) *v1alpha1.Repair {
 			continue
 		}
 		r := held.Repair
+		if held.EarlierRepair != nil && (r.Running || r.Error != "" || r.BytesRebuilt == 0) {
+			r = held.EarlierRepair
+		}
 		finished := r.Finished.Truncate(time.Microsecond)
 		if r.Running || r.Error != "" || r.BytesRebuilt == 0 || methods[r.Method] == "" ||
 			latest != nil && !finished.After(latest.CompletionTime.Time) {

@@ -249,7 +249,9 @@ type ShardReport struct {
 	Repair    *RepairReport `protobuf:"bytes,9,opt,name=repair,proto3" json:"repair,omitempty"`
 	Scrubbing bool          `protobuf:"varint,10,opt,name=scrubbing,proto3" json:"scrubbing,omitempty"`
 	// Whether the newest stream is open and has stored a root, so that the shard has missed nothing since.
-	InStep        bool `protobuf:"varint,11,opt,name=in_step,json=inStep,proto3" json:"in_step,omitempty"`
+	InStep bool `protobuf:"varint,11,opt,name=in_step,json=inStep,proto3" json:"in_step,omitempty"`
+	// The last repair before that one which succeeded and rebuilt anything.
+	EarlierRepair *RepairReport `protobuf:"bytes,12,opt,name=earlier_repair,json=earlierRepair,proto3" json:"earlier_repair,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -359,6 +361,13 @@ func (x *ShardReport) GetInStep() bool {
 		return x.InStep
 	}
 	return false
+}
+
+func (x *ShardReport) GetEarlierRepair() *RepairReport {
+	if x != nil {
+		return x.EarlierRepair
+	}
+	return nil
 }
 
 type RepairReport struct {
@@ -1933,7 +1942,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\"3\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05token\x18\x02 \x01(\x06R\x05token\"\x98\x03\n" +
+	"\x05token\x18\x02 \x01(\x06R\x05token\"\xe3\x03\n" +
 	"\vShardReport\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\fR\x05state\x12\x1f\n" +
 	"\vopen_length\x18\x02 \x01(\rR\n" +
@@ -1948,7 +1957,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x06repair\x18\t \x01(\v2\".codedvolume.agent.v1.RepairReportR\x06repair\x12\x1c\n" +
 	"\tscrubbing\x18\n" +
 	" \x01(\bR\tscrubbing\x12\x17\n" +
-	"\ain_step\x18\v \x01(\bR\x06inStep\"\xb6\x02\n" +
+	"\ain_step\x18\v \x01(\bR\x06inStep\x12I\n" +
+	"\x0eearlier_repair\x18\f \x01(\v2\".codedvolume.agent.v1.RepairReportR\rearlierRepair\"\xb6\x02\n" +
 	"\fRepairReport\x12\x18\n" +
 	"\arunning\x18\x01 \x01(\bR\arunning\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12'\n" +
@@ -2137,45 +2147,46 @@ var file_codedvolume_agent_v1_agent_proto_goTypes = []any{
 var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
 	0,  // 0: codedvolume.agent.v1.ShardReport.space:type_name -> codedvolume.agent.v1.Space
 	5,  // 1: codedvolume.agent.v1.ShardReport.repair:type_name -> codedvolume.agent.v1.RepairReport
-	4,  // 2: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
-	3,  // 3: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	3,  // 4: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	2,  // 5: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	20, // 6: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
-	0,  // 7: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
-	23, // 8: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
-	1,  // 9: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
-	2,  // 10: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	2,  // 11: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	6,  // 12: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
-	8,  // 13: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
-	10, // 14: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
-	12, // 15: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
-	14, // 16: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
-	16, // 17: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
-	17, // 18: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
-	18, // 19: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
-	19, // 20: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
-	22, // 21: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
-	25, // 22: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
-	27, // 23: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
-	7,  // 24: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
-	9,  // 25: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
-	11, // 26: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
-	13, // 27: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
-	15, // 28: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
-	4,  // 29: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
-	4,  // 30: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
-	4,  // 31: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
-	21, // 32: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
-	24, // 33: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
-	26, // 34: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
-	28, // 35: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
-	24, // [24:36] is the sub-list for method output_type
-	12, // [12:24] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	5,  // 2: codedvolume.agent.v1.ShardReport.earlier_repair:type_name -> codedvolume.agent.v1.RepairReport
+	4,  // 3: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
+	3,  // 4: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	3,  // 5: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	2,  // 6: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	20, // 7: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
+	0,  // 8: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
+	23, // 9: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
+	1,  // 10: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
+	2,  // 11: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	2,  // 12: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	6,  // 13: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
+	8,  // 14: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
+	10, // 15: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
+	12, // 16: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
+	14, // 17: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
+	16, // 18: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
+	17, // 19: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
+	18, // 20: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
+	19, // 21: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
+	22, // 22: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
+	25, // 23: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
+	27, // 24: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
+	7,  // 25: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
+	9,  // 26: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
+	11, // 27: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
+	13, // 28: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
+	15, // 29: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
+	4,  // 30: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
+	4,  // 31: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
+	4,  // 32: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
+	21, // 33: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
+	24, // 34: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
+	26, // 35: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
+	28, // 36: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
+	25, // [25:37] is the sub-list for method output_type
+	13, // [13:25] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_codedvolume_agent_v1_agent_proto_init() }

@@ -53,7 +53,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 			StoredBytes: shard.GetStoredBytes(), MissingBytes: shard.GetMissingBytes(), DamagedSegments: int(shard.GetDamagedSegments()),
 			Epoch: state.Granted.Epoch, Attached: report.Attached,
 			Scrubbed: time.Unix(state.ScrubbedUnix, 0), Scrubbing: shard.GetScrubbing(),
-			Repair: repairStatus(shard.GetRepair()), report: report,
+			Repair: repairStatus(shard.GetRepair()), EarlierRepair: repairStatus(shard.GetEarlierRepair()), report: report,
 		})
 	}
 	return status, nil

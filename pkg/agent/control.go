@@ -109,7 +109,8 @@ func (s *service) report(shard *shardstore.Shard, withRoot bool) *agentpb.ShardR
 	// The repair is read first, so that one which has ended is never shown beside the gaps it filled.
 	s.mu.Lock()
 	writers := s.writers[shard.Volume.ID]
-	m := &agentpb.ShardReport{Attached: writers != nil, InStep: writers.inStep(), Repair: s.repairs[shard.Volume.ID].report()}
+	repair := s.repairs[shard.Volume.ID]
+	m := &agentpb.ShardReport{Attached: writers != nil, InStep: writers.inStep(), Repair: repair.report(), EarlierRepair: repair.earlierReport()}
 	s.mu.Unlock()
 	m.Scrubbing, m.Space = s.scrubber.has(shard), s.space()
 	sum := shard.Summary()

@@ -46,6 +46,8 @@ type repair struct {
 	stopPass          context.CancelFunc
 	started, finished time.Time
 	err               error
+	// earlier is the last repair before this one that succeeded and rebuilt anything.
+	earlier *agentpb.RepairReport
 }
 
 func (r *repair) running() bool { return r != nil && r.finished.IsZero() }
@@ -67,6 +69,13 @@ func (r *repair) report() *agentpb.RepairReport {
 		m.Error = r.err.Error()
 	}
 	return m
+}
+
+func (r *repair) earlierReport() *agentpb.RepairReport {
+	if r == nil {
+		return nil
+	}
+	return r.earlier
 }
 
 func (s *service) Repair(ctx context.Context, m *agentpb.RepairRequest) (*agentpb.RepairResponse, error) {
@@ -127,8 +136,13 @@ func (s *service) startRepair(o order) (*repair, error) {
 		return r, r.redirect(o)
 	}
 	ctx, stop := context.WithCancel(s.ctx)
+	earlier := r.earlierReport()
+	if r != nil && r.err == nil && r.rebuilt() > 0 {
+		earlier = r.report()
+	}
 	r = &repair{
-		rate: newLimiter(o.BytesPerSecond), stop: stop, stopPass: func() {}, order: o, started: time.Now(),
+		earlier: earlier,
+		rate:    newLimiter(o.BytesPerSecond), stop: stop, stopPass: func() {}, order: o, started: time.Now(),
 		enrolled: make(chan struct{}), done: make(chan struct{}),
 	}
 	s.repairs[o.Volume.ID] = r

@@ -59,6 +59,9 @@ type ShardStatus struct {
 	Scrubbing bool
 	// Repair is the running repair or the last since the agent started, and nil if there was none.
 	Repair *RepairStatus
+	// EarlierRepair is the last before that which succeeded and rebuilt anything, or nil. A caller that
+	// polls may have missed its end.
+	EarlierRepair *RepairStatus
 
 	report *quorum.Report
 }
