@@ -111,3 +111,14 @@ func TestExamplesAreAccepted(t *testing.T) {
 		sh.run("kubectl apply --dry-run=server --warnings-as-errors -f "+filepath.Join("examples", name), `\.apps/.* created`)
 	}
 }
+
+func TestTheChartsSwitchesGiveValidManifests(t *testing.T) {
+	sh := (&world{TB: t}).shell()
+	const render = "helm template codedvolume charts/codedvolume --kube-version 1.37.0 --namespace " + operatorNamespace
+	text := sh.run(render+" --set networkPolicy.enabled=true,failover.enabled=false,snapshots.enabled=false", "failover: false")
+	if strings.Contains(text, "csi-snapshotter") {
+		t.Error("the snapshotter cannot be turned off")
+	}
+	sh.run("kubectl apply --server-side --force-conflicts --dry-run=server -f "+sh.file("chart.yaml", text), "^networkpolicy.*/codedvolume-agents")
+	sh.run(render+" --api-versions snapshot.storage.k8s.io/v1/VolumeSnapshotClass", "^kind: VolumeSnapshotClass")
+}
