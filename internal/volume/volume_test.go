@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
@@ -130,6 +131,30 @@ func TestAShardMovesByCopy(t *testing.T) {
 	f.clients[2] = sourceClient
 	f.stop(0, 1)
 	f.verify(f.attach())
+}
+
+func TestARepairGoesOnUntilTheEngineUsesTheNewDisk(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	v := f.attach()
+	f.write(v, 0, 1<<20)
+	f.must(v.Flush(f.ctx))
+	f.stop(2)
+	f.engines, f.dirs[2] = nil, t.TempDir()
+	f.start(2)
+	f.engines = []*volume.Volume{v}
+	f.must(f.clients[2].Repair(f.ctx, agent.RepairRequest{Volume: f.info, Shard: 2, Agents: f.addrs}))
+	f.eventually("the new disk has the data", func() bool { s := f.status(2); return s.MissingBytes == 0 && s.Repair.BytesRebuilt > 0 })
+	time.Sleep(time.Second)
+
+	f.write(v, 0, block)
+	f.must(v.Flush(f.ctx))
+	v.SetAgents(slices.Clone(f.addrs))
+	f.awaitHealthy()
+	if got := f.awaitRepair(2); got.BytesRebuilt < 1<<20/4 {
+		t.Errorf("the repair is reported as %+v, without the bulk of it", got)
+	}
+	f.stop(0, 1)
+	f.verify(v)
 }
 
 func TestAnEnrolledShardCopiesItsOlderDiskWithFewerThanKOthers(t *testing.T) {

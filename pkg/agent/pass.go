@@ -30,8 +30,8 @@ type pass struct {
 	// silent is the ShardSet of those that stopped answering. They are not asked again in this pass.
 	silent atomic.Uint32
 	shard  *shardstore.Shard
-	// joined is set if an attached engine sends this shard its writes.
-	joined bool
+	// attached is set if the volume has an engine, and joined if that sends this shard its writes.
+	attached, joined bool
 	// voter is the shard's own report, if no newer disk has replaced it.
 	voter *quorum.Report
 	// retry is set if the pass before failed.
@@ -123,7 +123,7 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	}
 	self.Generation = max(self.Generation, own.State.Self.Generation)
 
-	p.joined = view.Voters.Has(index) && view.Writing(index)
+	p.attached, p.joined = view.Attached, view.Voters.Has(index) && view.Writing(index)
 	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
 	doubt := p.retry && view.Root.IsOpen() && !view.Attached
 	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || doubt && answers.Quorate()) {

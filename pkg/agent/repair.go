@@ -22,6 +22,9 @@ const (
 	maxFailedPasses = 4
 	maxPasses       = 60
 	passPause       = 250 * time.Millisecond
+	// joinPasses is how long a whole shard waits for an attached engine to write to it. Were the repair to
+	// end before that, the few records in between would take another, which would be reported in its place.
+	joinPasses = 20
 )
 
 // order is what a repair has been asked to do.
@@ -193,7 +196,7 @@ func (s *service) runRepair(ctx context.Context, r *repair) {
 	defer r.stop()
 	helpers := newHelpers(s.dial, &r.transferred)
 	defer helpers.close()
-	failures := 0
+	failures, waited, wasAttached := 0, 0, false
 	for passes := 1; ; passes++ {
 		passCtx, stopPass := context.WithCancel(ctx)
 		s.mu.Lock()
@@ -209,6 +212,11 @@ func (s *service) runRepair(ctx context.Context, r *repair) {
 		if err == nil && !whole {
 			err = errOutrun
 		}
+		// An engine is out of sight for a moment when it reconnects to drop the older disk.
+		if whole && !p.joined && (p.attached || wasAttached) && waited < joinPasses {
+			whole, waited = false, waited+1
+		}
+		wasAttached = p.attached
 		hopeless := failures >= maxFailedPasses || passes >= maxPasses || ctx.Err() != nil
 		if (whole || hopeless) && s.finishRepair(r, err, hopeless) {
 			return
