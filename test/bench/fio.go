@@ -3,7 +3,6 @@ package main
 import (
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
@@ -121,8 +120,8 @@ func (b *bench) fioAtOnce(t target, w workload, extent []string, interrupted boo
 		}
 		return bytes
 	}
-	args := slices.Concat([]string{"fio", "--name=bench", "--thread", "--output-format=json", fmt.Sprintf("--randseed=%d", rand.Uint32())},
-		t.args, w.args, extent)
+	// With randrepeat on, fio 3.33 visits the same blocks in every run, whatever its seed.
+	args := slices.Concat([]string{"fio", "--name=bench", "--thread", "--output-format=json", "--randrepeat=0"}, t.args, w.args, extent)
 	if w.writes {
 		args = append(args, "--end_fsync=1")
 	}
