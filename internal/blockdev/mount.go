@@ -13,7 +13,6 @@ import (
 )
 
 const (
-	// Every write under way holds a buffer of this size, however small it is.
 	maxRequestBytes = 512 << 10
 	maxBackground   = 256
 )
@@ -26,17 +25,16 @@ func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err
 	if err != nil {
 		return 0, nil, err
 	}
-	// The server owns conn from here on.
-	server, err := fuse.NewServer(f, "/dev/fd/"+strconv.Itoa(conn), &fuse.MountOptions{
+	protocol := fuse.NewProtocolServer(f, &fuse.MountOptions{
 		Name:          "codedvolume",
 		MaxWrite:      maxRequestBytes,
 		MaxBackground: maxBackground,
 		// Without this the kernel sends one request at a time.
 		ExtraCapabilities: fuse.CAP_ASYNC_DIO,
-		DisableSplice:     true,
 		DisableXAttrs:     true,
 		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	})
+	server, err := newPump(conn, protocol, logger)
 	if err != nil {
 		_ = unix.Close(mount)
 		return 0, nil, fmt.Errorf("start the FUSE server: %w", err)
@@ -44,7 +42,7 @@ func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		server.Serve()
+		server.run()
 	}()
 	return mount, done, nil
 }
