@@ -38,44 +38,34 @@ func ResponseBytes(ranges []*agentpb.ReadRange) (int, error) {
 
 // Ranges reads ranges whose size [ResponseBytes] gave.
 func Ranges(shard *shardstore.Shard, ranges []*agentpb.ReadRange, size int) *agentpb.ReadResponse {
-	m := &agentpb.ReadResponse{Outcomes: make([]agentpb.Outcome, len(ranges)), Data: buffers.Get(size)[:0]}
-	for first := 0; first < len(ranges); {
-		id := segmentOf(ranges[first])
-		end := first + 1
-		for end < len(ranges) && segmentOf(ranges[end]) == id {
-			end++
+	blocks := 0
+	for _, r := range ranges {
+		blocks += int(r.GetBlocks())
+	}
+	sums, data := make([]byte, blocks*layout.ChecksumBytes), buffers.Get(size)
+	m := &agentpb.ReadResponse{Outcomes: make([]agentpb.Outcome, len(ranges)), Checksums: sums[:0], Data: data[:0]}
+	runs := make([]shardstore.Run, len(ranges))
+	for i, r := range ranges {
+		sumBytes, dataBytes := r.GetBlocks()*layout.ChecksumBytes, span(r).RangeBytes(r.GetFirstBlock(), r.GetBlocks())
+		runs[i] = shardstore.Run{
+			Segment: layout.SegmentID{Epoch: r.GetSegmentEpoch(), Number: r.GetSegmentNumber()}, Span: span(r),
+			First: r.GetFirstBlock(), Sums: sums[:sumBytes], Data: data[:dataBytes],
 		}
-		reader, err := shard.Open(id)
-		for ; first < end; first++ {
-			m.Outcomes[first] = agentpb.Outcome_OUTCOME_MISSING
-			if err == nil {
-				m.Outcomes[first] = readRange(reader, ranges[first], m)
-			}
-		}
-		if err == nil {
-			reader.Close()
+		sums, data = sums[sumBytes:], data[dataBytes:]
+	}
+	shard.ReadRuns(runs)
+	for i, run := range runs {
+		switch {
+		case run.Err == nil:
+			// The runs after one that failed move up. Appending a run where it already lies copies nothing.
+			m.Outcomes[i], m.Checksums, m.Data = agentpb.Outcome_OUTCOME_READ, append(m.Checksums, run.Sums...), append(m.Data, run.Data...)
+		case errors.Is(run.Err, layout.ErrDamaged):
+			m.Outcomes[i] = agentpb.Outcome_OUTCOME_DAMAGED
+		default:
+			m.Outcomes[i] = agentpb.Outcome_OUTCOME_MISSING
 		}
 	}
 	return m
-}
-
-func segmentOf(r *agentpb.ReadRange) layout.SegmentID {
-	return layout.SegmentID{Epoch: r.GetSegmentEpoch(), Number: r.GetSegmentNumber()}
-}
-
-func readRange(reader *shardstore.Reader, r *agentpb.ReadRange, m *agentpb.ReadResponse) agentpb.Outcome {
-	s := span(r)
-	sums := append(m.Checksums, make([]byte, r.GetBlocks()*layout.ChecksumBytes)...) //nolint:gocritic // It is kept only if the read succeeds.
-	data := m.Data[:len(m.Data)+int(s.RangeBytes(r.GetFirstBlock(), r.GetBlocks()))]
-	switch err := reader.ReadBlocks(s, r.GetFirstBlock(), sums[len(m.Checksums):], data[len(m.Data):]); {
-	case err == nil:
-		m.Checksums, m.Data = sums, data
-		return agentpb.Outcome_OUTCOME_READ
-	case errors.Is(err, layout.ErrDamaged):
-		return agentpb.Outcome_OUTCOME_DAMAGED
-	default:
-		return agentpb.Outcome_OUTCOME_MISSING
-	}
 }
 
 // Headers returns as many headers of a range of a segment as can be read and fit.

@@ -125,17 +125,28 @@ func (r *Reader) header(offset uint32) (layout.Header, error) {
 
 // ReadBlocks fills sums and data with a run of a record's blocks, which starts at block first.
 func (r *Reader) ReadBlocks(span layout.Span, first uint32, sums, data []byte) error {
-	if span.End() > r.length {
-		return fmt.Errorf("%w: offset %d of segment %s", ErrMissing, span.Offset, r.id)
+	if err := r.holds(span); err != nil {
+		return err
 	}
 	err := r.read(sums, span.ChecksumOffset(first))
 	if err == nil {
 		err = r.read(data, span.DataOffset()+first*layout.BlockBytes)
 	}
 	if err == nil {
-		err = layout.RecordSeed(r.shard.Volume.ID, r.id, span.Offset).Verify(r.shard.Index, first, sums, data)
+		err = r.verify(span, first, sums, data)
 	}
 	return r.noted(err)
+}
+
+func (r *Reader) holds(span layout.Span) error {
+	if span.End() > r.length {
+		return fmt.Errorf("%w: offset %d of segment %s", ErrMissing, span.Offset, r.id)
+	}
+	return nil
+}
+
+func (r *Reader) verify(span layout.Span, first uint32, sums, data []byte) error {
+	return layout.RecordSeed(r.shard.Volume.ID, r.id, span.Offset).Verify(r.shard.Index, first, sums, data)
 }
 
 // ReadShard fills data with a record's shard. If subChunks is not nil, only those are sure to be filled.

@@ -127,11 +127,15 @@ func (f *file) setDirect(direct bool) error {
 	return nil
 }
 
+// aligned reports whether p can move past the cache. A file's first block holds what is rewritten in part,
+// and stays cached.
+func aligned(p []byte, off int64) bool {
+	return off > 0 && (uintptr(off)|uintptr(len(p))|uintptr(unsafe.Pointer(&p[0])))%directBytes == 0
+}
+
 // call makes one read or write.
 func (f *file) call(move func(int, []byte, int64) (int, error), p []byte, off int64) (int, error) {
-	// A file's first block holds what is rewritten in part, and stays cached.
-	aligned := off > 0 && (uintptr(off)|uintptr(len(p))|uintptr(unsafe.Pointer(&p[0])))%directBytes == 0
-	if err := f.setDirect(aligned); err != nil {
+	if err := f.setDirect(aligned(p, off)); err != nil {
 		return 0, err
 	}
 	n, err := move(f.fd, p, off)

@@ -1,0 +1,64 @@
+package shardstore
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/vfs"
+)
+
+// runsAtOnce bounds the files that one ReadRuns has open.
+const runsAtOnce = 64
+
+// Run asks for consecutive blocks of a record, from block First on, and their checksums.
+type Run struct {
+	Segment    layout.SegmentID
+	Span       layout.Span
+	First      uint32
+	Sums, Data []byte
+	// Err is nil if Sums and Data have been filled, and agree.
+	Err error
+}
+
+// ReadRuns is [Reader.ReadBlocks] for many runs, of any segments, which the disk gets together.
+func (s *Shard) ReadRuns(runs []Run) {
+	for some := range slices.Chunk(runs, runsAtOnce) {
+		s.readRuns(some)
+	}
+}
+
+func (s *Shard) readRuns(runs []Run) {
+	readers := make(map[layout.SegmentID]*Reader, len(runs))
+	requests := make([]vfs.Request, 0, 2*len(runs))
+	for i := range runs {
+		run := &runs[i]
+		r := readers[run.Segment]
+		if r == nil {
+			if r, run.Err = s.Open(run.Segment); run.Err != nil {
+				continue
+			}
+			readers[run.Segment] = r
+			defer r.Close()
+		}
+		if run.Err = r.holds(run.Span); run.Err == nil {
+			requests = append(requests,
+				vfs.Request{File: r.file, Into: run.Sums, Offset: int64(run.Span.ChecksumOffset(run.First))},
+				vfs.Request{File: r.file, Into: run.Data, Offset: int64(run.Span.DataOffset() + run.First*layout.BlockBytes)})
+		}
+	}
+	vfs.ReadAll(requests)
+	for i := range runs {
+		run := &runs[i]
+		if run.Err != nil {
+			continue
+		}
+		r, err := readers[run.Segment], cmp.Or(requests[0].Err, requests[1].Err)
+		if requests = requests[2:]; err != nil {
+			run.Err = r.noted(fmt.Errorf("%w: %w", layout.ErrDamaged, err))
+		} else {
+			run.Err = r.noted(r.verify(run.Span, run.First, run.Sums, run.Data))
+		}
+	}
+}
