@@ -17,7 +17,8 @@ overcommitPercent: 200
 repair:
   # How many shards a node rebuilds at once.
   perNode: 2
-  # The most that a node rebuilds in a second, such as 100Mi. Empty is the agent's default.
+  # The most that a node's repairs fetch in a second, such as 100Mi. Empty is 48Mi while volumes
+  # are busy, and otherwise no limit.
   bytesPerSecond: ""
 
 failover:

@@ -59,7 +59,7 @@ func newAgentCommand() *cobra.Command {
 	flags.StringVar(&dir, "dir", "", "`directory` to keep shards in; made if missing")
 	flags.StringVar(&listen, "listen", "127.0.0.1:7000", "`address` to serve on")
 	flags.StringVar(&node, "node-name", "", "`name` of this Kubernetes node; the manager's calls for any other are refused")
-	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: no limit)")
+	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: 48Mi while volumes are busy, and otherwise no limit)")
 	flags.Var((*byteSize)(&config.ScrubBytesPerSecond), "scrub-rate", "most bytes a second that scrubs read (default 32Mi)")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", 0, "time between scrubs of a shard (default 168h)")
 	return cmd

@@ -1443,11 +1443,13 @@ func (x *WriteResponse) GetSpace() Space {
 }
 
 type ReadRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	VolumeId      []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
-	Shard         uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
-	Epoch         uint64                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Ranges        []*ReadRange           `protobuf:"bytes,4,rep,name=ranges,proto3" json:"ranges,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Shard    uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
+	Epoch    uint64                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Ranges   []*ReadRange           `protobuf:"bytes,4,rep,name=ranges,proto3" json:"ranges,omitempty"`
+	// The response repeats it.
+	Ticket        uint64 `protobuf:"varint,5,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1508,6 +1510,13 @@ func (x *ReadRequest) GetRanges() []*ReadRange {
 		return x.Ranges
 	}
 	return nil
+}
+
+func (x *ReadRequest) GetTicket() uint64 {
+	if x != nil {
+		return x.Ticket
+	}
+	return 0
 }
 
 type ReadRange struct {
@@ -1608,6 +1617,7 @@ type ReadResponse struct {
 	Outcomes []Outcome `protobuf:"varint,1,rep,packed,name=outcomes,proto3,enum=codedvolume.agent.v1.Outcome" json:"outcomes,omitempty"`
 	// Those of the ranges that were read, end to end.
 	Checksums     []byte `protobuf:"bytes,2,opt,name=checksums,proto3" json:"checksums,omitempty"`
+	Ticket        uint64 `protobuf:"varint,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1655,6 +1665,13 @@ func (x *ReadResponse) GetChecksums() []byte {
 		return x.Checksums
 	}
 	return nil
+}
+
+func (x *ReadResponse) GetTicket() uint64 {
+	if x != nil {
+		return x.Ticket
+	}
+	return 0
 }
 
 func (x *ReadResponse) GetData() []byte {
@@ -1889,6 +1906,8 @@ func (x *ProjectRequest) GetWhole() bool {
 
 type ProjectResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
+	// Whether engines are keeping this agent busy.
+	Busy bool `protobuf:"varint,1,opt,name=busy,proto3" json:"busy,omitempty"`
 	// One piece for each record, end to end.
 	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1923,6 +1942,13 @@ func (x *ProjectResponse) ProtoReflect() protoreflect.Message {
 // Deprecated: Use ProjectResponse.ProtoReflect.Descriptor instead.
 func (*ProjectResponse) Descriptor() ([]byte, []int) {
 	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *ProjectResponse) GetBusy() bool {
+	if x != nil {
+		return x.Busy
+	}
+	return false
 }
 
 func (x *ProjectResponse) GetData() []byte {
@@ -2036,12 +2062,13 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\rWriteResponse\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\x04R\x06ticket\x12%\n" +
 	"\x0efrozen_segment\x18\x02 \x01(\x04R\rfrozenSegment\x121\n" +
-	"\x05space\x18\x03 \x01(\x0e2\x1b.codedvolume.agent.v1.SpaceR\x05space\"\x8f\x01\n" +
+	"\x05space\x18\x03 \x01(\x0e2\x1b.codedvolume.agent.v1.SpaceR\x05space\"\xa7\x01\n" +
 	"\vReadRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x127\n" +
-	"\x06ranges\x18\x04 \x03(\v2\x1f.codedvolume.agent.v1.ReadRangeR\x06ranges\"\xf9\x01\n" +
+	"\x06ranges\x18\x04 \x03(\v2\x1f.codedvolume.agent.v1.ReadRangeR\x06ranges\x12\x16\n" +
+	"\x06ticket\x18\x05 \x01(\x04R\x06ticket\"\xf9\x01\n" +
 	"\tReadRange\x12#\n" +
 	"\rsegment_epoch\x18\x01 \x01(\x04R\fsegmentEpoch\x12%\n" +
 	"\x0esegment_number\x18\x02 \x01(\x04R\rsegmentNumber\x12#\n" +
@@ -2051,10 +2078,11 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"shardBytes\x12\x1f\n" +
 	"\vfirst_block\x18\x06 \x01(\rR\n" +
 	"firstBlock\x12\x16\n" +
-	"\x06blocks\x18\a \x01(\rR\x06blocks\"{\n" +
+	"\x06blocks\x18\a \x01(\rR\x06blocks\"\x93\x01\n" +
 	"\fReadResponse\x129\n" +
 	"\boutcomes\x18\x01 \x03(\x0e2\x1d.codedvolume.agent.v1.OutcomeR\boutcomes\x12\x1c\n" +
-	"\tchecksums\x18\x02 \x01(\fR\tchecksums\x12\x12\n" +
+	"\tchecksums\x18\x02 \x01(\fR\tchecksums\x12\x16\n" +
+	"\x06ticket\x18\x03 \x01(\x04R\x06ticket\x12\x12\n" +
 	"\x04data\x18\x0f \x01(\fR\x04data\"\xa2\x01\n" +
 	"\x0eHeadersRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
@@ -2072,8 +2100,9 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x04from\x18\x04 \x01(\rR\x04from\x12\x0e\n" +
 	"\x02to\x18\x05 \x01(\rR\x02to\x12\x12\n" +
 	"\x04lost\x18\x06 \x01(\rR\x04lost\x12\x14\n" +
-	"\x05whole\x18\a \x01(\bR\x05whole\"%\n" +
+	"\x05whole\x18\a \x01(\bR\x05whole\"9\n" +
 	"\x0fProjectResponse\x12\x12\n" +
+	"\x04busy\x18\x01 \x01(\bR\x04busy\x12\x12\n" +
 	"\x04data\x18\x0f \x01(\fR\x04data*S\n" +
 	"\x05Space\x12\x15\n" +
 	"\x11SPACE_UNSPECIFIED\x10\x00\x12\x0f\n" +
@@ -2084,7 +2113,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fOUTCOME_READ\x10\x01\x12\x13\n" +
 	"\x0fOUTCOME_MISSING\x10\x02\x12\x13\n" +
-	"\x0fOUTCOME_DAMAGED\x10\x032\xf6\a\n" +
+	"\x0fOUTCOME_DAMAGED\x10\x032\xfa\a\n" +
 	"\x05Agent\x12S\n" +
 	"\x06Status\x12#.codedvolume.agent.v1.StatusRequest\x1a$.codedvolume.agent.v1.StatusResponse\x12S\n" +
 	"\x06Create\x12#.codedvolume.agent.v1.CreateRequest\x1a$.codedvolume.agent.v1.CreateResponse\x12S\n" +
@@ -2094,8 +2123,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\aInspect\x12$.codedvolume.agent.v1.InspectRequest\x1a!.codedvolume.agent.v1.ShardReport\x12N\n" +
 	"\x05Fence\x12\".codedvolume.agent.v1.FenceRequest\x1a!.codedvolume.agent.v1.ShardReport\x12N\n" +
 	"\x05Claim\x12\".codedvolume.agent.v1.ClaimRequest\x1a!.codedvolume.agent.v1.ShardReport\x12T\n" +
-	"\x05Write\x12\".codedvolume.agent.v1.WriteRequest\x1a#.codedvolume.agent.v1.WriteResponse(\x010\x01\x12M\n" +
-	"\x04Read\x12!.codedvolume.agent.v1.ReadRequest\x1a\".codedvolume.agent.v1.ReadResponse\x12V\n" +
+	"\x05Write\x12\".codedvolume.agent.v1.WriteRequest\x1a#.codedvolume.agent.v1.WriteResponse(\x010\x01\x12Q\n" +
+	"\x04Read\x12!.codedvolume.agent.v1.ReadRequest\x1a\".codedvolume.agent.v1.ReadResponse(\x010\x01\x12V\n" +
 	"\aHeaders\x12$.codedvolume.agent.v1.HeadersRequest\x1a%.codedvolume.agent.v1.HeadersResponse\x12V\n" +
 	"\aProject\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponseB5Z3github.com/codedvolume/codedvolume/internal/agentpbb\x06proto3"
 

@@ -61,8 +61,8 @@ type AgentClient interface {
 	Claim(ctx context.Context, in *ClaimRequest, opts ...grpc.CallOption) (*ShardReport, error)
 	// Write carries an engine's records and roots, which apply in order.
 	Write(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[WriteRequest, WriteResponse], error)
-	// Read returns blocks of records with their checksums.
-	Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error)
+	// Read returns blocks of records with their checksums, for each request in turn. An error ends the stream.
+	Read(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ReadRequest, ReadResponse], error)
 	// Headers returns the headers of consecutive records.
 	Headers(ctx context.Context, in *HeadersRequest, opts ...grpc.CallOption) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
@@ -170,15 +170,18 @@ func (c *agentClient) Write(ctx context.Context, opts ...grpc.CallOption) (grpc.
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Agent_WriteClient = grpc.BidiStreamingClient[WriteRequest, WriteResponse]
 
-func (c *agentClient) Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error) {
+func (c *agentClient) Read(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ReadRequest, ReadResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(ReadResponse)
-	err := c.cc.Invoke(ctx, Agent_Read_FullMethodName, in, out, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Agent_ServiceDesc.Streams[1], Agent_Read_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	return out, nil
+	x := &grpc.GenericClientStream[ReadRequest, ReadResponse]{ClientStream: stream}
+	return x, nil
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Agent_ReadClient = grpc.BidiStreamingClient[ReadRequest, ReadResponse]
 
 func (c *agentClient) Headers(ctx context.Context, in *HeadersRequest, opts ...grpc.CallOption) (*HeadersResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -228,8 +231,8 @@ type AgentServer interface {
 	Claim(context.Context, *ClaimRequest) (*ShardReport, error)
 	// Write carries an engine's records and roots, which apply in order.
 	Write(grpc.BidiStreamingServer[WriteRequest, WriteResponse]) error
-	// Read returns blocks of records with their checksums.
-	Read(context.Context, *ReadRequest) (*ReadResponse, error)
+	// Read returns blocks of records with their checksums, for each request in turn. An error ends the stream.
+	Read(grpc.BidiStreamingServer[ReadRequest, ReadResponse]) error
 	// Headers returns the headers of consecutive records.
 	Headers(context.Context, *HeadersRequest) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
@@ -271,8 +274,8 @@ func (UnimplementedAgentServer) Claim(context.Context, *ClaimRequest) (*ShardRep
 func (UnimplementedAgentServer) Write(grpc.BidiStreamingServer[WriteRequest, WriteResponse]) error {
 	return status.Error(codes.Unimplemented, "method Write not implemented")
 }
-func (UnimplementedAgentServer) Read(context.Context, *ReadRequest) (*ReadResponse, error) {
-	return nil, status.Error(codes.Unimplemented, "method Read not implemented")
+func (UnimplementedAgentServer) Read(grpc.BidiStreamingServer[ReadRequest, ReadResponse]) error {
+	return status.Error(codes.Unimplemented, "method Read not implemented")
 }
 func (UnimplementedAgentServer) Headers(context.Context, *HeadersRequest) (*HeadersResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Headers not implemented")
@@ -452,23 +455,12 @@ func _Agent_Write_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Agent_WriteServer = grpc.BidiStreamingServer[WriteRequest, WriteResponse]
 
-func _Agent_Read_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(ReadRequest)
-	if err := dec(in); err != nil {
-		return nil, err
-	}
-	if interceptor == nil {
-		return srv.(AgentServer).Read(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Agent_Read_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(AgentServer).Read(ctx, req.(*ReadRequest))
-	}
-	return interceptor(ctx, in, info, handler)
+func _Agent_Read_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(AgentServer).Read(&grpc.GenericServerStream[ReadRequest, ReadResponse]{ServerStream: stream})
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Agent_ReadServer = grpc.BidiStreamingServer[ReadRequest, ReadResponse]
 
 func _Agent_Headers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(HeadersRequest)
@@ -546,10 +538,6 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Agent_Claim_Handler,
 		},
 		{
-			MethodName: "Read",
-			Handler:    _Agent_Read_Handler,
-		},
-		{
 			MethodName: "Headers",
 			Handler:    _Agent_Headers_Handler,
 		},
@@ -562,6 +550,12 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Write",
 			Handler:       _Agent_Write_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "Read",
+			Handler:       _Agent_Read_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
 		},

@@ -49,9 +49,16 @@ func issue(t *testing.T, a *Authority, id Identity) Bundle {
 
 func fixed(b Bundle) *Credentials { return NewCredentials(func() (Bundle, error) { return b, nil }) }
 
-// echoAgent answers each write, and every other method with Unimplemented.
+// echoAgent answers each write, takes one read, and answers every other method with Unimplemented.
 type echoAgent struct {
 	agentpb.UnimplementedAgentServer
+}
+
+func (echoAgent) Read(stream agentpb.Agent_ReadServer) error {
+	if _, err := stream.Recv(); err != nil {
+		return err
+	}
+	return stream.Send(&agentpb.ReadResponse{})
 }
 
 func (echoAgent) Write(stream agentpb.Agent_WriteServer) error {

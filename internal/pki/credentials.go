@@ -49,13 +49,14 @@ func (c *Credentials) Identity() (Identity, error) {
 
 // DialOptions secure a connection to an agent, and refuse a server that is anything else.
 func (c *Credentials) DialOptions() []grpc.DialOption {
-	return []grpc.DialOption{grpc.WithTransportCredentials(transport{c})}
+	return []grpc.DialOption{grpc.WithTransportCredentials(transport{c}), grpc.WithReadBufferSize(0)}
 }
 
 // ServerOptions make an agent demand a certificate, and hold each caller to its role.
 func (c *Credentials) ServerOptions() []grpc.ServerOption {
 	return []grpc.ServerOption{
 		grpc.Creds(transport{c}),
+		grpc.ReadBufferSize(0),
 		grpc.ChainUnaryInterceptor(authorizeUnary),
 		grpc.ChainStreamInterceptor(authorizeStream),
 	}

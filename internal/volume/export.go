@@ -124,7 +124,7 @@ func writeImage(ctx context.Context, reader *logReader, x *index, size int64, ou
 // directory reads a shard without an agent.
 type directory struct{ shard *shardstore.Shard }
 
-func (d directory) Read(_ context.Context, r *agentpb.ReadRequest, _ ...grpc.CallOption) (*agentpb.ReadResponse, error) {
+func (d directory) Read(_ context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
 	size, err := shardread.ResponseBytes(r.GetRanges())
 	if err != nil {
 		return nil, err

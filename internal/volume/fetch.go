@@ -19,13 +19,17 @@ const (
 	callsPerAgent = 3
 	// batchBytes ends a call's list of ranges, which keeps small reads from waiting behind large ones.
 	batchBytes = 512 << 10
+	// A call costs more CPU than several blocks do. So while one of under fullCallBlocks is under way, fewer
+	// than that wait for its end and share the next, unless it takes longer than gatherDelay.
+	fullCallBlocks = 32
+	gatherDelay    = 5 * time.Millisecond
 	// shunDelay is how long reads go around an agent that was too slow.
 	shunDelay = 10 * time.Second
 )
 
 // source is where one shard is read: an agent, or a directory.
 type source interface {
-	Read(context.Context, *agentpb.ReadRequest, ...grpc.CallOption) (*agentpb.ReadResponse, error)
+	Read(context.Context, *agentpb.ReadRequest) (*agentpb.ReadResponse, error)
 	Headers(context.Context, *agentpb.HeadersRequest, ...grpc.CallOption) (*agentpb.HeadersResponse, error)
 }
 
@@ -66,10 +70,15 @@ type fetcher struct {
 
 	mu        sync.Mutex
 	source    source
-	queue     []*fetch
-	calls     int
 	down      bool
 	shunUntil time.Time
+
+	queue        []*fetch
+	queuedBlocks uint32
+	// calls counts the workers, and fullCalls those of them that wait for a full call.
+	calls, fullCalls int
+	// gathering, unless nil, ends the wait of what is queued.
+	gathering *time.Timer
 }
 
 func (f *fetcher) setSource(s source) {
@@ -100,53 +109,78 @@ func (f *fetcher) state(now time.Time) (s source, suspect bool) {
 func (f *fetcher) submit(item *fetch) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.queue = append(f.queue, item)
+	f.queue, f.queuedBlocks = append(f.queue, item), f.queuedBlocks+item.blocks
 }
 
 // start makes sure that what was submitted gets sent.
 func (f *fetcher) start() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if len(f.queue) > 0 && f.calls < callsPerAgent {
+	f.hire(false)
+}
+
+// hire starts a worker for what is queued, unless that should wait for one that is at work. The caller holds mu.
+func (f *fetcher) hire(overdue bool) {
+	switch {
+	case len(f.queue) == 0 || f.calls == callsPerAgent:
+	case overdue || f.calls == f.fullCalls || f.queuedBlocks >= fullCallBlocks:
 		f.calls++
 		go f.work()
+	case f.gathering == nil:
+		f.gathering = time.AfterFunc(gatherDelay, func() {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			f.hire(true)
+		})
 	}
 }
 
 func (f *fetcher) work() {
-	for {
-		s, batch := f.take()
-		if len(batch) == 0 {
-			return
+	for c := f.take(call{}); len(c.batch) > 0; c = f.take(c) {
+		if c.source != nil {
+			f.call(c.source, c.batch)
 		}
-		if s != nil {
-			f.call(s, batch)
-		}
-		for _, item := range batch {
+		for _, item := range c.batch {
 			item.round.done <- item
 		}
 	}
 }
 
-// take returns the next batch. If that is empty the caller has stopped working.
-func (f *fetcher) take() (s source, batch []*fetch) {
+// call is the fetches that travel together.
+type call struct {
+	source source
+	batch  []*fetch
+	blocks uint32
+}
+
+// take returns the call that follows a worker's last. If its batch is empty the worker has stopped.
+func (f *fetcher) take(last call) call {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	taken := 0
-	for bytes := 0; taken < len(f.queue) && len(batch) < peer.MaxReadRanges && bytes < batchBytes; taken++ {
-		if item := f.queue[taken]; !item.round.abandoned.Load() {
-			batch, bytes = append(batch, item), bytes+int(item.blocks)*layout.BlockBytes
+	if f.gathering != nil {
+		f.gathering.Stop()
+		f.gathering = nil
+	}
+	next, taken := call{source: f.source}, 0
+	for ; taken < len(f.queue) && len(next.batch) < peer.MaxReadRanges && next.blocks*layout.BlockBytes < batchBytes; taken++ {
+		item := f.queue[taken]
+		if f.queuedBlocks -= item.blocks; !item.round.abandoned.Load() {
+			next.batch, next.blocks = append(next.batch, item), next.blocks+item.blocks
 		}
 	}
 	clear(f.queue[:taken])
 	f.queue = f.queue[taken:]
-	if len(batch) == 0 {
-		f.calls--
-	} else if len(f.queue) > 0 && f.calls < callsPerAgent {
-		f.calls++
-		go f.work()
+	if last.blocks >= fullCallBlocks {
+		f.fullCalls--
 	}
-	return f.source, batch
+	if next.blocks >= fullCallBlocks {
+		f.fullCalls++
+	}
+	if len(next.batch) == 0 {
+		f.calls--
+	}
+	f.hire(false)
+	return next
 }
 
 func (f *fetcher) call(s source, batch []*fetch) {

@@ -38,11 +38,15 @@ func (v *Volume) relink(addresses []string) (fresh []*link) {
 			continue
 		}
 		if old != nil {
+			if address != "" && old.session != nil && !old.session.dead {
+				old.session.moved = true
+				v.roots.handover.notice(time.Now())
+			}
 			v.endSession(old.session, fmt.Errorf("the shard has moved to %q", address))
 			v.goroutines.Go(old.close)
 		}
 		v.links[shard] = v.newLink(shard, address)
-		v.reader.fetchers[shard].setSource(v.links[shard].client)
+		v.reader.fetchers[shard].setSource(v.links[shard].source())
 		fresh = append(fresh, v.links[shard])
 	}
 	return fresh
@@ -67,6 +71,14 @@ func (v *Volume) newLink(shard int, address string) *link {
 		_ = conn.Close() // Every call has just been cancelled.
 	})
 	return l
+}
+
+// source returns nil if the link has no client.
+func (l *link) source() source {
+	if l.client == nil {
+		return nil
+	}
+	return peer.NewReader(l.ctx, l.client)
 }
 
 func (v *Volume) fenceRequest(shard int, grant layout.Grant, reserve bool) *agentpb.FenceRequest {

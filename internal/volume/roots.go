@@ -32,7 +32,8 @@ type roots struct {
 	writeSet []*session
 	sent     progress
 	// frozen is set when a member refuses the open segment.
-	frozen bool
+	frozen   bool
+	handover handover
 	// notBefore spaces out attempts that keep failing.
 	notBefore time.Time
 	delay     time.Duration
@@ -82,7 +83,7 @@ func (w *writer) chooseWriteSet(now time.Time) []*session {
 	rested := slices.DeleteFunc(slices.Clone(all), func(s *session) bool {
 		return now.Before(s.link.restUntil) && !slices.Contains(w.roots.writeSet, s)
 	})
-	if len(rested) >= w.info.MinWriteShards {
+	if len(rested) >= w.info.MinWriteShards && !w.awaitsHandover(now, rested) {
 		return rested
 	}
 	return all
@@ -101,6 +102,8 @@ func (w *writer) writeRoot(now time.Time) bool {
 	} else if first := w.roots.committed == 0; !writable && (!first || len(members) < w.info.Code.K) || !w.due(now, w.roots.notBefore) {
 		// With too few shards to write, the first root still records where the log was found to end.
 		return false
+	} else if w.awaitsHandover(now, members) {
+		return false
 	}
 	before := w.roots.writeSet
 	root := w.nextRoot(members, writable && !w.closing)
@@ -113,6 +116,10 @@ func (w *writer) writeRoot(now time.Time) bool {
 		w.roots.notBefore, w.roots.delay = time.Now().Add(w.roots.delay), nextDelay(w.roots.delay)
 		if i := slices.IndexFunc(members, func(s *session) bool { return s.dead }); i >= 0 {
 			w.roots.refusal = fmt.Sprintf("writes wait: shard %d did not store the list of segments: %s", members[i].shard, members[i].link.trouble)
+		}
+		// That is how an agent refuses a root which counts a disk that it knows to be replaced.
+		if slices.ContainsFunc(members, func(s *session) bool { return s.conflicted }) {
+			w.roots.handover.notice(time.Now())
 		}
 		return true
 	}
@@ -181,6 +188,7 @@ func (w *writer) deliver(members []*session, request func() *agentpb.WriteReques
 
 func (w *writer) commit(root *layout.Root, members, before []*session) {
 	w.roots.committed, w.roots.delay, w.roots.refusal, w.size = root.Version.Sequence, 0, "", root.SizeBytes
+	w.roots.handover = handover{members: len(members)}
 	if root.IsOpen() {
 		w.roots.open = w.index.addSegment(layout.Segment{ID: root.Open, Length: layout.FirstRecordOffset})
 		w.roots.writeSet, w.roots.sent = members, progress{end: layout.FirstRecordOffset}

@@ -37,6 +37,8 @@ type session struct {
 
 	// These are guarded by Volume.mu.
 	dead, lacking bool
+	// It died of a request that conflicts with what the shard holds, or of the shard's new address.
+	conflicted, moved bool
 	// sent and acked are the last tickets. While they differ, the agent has been silent since since.
 	sent, acked uint64
 	since       time.Time
@@ -91,10 +93,10 @@ func (v *Volume) endSession(s *session, why error) {
 	if s == nil || s.dead {
 		return
 	}
-	s.dead = true
+	s.dead, s.conflicted = true, status.Code(why) == codes.FailedPrecondition
 	s.stop()
 	l := s.link
-	if code := status.Code(why); errors.Is(why, errLate) || code == codes.Internal || code == codes.ResourceExhausted || code == codes.FailedPrecondition {
+	if code := status.Code(why); errors.Is(why, errLate) || code == codes.Internal || code == codes.ResourceExhausted || s.conflicted {
 		if time.Since(s.started) > 2*maxRest {
 			l.rest = 0
 		}

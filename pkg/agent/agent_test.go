@@ -88,9 +88,9 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 		"another engine": {
 			fails(s.Fence(ctx, &agentpb.FenceRequest{VolumeId: id, Grant: &agentpb.Grant{Epoch: 1, Token: 8}})), codes.Aborted,
 		},
-		"this one has 0": {fails(s.Read(ctx, &agentpb.ReadRequest{VolumeId: id})), codes.Aborted},
+		"this one has 0": {fails(s.read(ctx, &agentpb.ReadRequest{VolumeId: id})), codes.Aborted},
 		"no record has": {
-			fails(s.Read(ctx, &agentpb.ReadRequest{VolumeId: id, Epoch: 1, Ranges: []*agentpb.ReadRange{{Blocks: 1 << 31}}})), codes.InvalidArgument,
+			fails(s.read(ctx, &agentpb.ReadRequest{VolumeId: id, Epoch: 1, Ranges: []*agentpb.ReadRange{{Blocks: 1 << 31}}})), codes.InvalidArgument,
 		},
 		"at most 4194304": {fails(s.Project(ctx, &agentpb.ProjectRequest{VolumeId: id, Segment: segment, To: 1 << 31, Lost: 1})), codes.InvalidArgument},
 		"no projection": {
@@ -213,7 +213,7 @@ func FuzzRequests(f *testing.F) {
 		defer func() { must(t, server.Close()) }()
 		s, ctx := server.service, t.Context()
 		size := [...]func() int{
-			func() int { return call(ctx, b, s.Read) },
+			func() int { return call(ctx, b, s.read) },
 			func() int { return call(ctx, b, s.Headers) },
 			func() int { return call(ctx, b, s.Project) },
 			func() int { return call(ctx, b, s.Claim) },

@@ -66,7 +66,7 @@ func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, who
 	if size == 0 {
 		return shards
 	}
-	if pace(ctx, r.repair.rate, size*shards.Len()) != nil || pace(ctx, r.service.repairRate, size*shards.Len()) != nil {
+	if r.throttle(ctx, b, size*shards.Len()) != nil {
 		return 0
 	}
 	return r.each(ctx, shards, bulkTimeout, func(ctx context.Context, shard int) error {
@@ -78,6 +78,11 @@ func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, who
 		})
 		if err == nil && len(m.GetData()) != size {
 			return errHelpersFailed
+		}
+		if m.GetBusy() {
+			r.busyHelpers.Or(1 << shard)
+		} else {
+			r.busyHelpers.And(^(1 << shard))
 		}
 		parts[shard], r.pulled[shard] = m.GetData(), m.GetData()
 		return err

@@ -29,7 +29,9 @@ type pass struct {
 	clients []agentpb.AgentClient
 	// silent is the ShardSet of those that stopped answering. They are not asked again in this pass.
 	silent atomic.Uint32
-	shard  *shardstore.Shard
+	// busyHelpers is the ShardSet of those that engines kept busy when they last answered.
+	busyHelpers atomic.Uint32
+	shard       *shardstore.Shard
 	// attached is set if the volume has an engine, and joined if that sends this shard its writes.
 	attached, joined bool
 	// voter is the shard's own report, if no newer disk has replaced it.

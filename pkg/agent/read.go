@@ -2,7 +2,10 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
 	"github.com/codedvolume/codedvolume/internal/buffers"
@@ -12,7 +15,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/shardstore"
 )
 
-func (s *service) Read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
+func (s *service) read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
 	shard, err := s.shard(ctx, r)
 	if err != nil {
 		return nil, err
@@ -28,7 +31,28 @@ func (s *service) Read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.Re
 		return nil, asStatus(err)
 	}
 	defer s.serving.Release(int64(size))
-	return shardread.Ranges(shard, r.GetRanges(), size), nil
+	s.demand.note(time.Now(), int(layout.Blocks(uint32(size))))
+	response := shardread.Ranges(shard, r.GetRanges(), size)
+	response.Ticket = r.GetTicket()
+	return response, nil
+}
+
+func (s *service) Read(stream agentpb.Agent_ReadServer) error {
+	for {
+		request, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		response, err := s.read(stream.Context(), request)
+		if err == nil {
+			err = stream.Send(response)
+		}
+		if err != nil {
+			return err
+		}
+	}
 }
 
 func (s *service) Headers(ctx context.Context, r *agentpb.HeadersRequest) (*agentpb.HeadersResponse, error) {
@@ -84,7 +108,7 @@ func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agen
 			}
 		}
 	}
-	return &agentpb.ProjectResponse{Data: p.out}, nil
+	return &agentpb.ProjectResponse{Data: p.out, Busy: s.demand.busy(time.Now())}, nil
 }
 
 // projector gathers what one shard contributes to rebuilding another. Only checked bytes get in.

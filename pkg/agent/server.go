@@ -36,7 +36,8 @@ type Config struct {
 	Logger *slog.Logger
 	// DialOptions carry the credentials with which the agent calls others.
 	DialOptions []grpc.DialOption
-	// RepairBytesPerSecond limits the traffic of all repairs together. Zero is no limit.
+	// RepairBytesPerSecond limits the traffic of all repairs together. With no limit here or in its request,
+	// a repair yields to engines while they keep its agents busy.
 	RepairBytesPerSecond int64
 	// ScrubBytesPerSecond limits the reads of scrubs. Zero means 32 MiB.
 	ScrubBytesPerSecond int64
@@ -62,10 +63,11 @@ type service struct {
 	stop       context.CancelFunc
 	background sync.WaitGroup
 
-	repairRate *rate.Limiter
-	rebuilds   *semaphore.Weighted
-	serving    *semaphore.Weighted
-	scrubber   *scrubber
+	repairRate, yieldingRate *rate.Limiter
+	demand                   demand
+	rebuilds                 *semaphore.Weighted
+	serving                  *semaphore.Weighted
+	scrubber                 *scrubber
 
 	mu      sync.Mutex
 	repairs map[VolumeID]*repair
@@ -97,12 +99,13 @@ func New(fsys vfs.FS, dial peer.Dialer, c Config) (*Server, error) {
 	}
 	s := &service{
 		store: store, dial: dial, log: log,
-		repairRate: newLimiter(c.RepairBytesPerSecond),
-		rebuilds:   semaphore.NewWeighted(concurrentRebuilds),
-		serving:    semaphore.NewWeighted(servingBytes),
-		scrubber:   newScrubber(store, log, c),
-		repairs:    map[VolumeID]*repair{},
-		writers:    map[VolumeID]*writers{},
+		repairRate:   newLimiter(c.RepairBytesPerSecond),
+		yieldingRate: newLimiter(yieldingBytesPerSecond),
+		rebuilds:     semaphore.NewWeighted(concurrentRebuilds),
+		serving:      semaphore.NewWeighted(servingBytes),
+		scrubber:     newScrubber(store, log, c),
+		repairs:      map[VolumeID]*repair{},
+		writers:      map[VolumeID]*writers{},
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.background.Go(func() { s.scrubber.run(s.ctx) })
@@ -149,6 +152,8 @@ func limit(bytesPerSecond int64) rate.Limit {
 	}
 	return rate.Limit(bytesPerSecond)
 }
+
+func isLimit(limiter *rate.Limiter) bool { return limiter.Limit() != rate.Inf }
 
 // pace waits until a limiter allows so many bytes.
 func pace(ctx context.Context, limiter *rate.Limiter, bytes int) error {

@@ -103,7 +103,7 @@ type RepairRequest struct {
 	Source string
 	// MinEpoch is an epoch known to have been granted. The shard refuses older engines.
 	MinEpoch uint64
-	// BytesPerSecond limits the repair's traffic. Zero is no limit beyond the agent's own.
+	// BytesPerSecond limits the repair's traffic. Zero leaves that to the agent.
 	BytesPerSecond int64
 }
 

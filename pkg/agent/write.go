@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
 	"github.com/codedvolume/codedvolume/internal/buffers"
@@ -94,6 +95,7 @@ func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 
 func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
 	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
+	s.demand.note(time.Now(), int(layout.Blocks(uint32(len(r.GetData())))))
 	err := apply(stream.Context(), shard, grant, r)
 	buffers.Put(r.GetData())
 	switch {

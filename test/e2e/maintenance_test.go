@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"regexp"
 	"slices"
 
 	. "github.com/onsi/ginkgo/v2"
@@ -61,6 +62,12 @@ var _ = Describe("Maintenance", func() {
 		Expect(repair.Method).To(Equal(v1alpha1.RepairCopy))
 		Expect(repair.BytesRebuilt).To(BeNumerically(">=", shardBytes))
 		Expect(repair.BytesTransferred).To(BeNumerically("<", 1.2*float64(repair.BytesRebuilt)))
+
+		By("writing to every shard throughout")
+		log := cluster.Kubectl("logs", "--namespace", "codedvolume-system", attachmentOf(volume).Pod)
+		writeSets := regexp.MustCompile(`the write set has changed.*(\[.*\])`).FindAllStringSubmatch(log, -1)
+		Expect(len(writeSets)).To(BeNumerically(">=", 2), log)
+		Expect(writeSets).To(HaveEach(ContainElement("[0 1 2 3 4 5]")), log)
 		verifyThrough(volume, writer, repair.Node)
 	})
 

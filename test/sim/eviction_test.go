@@ -1,0 +1,78 @@
+package sim
+
+import (
+	"context"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+const evicted = 2
+
+// playEviction gives a script the two ways in which an engine hears of a live shard's move, in both orders.
+func playEviction(t *testing.T, script func(e *engine, first, second func())) {
+	for _, order := range []string{"address first", "claim first"} {
+		t.Run(order, func(t *testing.T) {
+			play(t, func(w *world, e *engine) {
+				old, spare := w.shard(evicted), w.addNode(evicted)
+				w.eventually("a spare agent starts", spare.up)
+				w.manager.placed = slices.Clone(w.manager.placed)
+				w.manager.placed[evicted], w.manager.lastHeard[spare] = spare, time.Now()
+				claim := func() {
+					request := agent.RepairRequest{Volume: w.volume, Shard: evicted, Agents: w.manager.addresses(), Source: old.name}
+					err := w.call(aWhile, func(ctx context.Context) error { return w.probe(spare).Repair(ctx, request) })
+					w.need(err == nil, "order the copy: %v", err)
+				}
+				if order == "claim first" {
+					script(e, claim, e.followPlacement)
+				} else {
+					script(e, e.followPlacement, claim)
+				}
+			})
+		})
+	}
+}
+
+func TestAnEvictionNeverShrinksTheWriteSet(t *testing.T) {
+	for _, meanwhile := range []func(*engine){
+		// The engine meets a claim in the answer to a record, in a heartbeat, or in the refusal of a root.
+		func(*engine) {},
+		func(e *engine) { e.sleep(3 * time.Second) },
+		func(e *engine) {
+			err := e.call(time.Second, func(ctx context.Context) error { return e.volume.MarkCopying(ctx, false) })
+			e.need(err != nil, "a root was committed while a shard was between two disks")
+		},
+	} {
+		playEviction(t, func(e *engine, first, second func()) {
+			first()
+			meanwhile(e)
+			e.need(e.write(0, 1, false, time.Second) && !e.flush(4*time.Second), "a flush passed while a shard was between two disks")
+			second()
+			e.need(e.flush(3*time.Second), "writes still wait, although the new disk has joined")
+			e.need(e.durableState(0).Root.WriteSet == e.allShards(), "the write set is %v", e.durableState(0).Root.WriteSet.List())
+			e.awaitShard(evicted)
+		})
+	}
+}
+
+func TestWritesGoOnIfAnEvictionStopsHalfway(t *testing.T) {
+	playEviction(t, func(e *engine, first, second func()) {
+		first()
+		e.need(e.write(0, 1, false, time.Second) && e.flush(15*time.Second), "writes wait for a disk that does not come")
+		second()
+	})
+}
+
+func TestAnEvictionDuringARootDoesNotShrinkTheWriteSet(t *testing.T) {
+	playEviction(t, func(e *engine, first, second func()) {
+		e.shard(4).disk.stalledUntil = e.until(time.Second)
+		err := e.call(time.Second/2, func(ctx context.Context) error { return e.volume.MarkCopying(ctx, false) })
+		e.need(err != nil, "a root passed a member that had not stored it")
+		first()
+		e.need(e.write(0, 1, false, time.Second) && !e.flush(4*time.Second), "a flush passed while a shard was between two disks")
+		second()
+		e.need(e.flush(3*time.Second) && e.durableState(0).Root.WriteSet == e.allShards(), "the new disk has not joined")
+	})
+}
