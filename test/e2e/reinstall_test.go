@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"strings"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -35,6 +36,12 @@ var _ = Describe("Installing again", soak, func() {
 		reinstall := func() { installChart("--take-ownership", "--force-conflicts") }
 		DeferCleanup(reinstall)
 
+		By("taking a snapshot that no VolumeSnapshot stands for")
+		snapshotID := strings.Repeat("5a", 16)
+		takenSnapshot := ConsistOf(And(HaveField("ID", snapshotID), HaveField("CreationTime", Not(BeNil()))))
+		kubectl(fmt.Sprintf(`patch cv data --subresource status --type merge --patch '{"status": {"snapshots": [{"id": %q}]}}'`, snapshotID))
+		Eventually(volume.Status).Should(HaveField("Snapshots", takenSnapshot))
+
 		By("helm uninstall")
 		cluster.Helm("uninstall", "codedvolume", "--wait")
 		awaitNoManager()
@@ -50,7 +57,7 @@ var _ = Describe("Installing again", soak, func() {
 		cluster.Kubectl("delete", "--kustomize", "config/operator")
 		awaitNoManager()
 		cluster.Kubectl("delete", "codedvolume", volume.Name, "--namespace", namespace, "--wait=false")
-		cluster.Kubectl("patch", "codedvolume", volume.Name, "--namespace", namespace, "--type", "merge", "--patch", `{"metadata": {"finalizers": null}}`)
+		fromManual("install.md", "finalizers")
 
 		By("helm install, and adopting the orphans")
 		reinstall()
@@ -58,8 +65,12 @@ var _ = Describe("Installing again", soak, func() {
 			Eventually(cluster.StorageNode).WithArguments(node).Should(
 				HaveField("Status.Orphans", ContainElement(HaveField("VolumeID", volume.ID))))
 		}
+		Expect(fromManual("operate.md", "status.orphans")).To(MatchRegexp(`6 %s %s/data 4\+2.* 1Gi`, volume.ID, namespace))
 		cluster.Apply(namespace, fmt.Sprintf(adoptionManifest, volume.ID))
 		Expect(volume.AwaitPhase(v1alpha1.PhaseHealthy).VolumeID).To(Equal(volume.ID))
+		Eventually(volume.Status).Should(HaveField("Snapshots", takenSnapshot))
+		fromManual("snapshots.md", "/status/snapshots/0/deleted")
+		Eventually(volume.Status).Should(HaveField("Snapshots", BeEmpty()))
 		writer.Prefer(testbed.Except(cluster.Workers, nodes...)[0])
 		writer.AwaitNewPod()
 		writer.AwaitProgress()
