@@ -101,7 +101,8 @@ func (p *pump) drain(fd int) error {
 		case n-headBytes > maxRequestBytes/4:
 			r.rest, p.spare = p.spare[:n-headBytes], buffers.Get(maxRequestBytes)
 		case n > headBytes:
-			r.rest = append(buffers.Get(n - headBytes)[:0], p.spare[:n-headBytes]...)
+			r.rest = buffers.Get(n - headBytes)
+			copy(r.rest, p.spare)
 		}
 		select {
 		case p.idle <- r:

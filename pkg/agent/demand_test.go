@@ -39,7 +39,7 @@ func TestWhichLimitARepairKeepsTo(t *testing.T) {
 		busy             bool
 		helpers          int
 		agentRate, order int64
-		seconds          time.Duration
+		seconds          float64
 	}{
 		"quiet":                  {false, 3, 0, 0, 0},
 		"busy":                   {true, 3, 0, 0, 8},
@@ -61,7 +61,7 @@ func TestWhichLimitARepairKeepsTo(t *testing.T) {
 			}
 			started := time.Now() // The clock is synctest's.
 			must(t, r.throttle(t.Context(), batch{}, traffic))
-			if took := time.Since(started).Round(time.Second); took != c.seconds*time.Second {
+			if took := time.Since(started).Round(time.Second); took.Seconds() != c.seconds {
 				t.Errorf("%s: it took %v", name, took)
 			}
 		})
