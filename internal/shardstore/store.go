@@ -164,6 +164,13 @@ func (s *Store) Unloaded() error {
 	return errors.Join(slices.Collect(maps.Values(s.unloaded))...)
 }
 
+// UnloadedIDs returns the volumes whose shards could not be opened. [Store.Shard] tries them again.
+func (s *Store) UnloadedIDs() []layout.VolumeID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.SortedFunc(maps.Keys(s.unloaded), func(a, b layout.VolumeID) int { return bytes.Compare(a[:], b[:]) })
+}
+
 func (s *Store) find(id layout.VolumeID) (shard *Shard, unloaded bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

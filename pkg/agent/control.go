@@ -147,6 +147,7 @@ func (s *service) Status(ctx context.Context, _ *agentpb.StatusRequest) (*agentp
 	if err != nil {
 		return nil, asStatus(err)
 	}
+	s.reopenShards()
 	disk := s.store.Disk()
 	m := &agentpb.StatusResponse{DiskId: disk[:], CapacityBytes: capacity, FreeBytes: free}
 	for _, shard := range s.store.Shards() {

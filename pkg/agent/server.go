@@ -72,6 +72,9 @@ type service struct {
 	mu      sync.Mutex
 	repairs map[VolumeID]*repair
 	writers map[VolumeID]*writers
+	// reopening is set during an attempt of reopenShards, and reopened is when the last one ended.
+	reopening bool
+	reopened  time.Time
 }
 
 // Open returns the server of a directory, which it creates if need be and locks.

@@ -1,0 +1,28 @@
+package agent
+
+import "time"
+
+// reopenPause is the least time between attempts to open the shards that failed to.
+const reopenPause = 30 * time.Second
+
+// reopenShards tries those shards again, in the background. Nobody asks for a shard's former copy by name
+// until a status lists it, and it may be the last to have a record.
+func (s *service) reopenShards() {
+	ids := s.store.UnloadedIDs()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(ids) == 0 || s.ctx.Err() != nil || s.reopening || time.Since(s.reopened) < reopenPause {
+		return
+	}
+	s.reopening = true
+	s.background.Go(func() {
+		for _, id := range ids {
+			if _, err := s.store.Shard(s.ctx, id); err == nil {
+				s.log.Info("a shard has opened after all", "volume", id)
+			}
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.reopening, s.reopened = false, time.Now()
+	})
+}
