@@ -131,3 +131,17 @@ func (f *Field) Pow(a byte, n int) byte {
 	}
 	return result
 }
+
+// HalfByteProducts returns 32 bytes for each factor of GF(256): its products
+// with the 16 values of a byte's low half, then with those of its high half.
+func (f *Field) HalfByteProducts() []byte {
+	tables := make([]byte, 0, 256*32)
+	for factor := range 256 {
+		for _, shift := range []int{0, 4} {
+			for half := range byte(16) {
+				tables = append(tables, f.Mul(byte(factor), half<<shift))
+			}
+		}
+	}
+	return tables
+}

@@ -22,6 +22,10 @@ const (
 	cachedReads    = 2048
 )
 
+// maxAssembledDecoding is the largest ℓ at which a pattern of loss gets machine
+// code. Making it for more would hold up a first decode for tens of milliseconds.
+const maxAssembledDecoding = 81
+
 // Code encodes, decodes and repairs shards. It is safe for concurrent use.
 //
 // No slice that a method writes may overlap another slice of the same call.
@@ -76,18 +80,18 @@ func newCode(p Params, k *kernel.Kernel) (*Code, error) {
 	if c.reads, err = lru.New[readKey, *ReadPlan](cachedReads); err != nil {
 		return nil, fmt.Errorf("cache read plans: %w", err)
 	}
-	c.encoder = c.compileOnce(func(pl *planner) []kernel.Step { return pl.reconstruct((1<<p.R - 1) << p.K) })
+	c.encoder = c.compileOnce(k, func(pl *planner) []kernel.Step { return pl.reconstruct((1<<p.R - 1) << p.K) })
 	c.repairs = c.repairPlans()
 	return c, nil
 }
 
-func (c *Code) planner() *planner {
-	return &planner{generator: c.generator, kernel: c.kernel, chosen: map[stageKind]int{}}
+func (c *Code) planner(k *kernel.Kernel) *planner {
+	return &planner{generator: c.generator, kernel: k, chosen: map[stageKind]int{}}
 }
 
 // compileOnce puts off planning until the program is first needed.
-func (c *Code) compileOnce(plan func(*planner) []kernel.Step) func() *kernel.Program {
-	return sync.OnceValue(func() *kernel.Program { return c.kernel.Compile(plan(c.planner())) })
+func (c *Code) compileOnce(k *kernel.Kernel, plan func(*planner) []kernel.Step) func() *kernel.Program {
+	return sync.OnceValue(func() *kernel.Program { return k.Compile(plan(c.planner(k))) })
 }
 
 // Params returns the code's parameters, with defaults filled in.
@@ -161,7 +165,7 @@ func (c *Code) sizeError(size int) error {
 // pattern holds the plans for one set of lost shards.
 type pattern struct {
 	program func() *kernel.Program
-	// assignments is the same plan, for reads to trace back.
+	// assignments is a plan too, for reads to trace back.
 	assignments func() []kernel.Assignment
 }
 
@@ -172,9 +176,13 @@ func (c *Code) pattern(lost shardSet) (*pattern, error) {
 	if p, ok := c.patterns.Get(lost); ok {
 		return p, nil
 	}
+	interpreter, k := c.kernel.Interpreting(), c.kernel
+	if c.SubChunks() > maxAssembledDecoding {
+		k = interpreter
+	}
 	p := &pattern{
-		program:     c.compileOnce(func(pl *planner) []kernel.Step { return pl.reconstruct(lost) }),
-		assignments: sync.OnceValue(func() []kernel.Assignment { return slices.Concat(c.planner().reconstruct(lost)...) }),
+		program:     c.compileOnce(k, func(pl *planner) []kernel.Step { return pl.reconstruct(lost) }),
+		assignments: sync.OnceValue(func() []kernel.Assignment { return slices.Concat(c.planner(interpreter).reconstruct(lost)...) }),
 	}
 	c.patterns.Add(lost, p)
 	return p, nil

@@ -25,6 +25,7 @@ type generator struct {
 	k, r      int
 	positions int // sub-chunks in an instance
 	instances int
+	groupSize int // in data shards
 	// parities[j][x] gives position x of h(j,0) in terms of the data shards.
 	parities [][]kernel.Sum
 	// subspaces[i] has the rows of data shard i's S, as sums over buffer 0.
@@ -51,7 +52,7 @@ func newGenerator(p Params) (*generator, error) {
 	if err != nil {
 		return nil, fmt.Errorf("derive %s %d+%d: %w", p.Construction, p.K, p.R, err)
 	}
-	g := &generator{k: p.K, r: p.R, positions: len(set.Pairs[0].A), instances: 1}
+	g := &generator{k: p.K, r: p.R, positions: len(set.Pairs[0].A), instances: 1, groupSize: kind.GroupSize()}
 	if p.ParityRepair == Optimal {
 		g.instances = p.R
 	}
@@ -83,7 +84,7 @@ func reedSolomonGenerator(k, r int) (*generator, error) {
 	if err != nil {
 		return nil, fmt.Errorf("derive %s %d+%d: %w", ReedSolomon, k, r, err)
 	}
-	g := &generator{k: k, r: r, positions: 1, instances: 1}
+	g := &generator{k: k, r: r, positions: 1, instances: 1, groupSize: k}
 	for _, row := range shards[k:] {
 		var sum kernel.Sum
 		for i := range row {

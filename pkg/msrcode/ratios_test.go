@@ -108,8 +108,8 @@ func printRatios(b *testing.B, k *kernel.Kernel, w workload) {
 }
 
 // BenchmarkPlanning prints the longest first decode of a pattern of loss, over
-// samples of every shape, and fails above 50 ms. Sub-chunks are one byte, so
-// the time is all planning.
+// samples of every shape, and fails above 50 ms. Sub-chunks are just wide enough
+// for machine code to be made, so nearly all the time is planning.
 func BenchmarkPlanning(b *testing.B) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -117,7 +117,7 @@ func BenchmarkPlanning(b *testing.B) {
 		var longest time.Duration
 		var shape Params
 		for _, p := range allShapes() {
-			s := newStripe(b, p, kernel.Best(), 1)
+			s := newStripe(b, p, kernel.Best(), 64)
 			for _, lost := range []shardSet{1<<p.R - 1, (1<<p.R - 1) << (p.K - 1), s.randomLoss(p.R), s.randomLoss(p.R)} {
 				var times [3]float64
 				for i := range times {
@@ -153,7 +153,7 @@ func newRig(b *testing.B, p Params, k *kernel.Kernel, w workload) *rig {
 	if k.String() != "GFNI" {
 		options = append(options, reedsolomon.WithGFNI(false), reedsolomon.WithAVXGFNI(false))
 	}
-	if k.String() == "AVX2" {
+	if strings.HasPrefix(k.String(), "AVX2") {
 		options = append(options, reedsolomon.WithAVX512(false))
 	}
 	peer, err := reedsolomon.New(p.K, p.R, options...)

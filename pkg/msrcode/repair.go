@@ -24,8 +24,8 @@ func (c *Code) repairPlans() []repairPlan {
 	}
 	for lost := range plans {
 		plans[lost] = repairPlan{
-			project: c.compileOnce(func(p *planner) []kernel.Step { return p.project(lost) }),
-			repair:  c.compileOnce(func(p *planner) []kernel.Step { return p.repair(lost) }),
+			project: c.compileOnce(c.kernel, func(p *planner) []kernel.Step { return p.project(lost) }),
+			repair:  c.compileOnce(c.kernel, func(p *planner) []kernel.Step { return p.repair(lost) }),
 			reads: sync.OnceValue(func() []int {
 				var reads []int
 				for _, term := range slices.Concat(c.generator.projection(lost)...) {

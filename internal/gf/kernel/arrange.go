@@ -3,13 +3,8 @@ package kernel
 import (
 	"math"
 	"slices"
-)
 
-const (
-	// maxOutputs is how many sums a kernel accumulates in registers.
-	maxOutputs = 3
-	// maxInputs bounds the distinct sub-chunks that one pass reads.
-	maxInputs = 32
+	"github.com/codedvolume/codedvolume/internal/gf/circuit"
 )
 
 // classes lists, for each number of outputs, the loops that a kernel has, in
@@ -22,14 +17,6 @@ var classes = [maxOutputs + 1][]string{
 	3: {"111", "100", "010", "001", "0m0", "00m", "0mm", "1mm", "mmm"},
 }
 
-// factors holds an input's factor for each output, output 0 in the low byte.
-type factors uint32
-
-// lowBits covers the factors that need no multiplication.
-const lowBits factors = 0x010101
-
-func (v factors) at(output int) byte { return byte(v >> (8 * output)) }
-
 // product adds up its sources, then adds multiples of that to the outputs.
 type product struct {
 	sources []Ref
@@ -37,10 +24,10 @@ type product struct {
 	class   int
 }
 
-// pass is a step in the form that kernels run.
+// pass is a part in the form that kernels interpret.
 type pass struct {
 	outputs  []Ref
-	products []product
+	products []product // by class
 	cost     int
 }
 
@@ -64,9 +51,9 @@ func (c costs) cheapestClass(outputs int, v factors) (class, cost int) {
 			case 'm':
 				total, split = total+c.multiply, c.split
 			case '1':
-				total, fits = total+1, fits && v.at(o) == 1
+				total, fits = total+1, fits && v.At(o) == 1
 			default:
-				fits = fits && v.at(o) == 0
+				fits = fits && v.At(o) == 0
 			}
 		}
 		if fits && total+split < cost {
@@ -76,20 +63,17 @@ func (c costs) cheapestClass(outputs int, v factors) (class, cost int) {
 	return class, cost
 }
 
-// arrange turns a step of at most maxOutputs sums into a pass.
+// arrange turns a part into a pass.
 //
 // Multiplication distributes over XOR, in the factor as well as in the input.
 // So an input whose factors are the XOR of those of other products, up to ones
 // and zeros, can join their sources and need no multiplication of its own. This
 // one rule finds what the codes offer: a group's λ applied once to the group's
 // sum, and γ₂ = γ₁ + 1.
-func (c costs) arrange(step Step, inputs []column) pass {
-	p := pass{make([]Ref, len(step)), make([]product, 0, len(inputs)), len(step) * c.store}
-	for o, a := range step {
-		p.outputs[o] = a.To
-	}
-	for _, in := range inputs {
-		for _, v := range c.cheapestParts(&p, in.factors) {
+func (c costs) arrange(whole part) pass {
+	p := pass{whole.outputs, make([]product, 0, len(whole.inputs)), len(whole.outputs) * c.store}
+	for _, in := range whole.inputs {
+		for _, v := range c.cheapestAddends(&p, in.factors) {
 			if v == 0 {
 				continue
 			}
@@ -98,31 +82,40 @@ func (c costs) arrange(step Step, inputs []column) pass {
 				p.cost += c.load
 				continue
 			}
-			class, cost := c.cheapestClass(len(step), v)
+			class, cost := c.cheapestClass(len(p.outputs), v)
 			p.products = append(p.products, product{[]Ref{in.ref}, v, class})
 			p.cost += cost
 		}
 	}
+	slices.SortStableFunc(p.products, func(a, b product) int { return a.class - b.class })
 	return p
+}
+
+func (p *pass) traffic() traffic {
+	t := traffic{outputs: p.outputs}
+	for _, q := range p.products {
+		t.inputs = append(t.inputs, q.sources...)
+	}
+	return t
 }
 
 func (p *pass) find(v factors) int {
 	return slices.IndexFunc(p.products, func(q product) bool { return q.factors == v })
 }
 
-// parts are factors to be XORed: two of earlier products, then up to maxOutputs
+// addends are factors to be XORed: two of earlier products, then up to maxOutputs
 // that need no multiplication. Those not used are zero.
-type parts [2 + maxOutputs]factors
+type addends [2 + maxOutputs]factors
 
-// cheapestParts writes v as an XOR of factors that are cheap to add to p.
-func (c costs) cheapestParts(p *pass, v factors) parts {
-	best := parts{v}
+// cheapestAddends writes v as an XOR of factors that are cheap to add to p.
+func (c costs) cheapestAddends(p *pass, v factors) addends {
+	best := addends{v}
 	if p.find(v) >= 0 {
 		return best
 	}
 	_, least := c.cheapestClass(len(p.outputs), v)
 	try := func(a, b factors) {
-		if (v^a^b)&^lowBits != 0 {
+		if (v^a^b)&^circuit.Plain != 0 {
 			return
 		}
 		if split, loads := splitPlain(len(p.outputs), a, b, v^a^b); loads*c.load < least {
@@ -141,9 +134,9 @@ func (c costs) cheapestParts(p *pass, v factors) parts {
 
 // splitPlain lists a, b and the factors plain, which are ones and zeros. A class
 // with no multiplication serves either all the outputs or one.
-func splitPlain(outputs int, a, b, plain factors) (split parts, loads int) {
-	split = parts{a, b, plain}
-	if plain != lowBits>>(8*(maxOutputs-outputs)) {
+func splitPlain(outputs int, a, b, plain factors) (split addends, loads int) {
+	split = addends{a, b, plain}
+	if plain != circuit.Plain>>(8*(maxOutputs-outputs)) {
 		for o := range outputs {
 			split[2+o] = plain & (1 << (8 * o))
 		}
@@ -154,59 +147,4 @@ func splitPlain(outputs int, a, b, plain factors) (split parts, loads int) {
 		}
 	}
 	return split, loads
-}
-
-type column struct {
-	ref     Ref
-	factors factors
-}
-
-// columns appends a step's inputs to the empty list inputs, each once.
-func columns(inputs []column, step Step) []column {
-	for o, a := range step {
-		for n, t := range a.Sum {
-			i := min(n, len(inputs)) // the sums of a step tend to be in one order
-			if i == len(inputs) || inputs[i].ref != t.Ref {
-				i = slices.IndexFunc(inputs, func(in column) bool { return in.ref == t.Ref })
-			}
-			if i < 0 {
-				i, inputs = len(inputs), append(inputs, column{ref: t.Ref})
-			}
-			inputs[i].factors ^= factors(t.Factor) << (8 * o)
-		}
-	}
-	return inputs
-}
-
-// passes arranges steps of any size. A step with too many inputs is summed in
-// parts, through temporaries with negative indices, which callers never use.
-func (c costs) passes(steps []Step) []pass {
-	var inputs []column
-	all := make([]pass, 0, len(steps))
-	partial := Ref{Temp, 0}
-	for _, whole := range steps {
-		for step := range slices.Chunk(whole, maxOutputs) {
-			for inputs = columns(inputs[:0], step); len(inputs) > maxInputs; inputs = columns(inputs[:0], step) {
-				first, rest := make(Step, len(step)), make(Step, len(step))
-				for o, a := range step {
-					partial.Index--
-					first[o] = Assignment{partial, sumOf(inputs[:maxInputs], o)}
-					rest[o] = Assignment{a.To, append(Of(partial), sumOf(inputs[maxInputs:], o)...)}
-				}
-				all, step = append(all, c.arrange(first, inputs[:maxInputs])), rest
-			}
-			all = append(all, c.arrange(step, inputs))
-		}
-	}
-	return all
-}
-
-func sumOf(inputs []column, output int) Sum {
-	var s Sum
-	for _, in := range inputs {
-		if factor := in.factors.at(output); factor != 0 {
-			s = append(s, Term{in.ref, factor})
-		}
-	}
-	return s
 }

@@ -19,7 +19,8 @@ func accelerated() []*Kernel {
 		}
 		kernels = append(kernels, newKernel("AVX-512", lookupCosts, 1, lookupTables(), runAVX512))
 	}
-	return append(kernels, newKernel("AVX2", lookupCosts, 32, lookupTables(), runAVX2))
+	avx2 := newKernel("AVX2", lookupCosts, 32, lookupTables(), runAVX2)
+	return append(append(kernels, assembling(avx2)...), avx2)
 }
 
 // affineTables has, for each factor, the 8×8 bit matrix that multiplies by it.

@@ -3,10 +3,12 @@ package kernel
 import (
 	"bytes"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/gf"
+	"github.com/codedvolume/codedvolume/internal/gf/circuit"
 )
 
 func TestKnownAnswers(t *testing.T) {
@@ -31,11 +33,39 @@ func TestWrongKernelIsPassedOver(t *testing.T) {
 	}
 }
 
+func TestFailedAssemblyIsPassedOver(t *testing.T) {
+	steps := []Step{{{Ref{Out, 0}, Sum{{Ref{0, 0}, 5}, {Ref{0, 1}, 9}}}}}
+	in := bytes.Repeat([]byte{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}, 20)
+	withFactor := func(factor byte) func([]loop) (*executable, error) {
+		return func([]loop) (*executable, error) {
+			return portable.Compile([]Step{{{Ref{Out, 0}, Sum{{Ref{0, 0}, 5}, {Ref{0, 1}, factor}}}}}).interpreted, nil
+		}
+	}
+	for name, assemble := range map[string]func([]loop) (*executable, error){
+		"right":   withFactor(9),
+		"wrong":   withFactor(8),
+		"refused": func([]loop) (*executable, error) { return nil, os.ErrPermission },
+	} {
+		k := *portable
+		k.assemble = assemble
+		program, got := k.Compile(steps), make([]byte, 100)
+		if program.Run(100, [][]byte{in}, got); !bytes.Equal(got, evaluate(steps, 100, in)) {
+			t.Errorf("%s code: wrong bytes", name)
+		}
+		if program.Assembled() != (name == "right") {
+			t.Errorf("%s code: in use is %v", name, program.Assembled())
+		}
+		if name == "refused" && k.selfTest() == nil {
+			t.Error("a kernel that cannot assemble passed its test")
+		}
+	}
+}
+
 func TestSelfTestReachesEveryClass(t *testing.T) {
 	for _, c := range []costs{lookupCosts, affineCosts} {
 		for outputs := 1; outputs <= maxOutputs; outputs++ {
 			step, _ := everyClass(outputs)
-			products := c.arrange(step, columns(nil, step)).products
+			products := c.arrange(split([]Step{step})[0]).products
 			for class, pattern := range classes[outputs] {
 				if !slices.ContainsFunc(products, func(p product) bool { return p.class == class && len(p.sources) > 1 }) {
 					t.Errorf("with costs %v, no product of several sources is in class %s", c, pattern)
@@ -118,7 +148,7 @@ func evaluate(steps []Step, width int, in []byte) (out []byte) {
 func TestRandomPrograms(t *testing.T) {
 	const tile, margin = 512, 64
 	kernels := Supported()
-	for width := 1; width <= 2*tile+2*cacheLine; width++ {
+	for width := 1; width <= 2*tile+tempGap+cacheLine; width++ {
 		random := rand.New(rand.NewPCG(uint64(width), 0))
 		steps, outputs := randomSteps(random)
 		in := make([]byte, randomInputs*width+margin)[random.IntN(margin):][:randomInputs*width]
@@ -131,7 +161,10 @@ func TestRandomPrograms(t *testing.T) {
 		copy(want[start:], evaluate(steps, width, in))
 		for _, k := range kernels {
 			got, program := slices.Clone(blank), k.Compile(steps)
-			program.tileBytes = tile
+			program.interpreted.tileBytes, program.wide().tileBytes = tile, tile
+			if program.Assembled() != (k.assemble != nil) {
+				t.Fatalf("%v did not assemble the program of width %d", k, width)
+			}
 			program.Run(width, [][]byte{in}, got[start:][:outputs*width])
 			if !bytes.Equal(got, want) {
 				t.Fatalf("%v is wrong at width %d", k, width)
@@ -149,8 +182,8 @@ func TestCubeRootsShareMultiplications(t *testing.T) {
 		}
 	}
 	multiplied := 0
-	for _, p := range lookupCosts.arrange(step, columns(nil, step)).products {
-		if p.factors&^lowBits != 0 {
+	for _, p := range lookupCosts.arrange(split([]Step{step})[0]).products {
+		if p.factors&^circuit.Plain != 0 {
 			multiplied++
 		}
 	}
@@ -164,7 +197,7 @@ func TestTemporariesAreReused(t *testing.T) {
 	for i := range 100 {
 		steps = append(steps, Step{{Ref{Temp, i + 1}, Of(Ref{Temp, i})}})
 	}
-	if got := portable.Compile(steps).extents[tempSlot]; got != 2 {
+	if got := portable.Compile(steps).interpreted.extents[tempSlot]; got != 2 {
 		t.Errorf("a chain keeps %d temporaries, want 2", got)
 	}
 }
