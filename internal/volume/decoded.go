@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// decodedRecords bounds the records that are kept. It covers a reader with 8 MiB under way.
-	decodedRecords = 3
+	// decodedRecords bounds the records that are kept until all of them is read. It covers a reader with
+	// 8 MiB under way, of a volume that was written in as little order.
+	decodedRecords = 6
 	// A piece is large if a full record holds at most piecesPerRecord like it.
 	piecesPerRecord = 32
 )
@@ -25,6 +26,9 @@ type decoded struct {
 	// lastOffset is where in the volume the last read began.
 	lastOffset int64
 	records    []*decodedRecord
+	// wasted is the bytes that were decoded and never read, less half of those read piece by piece since. No
+	// record is begun while there are any, as the volume's neighbouring blocks then seldom share one.
+	wasted int
 }
 
 type decodedRecord struct {
@@ -32,8 +36,8 @@ type decodedRecord struct {
 	// ready is closed when whole.into is filled or err is set.
 	ready chan struct{}
 	err   error
-	// users counts the readers, and the list of records. It is guarded by decoded.mu.
-	users int
+	// These are guarded by decoded.mu. users counts the readers, and the list of records.
+	users, bytesRead int
 }
 
 // follows notes a read, and reports whether it lies near the one before.
@@ -54,6 +58,9 @@ func (d *decoded) serve(ctx context.Context, r *logReader, pieces []piece, recor
 
 func (d *decoded) fill(ctx context.Context, r *logReader, p piece, patience time.Duration) bool {
 	record, fresh := d.acquire(p, r.info.Code.K)
+	if record == nil {
+		return false
+	}
 	defer d.release(record)
 	if fresh {
 		if record.err = r.read(ctx, []piece{record.whole}, patience); record.err != nil {
@@ -72,23 +79,31 @@ func (d *decoded) fill(ctx context.Context, r *logReader, p piece, patience time
 	return record.err == nil
 }
 
-// acquire returns a piece's record. The caller must read a fresh one.
+// acquire returns a piece's record, or nil if that is not worth decoding. The caller must read a fresh one.
 func (d *decoded) acquire(p piece, k int) (record *decodedRecord, fresh bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for _, record := range d.records {
-		if record.whole.segment == p.segment && record.whole.span == p.span {
-			record.users++
-			return record, false
+	i := slices.IndexFunc(d.records, func(r *decodedRecord) bool { return r.whole.segment == p.segment && r.whole.span == p.span })
+	if fresh = i < 0; fresh {
+		if d.wasted > 0 {
+			d.wasted -= len(p.into) / 2
+			return nil, false
 		}
+		if len(d.records) == decodedRecords {
+			d.wasted += len(d.records[0].whole.into) - d.records[0].bytesRead
+			d.remove(0)
+		}
+		i = len(d.records)
+		d.records = append(d.records, &decodedRecord{
+			whole: piece{p.segment, p.span, 0, buffers.Get(k * int(p.span.ShardBytes))}, ready: make(chan struct{}), users: 1,
+		})
 	}
-	if len(d.records) == decodedRecords {
-		d.records[0].drop()
-		d.records = slices.Delete(d.records, 0, 1)
+	record = d.records[i]
+	record.users++
+	if record.bytesRead += len(p.into); record.bytesRead >= len(record.whole.into) {
+		d.remove(i)
 	}
-	record = &decodedRecord{whole: piece{p.segment, p.span, 0, buffers.Get(k * int(p.span.ShardBytes))}, ready: make(chan struct{}), users: 2}
-	d.records = append(d.records, record)
-	return record, true
+	return record, fresh
 }
 
 func (d *decoded) release(record *decodedRecord) {
@@ -101,9 +116,13 @@ func (d *decoded) forget(record *decodedRecord) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if i := slices.Index(d.records, record); i >= 0 {
-		record.drop()
-		d.records = slices.Delete(d.records, i, i+1)
+		d.remove(i)
 	}
+}
+
+func (d *decoded) remove(i int) {
+	d.records[i].drop()
+	d.records = slices.Delete(d.records, i, i+1)
 }
 
 func (record *decodedRecord) drop() {

@@ -134,7 +134,12 @@ func (f *fixture) config() volume.Config {
 
 func (f *fixture) attach() *volume.Volume {
 	f.Helper()
-	v, err := volume.Attach(f.ctx, f.config())
+	return f.attachWith(f.config())
+}
+
+func (f *fixture) attachWith(config volume.Config) *volume.Volume {
+	f.Helper()
+	v, err := volume.Attach(f.ctx, config)
 	f.must(err)
 	f.engines = append(f.engines, v)
 	return v

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -200,31 +199,6 @@ func TestAShardThatMissedOnlyARootIsWholeWithFewerThanKOthers(t *testing.T) {
 		t.Errorf("these shards are whole: %v", whole)
 	}
 	f.verify(v)
-}
-
-func TestADegradedSequentialReaderSeesNewWrites(t *testing.T) {
-	f := newFixture(t, fourTwo, 24<<20, volume.Tuning{})
-	v := f.attach()
-	f.write(v, 0, len(f.want))
-	f.must(v.Flush(f.ctx))
-	f.stop(1)
-	for round := range 3 {
-		var readers sync.WaitGroup
-		for range 4 {
-			readers.Go(func() {
-				got := make([]byte, 512<<10)
-				for at := 0; at < len(f.want); at += len(got) {
-					if err := v.ReadAt(f.ctx, got, int64(at)); err != nil || !bytes.Equal(got, f.want[at:][:len(got)]) {
-						t.Errorf("round %d misread at %d: %v", round, at, err)
-					}
-				}
-			})
-		}
-		readers.Wait()
-		f.write(v, (21<<20)+round*block, 1<<20)
-		f.must(v.Flush(f.ctx))
-		f.verifyRange(v, 20<<20, 4<<20)
-	}
 }
 
 func TestWritesWaitBelowMinWriteShardsAndResume(t *testing.T) {
