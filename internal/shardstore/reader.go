@@ -128,14 +128,13 @@ func (r *Reader) ReadBlocks(span layout.Span, first uint32, sums, data []byte) e
 	if err := r.holds(span); err != nil {
 		return err
 	}
-	err := r.read(sums, span.ChecksumOffset(first))
-	if err == nil {
-		err = r.read(data, span.DataOffset()+first*layout.BlockBytes)
+	run := Run{Span: span, First: first, Sums: sums, Data: data}
+	for _, request := range run.requests(r.file) {
+		if err := r.read(request.Into, uint32(request.Offset)); err != nil {
+			return r.noted(err)
+		}
 	}
-	if err == nil {
-		err = r.verify(span, first, sums, data)
-	}
-	return r.noted(err)
+	return r.verify(&run)
 }
 
 func (r *Reader) holds(span layout.Span) error {
@@ -145,31 +144,35 @@ func (r *Reader) holds(span layout.Span) error {
 	return nil
 }
 
-func (r *Reader) verify(span layout.Span, first uint32, sums, data []byte) error {
-	return layout.RecordSeed(r.shard.Volume.ID, r.id, span.Offset).Verify(r.shard.Index, first, sums, data)
+func (r *Reader) verify(run *Run) error {
+	return r.noted(layout.RecordSeed(r.shard.Volume.ID, r.id, run.Span.Offset).Verify(r.shard.Index, run.First, run.Sums, run.Data))
 }
 
 // ReadShard fills data with a record's shard. If subChunks is not nil, only those are sure to be filled.
 func (r *Reader) ReadShard(h layout.Header, subChunks []int, data []byte) error {
-	var sums [layout.MaxShardBytes / layout.BlockBytes * layout.ChecksumBytes]byte
-	readRun := func(from, to uint32) error {
-		first := from / layout.BlockBytes
-		blocks := layout.Blocks(to) - first
-		return r.ReadBlocks(h.Span, first, sums[:blocks*layout.ChecksumBytes], data[first*layout.BlockBytes:][:h.RangeBytes(first, blocks)])
-	}
+	sums := make([]byte, layout.Blocks(h.ShardBytes)*layout.ChecksumBytes)
 	size := h.ShardBytes / uint32(r.shard.Code.SubChunks())
 	if subChunks == nil || size < layout.BlockBytes {
-		return readRun(0, h.ShardBytes)
+		return r.ReadBlocks(h.Span, 0, sums, data[:h.ShardBytes])
 	}
+	var runs []Run
 	for i := 0; i < len(subChunks); {
-		next := i + 1
-		for next < len(subChunks) && subChunks[next] == subChunks[next-1]+1 {
-			next++
+		first := uint32(subChunks[i]) * size / layout.BlockBytes
+		// Sub-chunks that share a block are read as one.
+		for i++; i < len(subChunks) && uint32(subChunks[i])*size/layout.BlockBytes <= layout.Blocks(uint32(subChunks[i-1]+1)*size); {
+			i++
 		}
-		if err := readRun(uint32(subChunks[i])*size, uint32(subChunks[next-1]+1)*size); err != nil {
-			return err
+		blocks := layout.Blocks(uint32(subChunks[i-1]+1)*size) - first
+		runs = append(runs, Run{
+			Segment: r.id, Span: h.Span, First: first,
+			Sums: sums[first*layout.ChecksumBytes:][:blocks*layout.ChecksumBytes], Data: data[first*layout.BlockBytes:][:h.RangeBytes(first, blocks)],
+		})
+	}
+	readTogether(runs, map[layout.SegmentID]*Reader{r.id: r})
+	for _, run := range runs {
+		if run.Err != nil {
+			return run.Err
 		}
-		i = next
 	}
 	return nil
 }

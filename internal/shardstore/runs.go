@@ -31,21 +31,38 @@ func (s *Shard) ReadRuns(runs []Run) {
 
 func (s *Shard) readRuns(runs []Run) {
 	readers := make(map[layout.SegmentID]*Reader, len(runs))
-	requests := make([]vfs.Request, 0, 2*len(runs))
 	for i := range runs {
 		run := &runs[i]
-		r := readers[run.Segment]
-		if r == nil {
-			if r, run.Err = s.Open(run.Segment); run.Err != nil {
-				continue
-			}
+		if run.Err = nil; readers[run.Segment] != nil {
+			continue
+		}
+		var r *Reader
+		if r, run.Err = s.Open(run.Segment); run.Err == nil {
 			readers[run.Segment] = r
 			defer r.Close()
 		}
+	}
+	readTogether(runs, readers)
+}
+
+func (run *Run) requests(file vfs.File) []vfs.Request {
+	return []vfs.Request{
+		{File: file, Into: run.Sums, Offset: int64(run.Span.ChecksumOffset(run.First))},
+		{File: file, Into: run.Data, Offset: int64(run.Span.DataOffset() + run.First*layout.BlockBytes)},
+	}
+}
+
+// readTogether does the runs that have not failed yet.
+func readTogether(runs []Run, readers map[layout.SegmentID]*Reader) {
+	requests := make([]vfs.Request, 0, 2*len(runs))
+	for i := range runs {
+		run := &runs[i]
+		if run.Err != nil {
+			continue
+		}
+		r := readers[run.Segment]
 		if run.Err = r.holds(run.Span); run.Err == nil {
-			requests = append(requests,
-				vfs.Request{File: r.file, Into: run.Sums, Offset: int64(run.Span.ChecksumOffset(run.First))},
-				vfs.Request{File: r.file, Into: run.Data, Offset: int64(run.Span.DataOffset() + run.First*layout.BlockBytes)})
+			requests = append(requests, run.requests(r.file)...)
 		}
 	}
 	vfs.ReadAll(requests)
@@ -58,7 +75,7 @@ func (s *Shard) readRuns(runs []Run) {
 		if requests = requests[2:]; err != nil {
 			run.Err = r.noted(fmt.Errorf("%w: %w", layout.ErrDamaged, err))
 		} else {
-			run.Err = r.noted(r.verify(run.Span, run.First, run.Sums, run.Data))
+			run.Err = r.verify(run)
 		}
 	}
 }
