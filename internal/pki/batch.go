@@ -14,8 +14,8 @@ const (
 	readBufferBytes = 128 << 10
 )
 
-// socket lies under TLS, which by itself makes a system call for each record of 16 KiB. With its buffer
-// and that of TLS, a third of gRPC's would only cost a copy.
+// socket lies under TLS, which by itself makes a system call for each record of 16 KiB. It and TLS
+// each have a buffer, so another in gRPC would only cost a copy.
 type socket struct {
 	net.Conn
 	reader *bufio.Reader

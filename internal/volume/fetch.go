@@ -138,7 +138,7 @@ func (f *fetcher) hire(overdue bool) {
 func (f *fetcher) work() {
 	for c := f.take(call{}); len(c.batch) > 0; c = f.take(c) {
 		if c.source != nil {
-			f.call(c.source, c.batch)
+			f.send(c)
 		}
 		for _, item := range c.batch {
 			item.round.done <- item
@@ -183,8 +183,8 @@ func (f *fetcher) take(last call) call {
 	return next
 }
 
-func (f *fetcher) call(s source, batch []*fetch) {
-	r := f.reader
+func (f *fetcher) send(c call) {
+	r, batch := f.reader, c.batch
 	request := &agentpb.ReadRequest{VolumeId: r.info.ID[:], Shard: uint32(f.shard), Epoch: r.epoch, Ranges: make([]*agentpb.ReadRange, len(batch))}
 	for i, item := range batch {
 		id, span := item.stripe.segment, item.stripe.span
@@ -196,7 +196,7 @@ func (f *fetcher) call(s source, batch []*fetch) {
 	}
 	ctx, cancel := context.WithTimeout(r.life, maxReadPatience)
 	defer cancel()
-	response, err := s.Read(ctx, request)
+	response, err := c.source.Read(ctx, request)
 	if peer.IsFenced(err) {
 		r.fenced()
 	}

@@ -2,9 +2,7 @@ package agent
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
@@ -38,21 +36,13 @@ func (s *service) read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.Re
 }
 
 func (s *service) Read(stream agentpb.Agent_ReadServer) error {
-	for {
-		request, err := stream.Recv()
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		}
+	return eachRequest(stream.Recv, func(request *agentpb.ReadRequest) error {
 		response, err := s.read(stream.Context(), request)
-		if err == nil {
-			err = stream.Send(response)
-		}
 		if err != nil {
 			return err
 		}
-	}
+		return stream.Send(response)
+	})
 }
 
 func (s *service) Headers(ctx context.Context, r *agentpb.HeadersRequest) (*agentpb.HeadersResponse, error) {

@@ -7,6 +7,8 @@ import (
 	"io"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/codedvolume/codedvolume/internal/agentpb"
 	"github.com/codedvolume/codedvolume/internal/buffers"
 	"github.com/codedvolume/codedvolume/internal/layout"
@@ -56,17 +58,27 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 
 func receive(stream agentpb.Agent_WriteServer, requests chan<- *agentpb.WriteRequest) error {
 	defer close(requests)
+	return eachRequest(stream.Recv, func(request *agentpb.WriteRequest) error {
+		select {
+		case requests <- request:
+			return nil
+		case <-stream.Context().Done():
+			return stream.Context().Err()
+		}
+	})
+}
+
+// eachRequest handles a stream's requests until it ends or fails.
+func eachRequest[Request proto.Message](next func() (Request, error), handle func(Request) error) error {
 	for {
-		request, err := stream.Recv()
+		request, err := next()
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		select {
-		case requests <- request:
-		case <-stream.Context().Done():
-			return stream.Context().Err()
+		if err := handle(request); err != nil {
+			return err
 		}
 	}
 }

@@ -76,15 +76,3 @@ func TestAnEvictionDuringARootDoesNotShrinkTheWriteSet(t *testing.T) {
 		e.need(e.flush(3*time.Second) && e.durableState(0).Root.WriteSet == e.allShards(), "the new disk has not joined")
 	})
 }
-
-// A former copy is used only if a status lists it, and nothing else asks for it.
-func TestAShardThatFailedToOpenIsListedOnceItsDiskWorks(t *testing.T) {
-	play(t, func(w *world, e *engine) {
-		e.kill()
-		w.takeAway(evicted)
-		w.shard(evicted).disk.syncsFailUntil = w.until(10 * time.Second)
-		w.bringBack(evicted)
-		w.need(w.statuses()[evicted] == nil, "the shard opened although syncs fail")
-		w.eventually("the shard is listed", func() bool { return w.statuses()[evicted] != nil })
-	})
-}

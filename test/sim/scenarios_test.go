@@ -303,3 +303,16 @@ func TestAnEngineThatDiesLosesOnlyWhatWasNotFlushed(t *testing.T) {
 		w.need(err != nil, "the dead engine flushed")
 	})
 }
+
+// A former copy is used only if a status lists it, and nothing else asks for it.
+func TestAShardThatFailedToOpenIsListedOnceItsDiskWorks(t *testing.T) {
+	const shard = 2
+	play(t, func(w *world, e *engine) {
+		e.kill()
+		w.takeAway(shard)
+		w.shard(shard).disk.syncsFailUntil = w.until(10 * time.Second)
+		w.bringBack(shard)
+		w.need(w.statuses()[shard] == nil, "the shard opened although syncs fail")
+		w.eventually("the shard is listed", func() bool { return w.statuses()[shard] != nil })
+	})
+}
