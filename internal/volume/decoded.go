@@ -26,8 +26,8 @@ type decoded struct {
 	// lastOffset is where in the volume the last read began.
 	lastOffset int64
 	records    []*decodedRecord
-	// wasted is the bytes that were decoded and never read, less half of those read piece by piece since. No
-	// record is begun while there are any, as the volume's neighbouring blocks then seldom share one.
+	// wasted grows with each record of which under half was read, and shrinks with what is read piece by
+	// piece. No record is begun while it is positive: the volume's neighbouring blocks then seldom share one.
 	wasted int
 }
 
@@ -90,7 +90,7 @@ func (d *decoded) acquire(p piece, k int) (record *decodedRecord, fresh bool) {
 			return nil, false
 		}
 		if len(d.records) == decodedRecords {
-			d.wasted += len(d.records[0].whole.into) - d.records[0].bytesRead
+			d.wasted += max(0, len(d.records[0].whole.into)-2*d.records[0].bytesRead)
 			d.remove(0)
 		}
 		i = len(d.records)
@@ -120,6 +120,15 @@ func (d *decoded) forget(record *decodedRecord) {
 	}
 }
 
+// reset frees the records.
+func (d *decoded) reset() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for d.wasted = 0; len(d.records) > 0; {
+		d.remove(0)
+	}
+}
+
 func (d *decoded) remove(i int) {
 	d.records[i].drop()
 	d.records = slices.Delete(d.records, i, i+1)
@@ -134,7 +143,9 @@ func (record *decodedRecord) drop() {
 // readPieces fills the pieces of a read that starts at an offset of the volume.
 func (v *Volume) readPieces(ctx context.Context, pieces []piece, offset int64, patience time.Duration) error {
 	dataShards := layout.ShardSet(1<<v.info.Code.K - 1)
-	if v.reader.suspects()&dataShards != 0 && v.decoded.follows(offset, decodedRecords*int64(v.tuning.RecordBytes)) {
+	if v.reader.suspects()&dataShards == 0 {
+		v.decoded.reset()
+	} else if v.decoded.follows(offset, decodedRecords*int64(v.tuning.RecordBytes)) {
 		pieces = v.decoded.serve(ctx, v.reader, pieces, v.tuning.RecordBytes, patience)
 	}
 	return v.reader.read(ctx, pieces, patience)

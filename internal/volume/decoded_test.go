@@ -12,6 +12,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
 	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 func TestADegradedSequentialReaderSeesNewWrites(t *testing.T) {
@@ -54,17 +55,21 @@ func (s countedStream) RecvMsg(m any) error {
 }
 
 func TestADegradedSequentialReaderFetchesLittleTwice(t *testing.T) {
-	const size = 192 << 20
+	const size = 128 << 20
 	// With a data shard of four missing, whole records cost 1.125 and single pieces 1.875.
 	for name, test := range map[string]struct {
+		code                      msrcode.Params
 		pieceBytes, shuffledBytes int
+		overwrites                int
 		most                      float64
 	}{
-		"written nearly in order": {1 << 20, 16 << 20, 1.2},
-		"written in no order":     {128 << 10, size, 2.8},
+		"written nearly in order":      {fourTwo, 1 << 20, 16 << 20, 0, 1.2},
+		"written in no order":          {fourTwo, 128 << 10, size, 0, 2.8},
+		"a block in each record moved": {fourTwo, size, size, 32, 1.2},
+		"reads straddle records":       {msrcode.Params{K: 6, R: 3}, size, size, 0, 1.2},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFixture(t, fourTwo, size, volume.Tuning{})
+			f := newFixture(t, test.code, size, volume.Tuning{})
 			var fetched atomic.Int64
 			config := f.config()
 			config.DialOptions = append(config.DialOptions, grpc.WithStreamInterceptor(
@@ -78,11 +83,18 @@ func TestADegradedSequentialReaderFetchesLittleTwice(t *testing.T) {
 					f.write(v, start+piece*test.pieceBytes, test.pieceBytes)
 				}
 			}
+			for i := range test.overwrites {
+				f.write(v, i*(size/test.overwrites)+5*block, block)
+			}
 			f.must(v.Flush(f.ctx))
 			f.stop(1)
 			fetched.Store(0)
-			f.verify(v)
-			got := float64(fetched.Load()) / size
+			for _, length := range []int{512 << 10, 1 << 20} {
+				for offset := 0; offset < size; offset += length {
+					f.verifyRange(v, offset, length)
+				}
+			}
+			got := float64(fetched.Load()) / (2 * size)
 			if t.Logf("each byte read took %.2f", got); got < 1 || got > test.most {
 				t.Errorf("want from 1 to %.1f", test.most)
 			}
