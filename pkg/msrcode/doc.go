@@ -23,9 +23,11 @@
 // # Speed
 //
 // Each call runs on the calling goroutine, with GFNI, AVX-512, AVX2 or NEON
-// where the processor has them. The build tag purego leaves the assembly out.
-// An operation is planned when first used; after that it does not allocate,
-// except where Reconstruct has to make room for a shard.
+// where the processor has them. An operation is planned when first used; after
+// that it does not allocate, except where Reconstruct has to make room for a
+// shard. With AVX2 alone, on Linux, a plan becomes machine code in memory that
+// the package maps; where the system forbids that, the plan is interpreted. The
+// build tag purego leaves out all assembly and machine code.
 //
 // # Sources
 //

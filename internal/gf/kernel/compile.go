@@ -36,14 +36,15 @@ func (k *Kernel) Cost(steps []Step) int {
 func (k *Kernel) Compile(steps []Step) *Program {
 	parts := split(steps)
 	p := &Program{interpreted: k.interpret(parts)}
-	p.wide = sync.OnceValue(func() *executable {
-		if k.assemble != nil {
+	p.wide = func() *executable { return p.interpreted }
+	if k.assemble != nil {
+		p.wide = sync.OnceValue(func() *executable {
 			if e, err := k.assemble(loops(parts)); err == nil && agree(e, p.interpreted) {
 				return e
 			}
-		}
-		return p.interpreted
-	})
+			return p.interpreted
+		})
+	}
 	return p
 }
 
