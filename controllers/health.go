@@ -39,10 +39,8 @@ func assess(volume *v1alpha1.CodedVolume, s survey) health {
 			// The others have gone on without it, and it is slow to say why: its node has most likely died.
 			h.states[i], h.held[i] = v1alpha1.ShardOffline, nil
 			h.present--
-		case h.held[i] != nil && (shard.State == v1alpha1.ShardBlank || shard.State == v1alpha1.ShardRebuilding || len(shard.FormerNodes) > 0):
-			h.states[i] = v1alpha1.ShardRebuilding
 		case h.held[i] != nil:
-			h.states[i] = v1alpha1.ShardCatchingUp
+			h.states[i] = unfinishedState(shard)
 		case s.answers(shard.Node) && s.shard(shard.Node, volume.Status.VolumeID) == nil:
 			h.states[i] = v1alpha1.ShardBlank
 		default:
@@ -50,7 +48,29 @@ func assess(volume *v1alpha1.CodedVolume, s survey) health {
 			h.states[i] = v1alpha1.ShardOffline
 		}
 	}
+	h.awaitRepairsEnd(volume)
 	return h
+}
+
+// awaitRepairsEnd keeps a whole shard from turning Ready until its repair has ended, a pass later. So
+// whoever waits for the shard finds that repair in lastRepair. One that reads need does not wait.
+func (h *health) awaitRepairsEnd(volume *v1alpha1.CodedVolume) {
+	for i, shard := range volume.Status.Shards {
+		if h.states[i] != v1alpha1.ShardReady || shard.State == v1alpha1.ShardReady ||
+			!h.repairing(i) || h.held[i].Repair.BytesRebuilt == 0 || h.ready <= int(volume.Spec.K) {
+			continue
+		}
+		h.states[i] = unfinishedState(shard)
+		h.ready--
+	}
+}
+
+// unfinishedState is that of a shard that is in reach, and has more to do.
+func unfinishedState(shard v1alpha1.Shard) v1alpha1.ShardState {
+	if shard.State == v1alpha1.ShardBlank || shard.State == v1alpha1.ShardRebuilding || len(shard.FormerNodes) > 0 {
+		return v1alpha1.ShardRebuilding
+	}
+	return v1alpha1.ShardCatchingUp
 }
 
 func (h *health) complete() bool { return h.ready == len(h.states) }

@@ -229,6 +229,31 @@ func TestAnOverdueAnswerIsNotTakenForCatchingUp(t *testing.T) {
 	}
 }
 
+func TestAWholeShardIsReadyOnceItsRepairCanBeReported(t *testing.T) {
+	running := &agent.RepairStatus{Running: true, BytesRebuilt: 1}
+	for _, tt := range []struct {
+		repair    *agent.RepairStatus
+		whole     int
+		was, want v1alpha1.ShardState
+	}{
+		{running, 4, v1alpha1.ShardBlank, v1alpha1.ShardRebuilding},
+		{running, 4, v1alpha1.ShardRebuilding, v1alpha1.ShardRebuilding},
+		{running, 3, v1alpha1.ShardOffline, v1alpha1.ShardCatchingUp},
+		{running, 2, v1alpha1.ShardRebuilding, v1alpha1.ShardReady},
+		{running, 4, v1alpha1.ShardReady, v1alpha1.ShardReady},
+		{&agent.RepairStatus{BytesRebuilt: 1}, 4, v1alpha1.ShardRebuilding, v1alpha1.ShardReady},
+		{&agent.RepairStatus{Running: true}, 4, v1alpha1.ShardCatchingUp, v1alpha1.ShardReady},
+		{nil, 4, v1alpha1.ShardOffline, v1alpha1.ShardReady},
+	} {
+		v := newVolume("data", 2, 2)
+		v.Status.Shards = []v1alpha1.Shard{{State: tt.was}}
+		h := health{states: []v1alpha1.ShardState{v1alpha1.ShardReady}, held: []*agent.ShardStatus{{Repair: tt.repair}}, ready: tt.whole}
+		if h.awaitRepairsEnd(v); h.states[0] != tt.want || (h.ready == tt.whole) != (tt.want == v1alpha1.ShardReady) {
+			t.Errorf("%+v: got %s, with %d ready", tt, h.states[0], h.ready)
+		}
+	}
+}
+
 func TestAReusedAddressIsNotTrusted(t *testing.T) {
 	var pods []corev1.Pod
 	for name, ip := range map[string]string{"a": "1", "b": "1", "c": "2", "d": "2", "e": "3", "f": ""} {
