@@ -29,7 +29,7 @@ linters:
         data-path:
           files:
             - "**/pkg/**"
-            - "**/internal/{agentpb,blockdev,gf,layout,peer,pki,shardstore,vfs,volume}/**"
+            - "**/internal/{agentpb,blockdev,gf,lane,layout,peer,pki,shardstore,vfs,volume}/**"
           deny:
             - {pkg: k8s.io, desc: the data path runs with no cluster}
             - {pkg: sigs.k8s.io, desc: the data path runs with no cluster}

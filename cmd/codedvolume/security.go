@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/codedvolume/codedvolume/internal/lane"
 	"github.com/codedvolume/codedvolume/internal/pki"
 )
 
@@ -41,15 +42,18 @@ func (s *securityFlags) dialOptions() ([]grpc.DialOption, error) {
 		return nil, err
 	}
 	if credentials == nil {
-		return []grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}, nil
+		return lane.DialOptions(insecure.NewCredentials()), nil
 	}
 	return credentials.DialOptions(), nil
 }
 
 func (s *securityFlags) serverOptions() ([]grpc.ServerOption, error) {
 	credentials, err := s.credentials()
-	if err != nil || credentials == nil {
+	if err != nil {
 		return nil, err
+	}
+	if credentials == nil {
+		return lane.ServerOptions(insecure.NewCredentials()), nil
 	}
 	id, err := credentials.Identity()
 	if err != nil {

@@ -18,17 +18,17 @@ import (
 const dataField = 15
 
 // codec speaks ordinary protobuf, but spares the bulk field gRPC's own three copies and two allocations.
-// That field's memory follows these rules:
-//
-//   - One that is received comes from [buffers.Get], and its reader may Put it back.
-//   - That of a response is given up by sending it.
-//   - That of a request is lent, and must not change until the agent has answered.
 type codec struct{}
 
 func (codec) Name() string { return "proto" }
 
-// bulk returns a message's bulk field, or nil, and whether sending gives it up.
-func bulk(m proto.Message) (data *[]byte, givenUp bool) {
+// Bulk returns a message's bulk field, or nil, and whether sending gives it up. That field's memory follows
+// these rules:
+//
+//   - One that is received comes from [buffers.Get], and its reader may Put it back.
+//   - That of a response is given up by sending it.
+//   - That of a request is lent, and must not change until the agent has answered.
+func Bulk(m proto.Message) (data *[]byte, givenUp bool) {
 	switch m := m.(type) {
 	case *agentpb.WriteRequest:
 		return &m.Data, false
@@ -46,7 +46,7 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	if !ok {
 		return nil, fmt.Errorf("%T is not a protobuf message", v)
 	}
-	field, givenUp := bulk(m)
+	field, givenUp := Bulk(m)
 	if field == nil {
 		b, err := proto.Marshal(m)
 		return mem.BufferSlice{mem.SliceBuffer(b)}, err
@@ -72,7 +72,7 @@ func (codec) Unmarshal(wire mem.BufferSlice, v any) error {
 	if !ok {
 		return fmt.Errorf("%T is not a protobuf message", v)
 	}
-	field, _ := bulk(m)
+	field, _ := Bulk(m)
 	if field == nil {
 		return proto.Unmarshal(wire.Materialize(), m)
 	}

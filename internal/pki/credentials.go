@@ -13,6 +13,8 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
+
+	"github.com/codedvolume/codedvolume/internal/lane"
 )
 
 // Credentials secures connections to and from agents. It asks its source at every
@@ -49,17 +51,17 @@ func (c *Credentials) Identity() (Identity, error) {
 
 // DialOptions secure a connection to an agent, and refuse a server that is anything else.
 func (c *Credentials) DialOptions() []grpc.DialOption {
-	return []grpc.DialOption{grpc.WithTransportCredentials(transport{c}), grpc.WithReadBufferSize(0)}
+	return append(lane.DialOptions(transport{c}), grpc.WithReadBufferSize(0))
 }
 
 // ServerOptions make an agent demand a certificate, and hold each caller to its role.
 func (c *Credentials) ServerOptions() []grpc.ServerOption {
-	return []grpc.ServerOption{
-		grpc.Creds(transport{c}),
+	// Lanes come first, so that their messages are checked too.
+	return append(lane.ServerOptions(transport{c}),
 		grpc.ReadBufferSize(0),
 		grpc.ChainUnaryInterceptor(authorizeUnary),
 		grpc.ChainStreamInterceptor(authorizeStream),
-	}
+	)
 }
 
 func (c *Credentials) current() (*keys, error) {
