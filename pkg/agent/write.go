@@ -35,9 +35,29 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 	s.editWriters(shard.Volume.ID, func(w *writers) { w.count, w.rooted = w.count+1, nil })
 	defer s.editWriters(shard.Volume.ID, func(w *writers) { w.count-- })
 
-	requests, failed := make(chan *agentpb.WriteRequest, 1), make(chan error, 1)
-	requests <- request
-	go func() { failed <- receive(stream, requests) }()
+	// Requests are answered by the goroutine that receives them, which spares each a wake-up. It holds the
+	// turn meanwhile. This one takes the turn for good before it returns, so no answer comes later.
+	turn, ended := make(chan struct{}, 1), make(chan error, 1)
+	defer func() { turn <- struct{}{} }()
+	answer := func(r *agentpb.WriteRequest) error {
+		select {
+		case turn <- struct{}{}:
+			defer func() { <-turn }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if _, err := shard.CheckWriter(grant); err != nil {
+			return err
+		}
+		return s.answer(stream, shard, grant, r)
+	}
+	go func() {
+		err := answer(request)
+		if err == nil {
+			err = eachRequest(stream.Recv, answer)
+		}
+		ended <- err
+	}()
 	for {
 		regranted, err := shard.CheckWriter(grant)
 		if err != nil {
@@ -45,27 +65,10 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 		}
 		select {
 		case <-regranted:
-		case request, ok := <-requests:
-			if !ok {
-				return asStatus(<-failed)
-			}
-			if err := s.answer(stream, shard, grant, request); err != nil {
-				return asStatus(err)
-			}
+		case err := <-ended:
+			return asStatus(err)
 		}
 	}
-}
-
-func receive(stream agentpb.Agent_WriteServer, requests chan<- *agentpb.WriteRequest) error {
-	defer close(requests)
-	return eachRequest(stream.Recv, func(request *agentpb.WriteRequest) error {
-		select {
-		case requests <- request:
-			return nil
-		case <-stream.Context().Done():
-			return stream.Context().Err()
-		}
-	})
 }
 
 // eachRequest handles a stream's requests until it ends or fails.
