@@ -1,59 +1,79 @@
 package lane
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
+	"log/slog"
 	"net"
+	"slices"
 	"strings"
 	"time"
 
+	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/codedvolume/codedvolume/internal/peer"
 )
 
 // DialOptions secure connections with creds, and ask for a lane for each two-way stream.
 func DialOptions(creds credentials.TransportCredentials) []grpc.DialOption {
-	return []grpc.DialOption{grpc.WithTransportCredentials(creds), grpc.WithChainStreamInterceptor(dialer{creds}.intercept)}
+	d := &dialer{creds: creds, warned: rate.Sometimes{Interval: time.Minute}}
+	return []grpc.DialOption{grpc.WithTransportCredentials(creds), grpc.WithChainStreamInterceptor(d.intercept)}
 }
 
 type dialer struct {
-	creds credentials.TransportCredentials
+	creds  credentials.TransportCredentials
+	warned rate.Sometimes
 }
 
-func (d dialer) intercept(
+func (d *dialer) intercept(
 	ctx context.Context, desc *grpc.StreamDesc, cc *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption,
 ) (grpc.ClientStream, error) {
 	address, direct := strings.CutPrefix(cc.Target(), "passthrough:///")
-	if !direct || !desc.ClientStreams || !desc.ServerStreams {
+	lasting := desc.ClientStreams && desc.ServerStreams && !slices.ContainsFunc(options, isBrief)
+	// While gRPC knows the server to be out of reach, it fails at once.
+	if !direct || !lasting || cc.GetState() == connectivity.TransientFailure {
 		return open(ctx, desc, cc, method, options...)
 	}
 	var k key
 	_, _ = rand.Read(k[:]) // It never fails.
-	lane, err := d.dial(ctx, address, k)
-	if err != nil {
-		// Either the server has no lanes, or gRPC will say what is wrong with it.
-		return open(ctx, desc, cc, method, options...)
+	lane, laneErr := d.dial(ctx, address, k)
+	if laneErr != nil {
+		stream, err := open(ctx, desc, cc, method, options...)
+		if err == nil {
+			d.warned.Do(func() { slog.Warn("a stream has no lane, and will be slower", "address", address, "error", laneErr) })
+		}
+		return stream, err
 	}
-	ctx, cancel := context.WithCancel(metadata.AppendToOutgoingContext(ctx, metadataKey, string(k[:])))
-	context.AfterFunc(ctx, lane.cut)
-	stream, err := open(ctx, desc, cc, method, options...)
-	if err != nil {
-		cancel()
+	s := &clientStream{lane: lane, succeeded: make(chan struct{})}
+	s.life, s.end = context.WithCancelCause(metadata.AppendToOutgoingContext(ctx, metadataKey, string(k[:])))
+	context.AfterFunc(s.life, lane.cut)
+	var err error
+	if s.ClientStream, err = open(s.life, desc, cc, method, options...); err != nil {
+		s.end(err)
 		return nil, err
 	}
-	s := &clientStream{ClientStream: stream, lane: lane, cancel: cancel, ended: make(chan struct{})}
 	go s.awaitStatus()
 	return s, nil
 }
 
-func (d dialer) dial(ctx context.Context, address string, k key) (*conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func isBrief(option grpc.CallOption) bool {
+	_, brief := option.(peer.Brief)
+	return brief
+}
+
+func (d *dialer) dial(ctx context.Context, address string, k key) (*conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, setupTimeout)
 	defer cancel()
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 	if err != nil {
@@ -81,24 +101,20 @@ func (d dialer) dial(ctx context.Context, address string, k key) (*conn, error) 
 type clientStream struct {
 	grpc.ClientStream
 	lane *conn
-	// cancel ends both the stream and its lane.
-	cancel context.CancelFunc
-
-	// status is set before ended is closed. It is io.EOF for success.
-	status error
-	ended  chan struct{}
-	// result is what ended the answers.
-	result error
+	// life is that of both the stream and its lane. Its cause is their first failure.
+	life context.Context //nolint:containedctx // It is the stream's.
+	end  context.CancelCauseFunc
+	// succeeded is closed when the server reports success. Answers may then still be on their way.
+	succeeded chan struct{}
+	// recvErr is what RecvMsg returns for good.
+	recvErr error
 }
 
-// awaitStatus ends the lane when the stream fails. After a success, answers may still be on their way.
 func (s *clientStream) awaitStatus() {
-	if s.status = s.ClientStream.RecvMsg(new(emptypb.Empty)); s.status == nil {
-		s.status = status.Error(codes.Internal, "an answer came beside its lane")
-	}
-	close(s.ended)
-	if !errors.Is(s.status, io.EOF) {
-		s.cancel()
+	if err := s.ClientStream.RecvMsg(new(emptypb.Empty)); errors.Is(err, io.EOF) {
+		close(s.succeeded)
+	} else {
+		s.end(cmp.Or(err, status.Error(codes.Internal, "an answer came beside its lane")))
 	}
 }
 
@@ -108,7 +124,7 @@ func (s *clientStream) SendMsg(m any) error {
 	if status.Code(err) == codes.Unavailable {
 		return io.EOF
 	} else if err != nil {
-		s.cancel()
+		s.end(err)
 	}
 	return err
 }
@@ -119,31 +135,30 @@ func (s *clientStream) CloseSend() error {
 }
 
 func (s *clientStream) RecvMsg(m any) error {
-	if s.result == nil {
+	if s.recvErr == nil {
 		if err := s.lane.receive(m); err != nil {
-			s.result = s.explain(err)
-			s.cancel()
+			s.recvErr = s.explain(err)
+			s.end(s.recvErr)
 		}
 	}
-	return s.result
+	return s.recvErr
 }
 
 // explain returns why the answers ended. That is io.EOF only if the server succeeded and all of them came.
 func (s *clientStream) explain(laneErr error) error {
-	complete := errors.Is(laneErr, io.EOF)
-	if !complete && status.Code(laneErr) != codes.Unavailable {
+	if !errors.Is(laneErr, io.EOF) && status.Code(laneErr) != codes.Unavailable {
 		return laneErr
 	}
 	s.lane.cut()
 	select {
-	case <-s.ended:
-		if complete || !errors.Is(s.status, io.EOF) {
-			return s.status
+	case <-s.succeeded:
+		return laneErr
+	case <-s.life.Done():
+		if cause, ok := status.FromError(context.Cause(s.life)); ok {
+			return cause.Err()
 		}
-	case <-time.After(patience):
-		if complete {
-			return status.Error(codes.Unavailable, "the server ended its answers, and gave no status")
-		}
+		return status.FromContextError(s.life.Err()).Err()
+	case <-time.After(statusTimeout):
+		return broken(fmt.Errorf("%w, and no status followed", laneErr))
 	}
-	return laneErr
 }

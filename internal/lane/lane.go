@@ -5,6 +5,9 @@
 // receiver reads from it. The stream stays open beside its lane, and still carries the caller's identity,
 // cancellation, keepalives and the final status.
 //
+// Two things differ from gRPC. A stream that fails may lose the answers sent just before. And a lane that
+// falls silent while its stream is sound shows only as a late answer, so callers need timeouts of their own.
+//
 // A caller connects to the server's gRPC port with its usual credentials, and sends the greeting and a
 // random key. The server answers with the greeting. The caller then opens the stream, with the key in its
 // metadata. If it gets no lane it names none, and gRPC carries the messages.
@@ -32,8 +35,10 @@ const (
 	greeting    = "codedvolume lane 1\n"
 	keyBytes    = 16
 	metadataKey = "codedvolume-lane-bin"
-	// patience bounds the wait for a lane, for the stream that follows it, and for that stream's status.
-	patience = 5 * time.Second
+	// setupTimeout bounds the wait for a lane, and a lane's wait for its stream.
+	setupTimeout = 5 * time.Second
+	// statusTimeout bounds the wait for a stream's status once its lane has ended.
+	statusTimeout = 5 * time.Second
 
 	// A frame is two little-endian lengths, a message without its bulk field, and that field's bytes.
 	prefixBytes = 8
@@ -47,7 +52,8 @@ const (
 
 type key [keyBytes]byte
 
-// conn is a secured connection. One goroutine may send while another receives.
+// conn is a secured connection: a lane, or one that a server has looked at and left to gRPC. One
+// goroutine may send while another receives.
 type conn struct {
 	net.Conn
 	reader *bufio.Reader
@@ -78,17 +84,9 @@ func broken(err error) error {
 	return status.Errorf(codes.Unavailable, "the connection broke: %v", err)
 }
 
-func asMessage(v any) (proto.Message, error) {
-	m, ok := v.(proto.Message)
-	if !ok {
-		return nil, status.Errorf(codes.Internal, "%T is not a protobuf message", v)
-	}
-	return m, nil
-}
-
 // send treats the memory of a bulk field as [peer.Bulk] says. Its errors carry a status.
 func (c *conn) send(v any) error {
-	m, err := asMessage(v)
+	m, err := peer.Message(v)
 	if err != nil {
 		return err
 	}
@@ -136,7 +134,7 @@ func checkSize(bytes uint64) error {
 
 // receive returns io.EOF only if the sender said that it has no more. Other errors carry a status.
 func (c *conn) receive(v any) error {
-	m, err := asMessage(v)
+	m, err := peer.Message(v)
 	if err != nil {
 		return err
 	}

@@ -275,7 +275,10 @@ func TestBadFramesEndTheStream(t *testing.T) {
 		})
 	}
 	f := serve(t, ServerOptions(plain), echo)
-	wantCode(t, f.working(f.ctx).Send(&agentpb.WriteRequest{Data: make([]byte, peer.MaxMessageBytes+1)}), codes.ResourceExhausted)
+	stream := f.working(f.ctx)
+	wantCode(t, stream.Send(&agentpb.WriteRequest{Data: make([]byte, peer.MaxMessageBytes+1)}), codes.ResourceExhausted)
+	_, err := stream.Recv()
+	wantCode(t, err, codes.ResourceExhausted)
 }
 
 func TestAStreamNeedsItsOwnLane(t *testing.T) {

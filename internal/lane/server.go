@@ -81,7 +81,7 @@ func (a *acceptor) hold(k key, lane *conn) error {
 		return fmt.Errorf("%d lanes wait for their streams already", maxWaiting)
 	}
 	a.waiting[k] = lane
-	time.AfterFunc(patience, func() {
+	time.AfterFunc(setupTimeout, func() {
 		if unused := a.take(k); unused != nil {
 			unused.cut()
 		}

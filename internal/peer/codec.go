@@ -3,10 +3,11 @@ package peer
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/mem"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
@@ -21,6 +22,15 @@ const dataField = 15
 type codec struct{}
 
 func (codec) Name() string { return "proto" }
+
+// Message gives its type to what gRPC passes untyped.
+func Message(v any) (proto.Message, error) {
+	m, ok := v.(proto.Message)
+	if !ok {
+		return nil, status.Errorf(codes.Internal, "%T is not a protobuf message", v)
+	}
+	return m, nil
+}
 
 // Bulk returns a message's bulk field, or nil, and whether sending gives it up. That field's memory follows
 // these rules:
@@ -42,9 +52,9 @@ func Bulk(m proto.Message) (data *[]byte, givenUp bool) {
 }
 
 func (codec) Marshal(v any) (mem.BufferSlice, error) {
-	m, ok := v.(proto.Message)
-	if !ok {
-		return nil, fmt.Errorf("%T is not a protobuf message", v)
+	m, err := Message(v)
+	if err != nil {
+		return nil, err
 	}
 	field, givenUp := Bulk(m)
 	if field == nil {
@@ -68,9 +78,9 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 }
 
 func (codec) Unmarshal(wire mem.BufferSlice, v any) error {
-	m, ok := v.(proto.Message)
-	if !ok {
-		return fmt.Errorf("%T is not a protobuf message", v)
+	m, err := Message(v)
+	if err != nil {
+		return err
 	}
 	field, _ := Bulk(m)
 	if field == nil {
@@ -84,7 +94,7 @@ func (codec) Unmarshal(wire mem.BufferSlice, v any) error {
 	}
 	head, data := make([]byte, headBytes), buffers.Get(dataBytes)
 	wire.CopyTo(head)
-	_, err := io.ReadFull(r, data)
+	_, err = io.ReadFull(r, data)
 	err = errors.Join(err, proto.Unmarshal(head, m))
 	*field = data
 	return err

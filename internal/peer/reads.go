@@ -5,6 +5,9 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
+
+	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
 )
@@ -14,16 +17,22 @@ import (
 type Reader struct {
 	agentpb.AgentClient
 	life context.Context //nolint:containedctx // A stream outlives the call that opened it.
+	// refused is set if the last new stream failed. The next is then likely to fail too.
+	refused atomic.Bool
 
 	mu   sync.Mutex
 	idle []*readStream
 }
+
+// Brief marks a stream that will carry one call, and is not worth a connection of its own.
+type Brief struct{ grpc.EmptyCallOption }
 
 // readStream carries one call at a time.
 type readStream struct {
 	agentpb.Agent_ReadClient
 	stop   context.CancelFunc
 	ticket uint64
+	brief  bool
 }
 
 // NewReader returns a reader whose streams end with life.
@@ -39,14 +48,28 @@ func (r *Reader) Read(ctx context.Context, request *agentpb.ReadRequest) (*agent
 			return response, err
 		}
 	}
+	s, err := r.open(ctx, r.refused.Load())
+	if err != nil {
+		return nil, err
+	}
+	response, err := r.call(ctx, s, request)
+	r.refused.Store(err != nil)
+	return response, err
+}
+
+func (r *Reader) open(ctx context.Context, brief bool) (*readStream, error) {
+	var options []grpc.CallOption
+	if brief {
+		options = append(options, Brief{})
+	}
 	life, stop := context.WithCancel(r.life)
 	keep := context.AfterFunc(ctx, stop)
-	stream, err := r.AgentClient.Read(life)
+	stream, err := r.AgentClient.Read(life, options...)
 	if keep(); err != nil {
 		stop()
 		return nil, err
 	}
-	return r.call(ctx, &readStream{Agent_ReadClient: stream, stop: stop}, request)
+	return &readStream{Agent_ReadClient: stream, stop: stop, brief: brief}, nil
 }
 
 func (r *Reader) takeIdle() (s *readStream) {
@@ -58,11 +81,11 @@ func (r *Reader) takeIdle() (s *readStream) {
 	return s
 }
 
-// call keeps the stream for the next, unless it fails.
+// call keeps the stream for the next, unless it fails or is brief.
 func (r *Reader) call(ctx context.Context, s *readStream, request *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
 	keep := context.AfterFunc(ctx, s.stop)
 	response, err := s.exchange(request)
-	if !keep() || err != nil {
+	if !keep() || err != nil || s.brief {
 		s.stop()
 		return response, err
 	}

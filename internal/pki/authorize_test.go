@@ -14,9 +14,11 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/codedvolume/codedvolume/internal/agentpb"
+	"github.com/codedvolume/codedvolume/internal/peer"
 )
 
 var (
@@ -49,7 +51,8 @@ func issue(t *testing.T, a *Authority, id Identity) Bundle {
 
 func fixed(b Bundle) *Credentials { return NewCredentials(func() (Bundle, error) { return b, nil }) }
 
-// echoAgent answers each write, takes one read, and answers every other method with Unimplemented.
+// echoAgent answers each write with its count of lanes, takes one read, and answers every other method with
+// Unimplemented.
 type echoAgent struct {
 	agentpb.UnimplementedAgentServer
 }
@@ -68,7 +71,8 @@ func (echoAgent) Write(stream agentpb.Agent_WriteServer) error {
 		} else if err != nil {
 			return err
 		}
-		if err := stream.Send(&agentpb.WriteResponse{}); err != nil {
+		lanes := len(metadata.ValueFromIncomingContext(stream.Context(), "codedvolume-lane-bin"))
+		if err := stream.Send(&agentpb.WriteResponse{Ticket: uint64(lanes)}); err != nil {
 			return err
 		}
 	}
@@ -161,15 +165,18 @@ func TestEveryMethodHasARule(t *testing.T) {
 func TestAStreamCannotSwitchVolume(t *testing.T) {
 	a := newAuthority(t)
 	conn := dial(t, serve(t, fixed(issue(t, a, agent))), fixed(issue(t, a, engine)).DialOptions()...)
-	stream, err := agentpb.NewAgentClient(conn).Write(t.Context())
-	must(t, err)
-	write := func(volume [16]byte) error {
-		must(t, stream.Send(&agentpb.WriteRequest{VolumeId: volume[:]}))
-		_, err := stream.Recv()
-		return err
-	}
-	must(t, write(mine))
-	if err := write(theirs); status.Code(err) != codes.PermissionDenied {
-		t.Errorf("a write to another volume returned %v", err)
+	for lanes, options := range [][]grpc.CallOption{{peer.Brief{}}, nil} {
+		stream, err := agentpb.NewAgentClient(conn).Write(t.Context(), options...)
+		must(t, err)
+		write := func(volume [16]byte) (*agentpb.WriteResponse, error) {
+			must(t, stream.Send(&agentpb.WriteRequest{VolumeId: volume[:]}))
+			return stream.Recv()
+		}
+		if response, err := write(mine); err != nil || response.GetTicket() != uint64(lanes) {
+			t.Fatalf("a write over %d lanes returned %v, %v", lanes, response, err)
+		}
+		if _, err := write(theirs); status.Code(err) != codes.PermissionDenied {
+			t.Errorf("a write to another volume over %d lanes returned %v", lanes, err)
+		}
 	}
 }

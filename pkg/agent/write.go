@@ -39,7 +39,7 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 	// turn meanwhile. This one takes the turn for good before it returns, so no answer comes later.
 	turn, ended := make(chan struct{}, 1), make(chan error, 1)
 	defer func() { turn <- struct{}{} }()
-	answer := func(r *agentpb.WriteRequest) error {
+	answerInTurn := func(r *agentpb.WriteRequest) error {
 		select {
 		case turn <- struct{}{}:
 			defer func() { <-turn }()
@@ -52,9 +52,9 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 		return s.answer(stream, shard, grant, r)
 	}
 	go func() {
-		err := answer(request)
+		err := answerInTurn(request)
 		if err == nil {
-			err = eachRequest(stream.Recv, answer)
+			err = eachRequest(stream.Recv, answerInTurn)
 		}
 		ended <- err
 	}()
