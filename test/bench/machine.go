@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 
 // machineCPU returns the processor time used since boot: by programs, and in all.
@@ -40,8 +42,22 @@ func watchOtherLoad() func() float64 {
 	}
 }
 
+// checkRoom refuses a disk that a part could fill, since writes would then wait and be timed as slow.
+func checkRoom(dir string, bytes int64) error {
+	var disk unix.Statfs_t
+	if err := unix.Statfs(dir, &disk); err != nil {
+		return fmt.Errorf("measuring the room in %s: %w", dir, err)
+	}
+	if free := int64(disk.Bavail) * disk.Bsize; free < bytes {
+		return fmt.Errorf("%s has %d GiB free, and %d are needed: set TMPDIR to a larger disk", dir, free/rig.GiB, bytes/rig.GiB)
+	}
+	return nil
+}
+
 // settle gives one run's background work some time to end before the next run starts.
+// An interrupted benchmark ends here.
 func (b *bench) settle() {
+	rig.Must(b, b.ctx.Err())
 	const step = 500 * time.Millisecond
 	for range pick(b, 30, 0) {
 		_, before := machineCPU()

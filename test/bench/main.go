@@ -23,23 +23,27 @@ type part struct {
 	name  string
 	needs []string // programs
 	run   func(*bench) section
+	large bool // it needs largePartBytes of disk
 }
 
 var (
 	cephPrograms = []string{"fio", "ceph", "ceph-mon", "ceph-mgr", "ceph-osd", "rbd"}
 
 	parts = []part{
-		{"device", cephPrograms, benchDevice},
-		{"degraded", []string{"fio"}, benchDegraded},
-		{"rebuild", cephPrograms, benchRebuild},
-		{"link", []string{"fio", "tc"}, benchLink},
-		{"space", []string{"fio"}, benchSpace},
-		{"scale", []string{"fio"}, benchScale},
-		{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres},
+		{"device", cephPrograms, benchDevice, true},
+		{"degraded", []string{"fio"}, benchDegraded, false},
+		{"rebuild", cephPrograms, benchRebuild, true},
+		{"link", []string{"fio", "tc"}, benchLink, false},
+		{"space", []string{"fio"}, benchSpace, false},
+		{"scale", []string{"fio"}, benchScale, true},
+		{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres, false},
 	}
 )
 
 const packages = "fio iproute2 e2fsprogs postgresql ceph-mon ceph-mgr ceph-osd ceph-common"
+
+// largePartBytes holds Ceph's OSDs, which grow to their full size, beside our own shards.
+const largePartBytes = 55 * rig.GiB
 
 type options struct {
 	short, noCeph bool
@@ -116,6 +120,11 @@ func choose(names []string, o options) ([]part, error) {
 			isCeph := strings.HasPrefix(program, "ceph") || program == "rbd"
 			if _, err := exec.LookPath(program); err != nil && (!isCeph || !o.noCeph) {
 				return nil, fmt.Errorf("part %s needs %s: apt-get install %s", name, program, packages)
+			}
+		}
+		if parts[i].large && !o.short {
+			if err := checkRoom(os.TempDir(), largePartBytes); err != nil {
+				return nil, fmt.Errorf("part %s: %w", name, err)
 			}
 		}
 		chosen = append(chosen, parts[i])
