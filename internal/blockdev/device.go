@@ -102,6 +102,7 @@ func Open(b Backend, c Config) (*Device, error) {
 		d.keeper.stop()
 		return nil, err
 	}
+	d.file.concurrent.Store(d.loop.direct)
 	if !d.loop.direct {
 		c.Logger.Warn("the kernel refused direct I/O on the loop device, so it serves one request at a time",
 			"device", d.loop.path)

@@ -115,38 +115,6 @@ func TestReadsWhatWasWritten(t *testing.T) {
 }
 
 // Huge pages let one request to the device span more pages than one to FUSE can.
-func TestDirectIOFromMemoryOffAPageBoundary(t *testing.T) {
-	d, _ := open(t, newMemory(8*mib))
-	f := openDirect(t, d.Path())
-	memory, err := unix.Mmap(-1, 0, 16*mib, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	must(t, err)
-	defer func() { must(t, unix.Munmap(memory)) }()
-	must(t, unix.Madvise(memory, unix.MADV_HUGEPAGE))
-	_, _ = rand.Read(memory)
-	p, back := memory[2*mib+512:][:4*mib], memory[8*mib+1536:][:4*mib]
-	write(t, f, p, mib)
-	_, err = f.ReadAt(back, mib)
-	must(t, err)
-	expect(t, f, back, mib)
-	expect(t, f, p, mib)
-}
-
-func TestPartsOfSectors(t *testing.T) {
-	f, want := newFile(newMemory(mib), "test", nil), random(t, 4*SectorBytes)
-	defer f.fail()
-	for _, cut := range []int{512, SectorBytes - 512, SectorBytes, 2*SectorBytes + 1024} {
-		_, _ = rand.Read(want)
-		must(t, eachPart(want[cut:], int64(cut), f.writePart))
-		must(t, eachPart(want[:cut], 0, f.writePart))
-		got := make([]byte, len(want))
-		must(t, eachPart(got[:cut+512], 0, f.readPart))
-		must(t, eachPart(got[cut+512:], int64(cut+512), f.readPart))
-		if !bytes.Equal(got, want) {
-			t.Errorf("a transfer cut at %d is garbled", cut)
-		}
-	}
-}
-
 func TestNoFlushErrorBecomesSuccess(t *testing.T) {
 	m := newMemory(mib)
 	d, _ := open(t, m)

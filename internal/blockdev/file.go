@@ -25,6 +25,9 @@ type file struct {
 	size    atomic.Int64
 	logger  *slog.Logger
 	logged  rate.Sometimes
+	// concurrent is whether the kernel sends a request before the last one is answered.
+	concurrent atomic.Bool
+	cuts       cuts
 	// merging is held while part of a sector is written.
 	merging sync.Mutex
 
@@ -39,6 +42,7 @@ func newFile(b Backend, name string, logger *slog.Logger) *file {
 		name:          name,
 		logger:        logger,
 		logged:        rate.Sometimes{Interval: 10 * time.Second},
+		cuts:          cuts{waiting: map[int64]*cut{}},
 	}
 	f.size.Store(b.Size())
 	f.ctx, f.fail = context.WithCancel(context.Background())
@@ -96,7 +100,7 @@ func (f *file) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadRe
 }
 
 func (f *file) Write(_ <-chan struct{}, in *fuse.WriteIn, p []byte) (uint32, fuse.Status) {
-	if status := f.do("write", func() error { return eachPart(p, int64(in.Offset), f.writePart) }); !status.Ok() {
+	if status := f.do("write", func() error { return f.write(p, int64(in.Offset)) }); !status.Ok() {
 		return 0, status
 	}
 	return uint32(len(p)), fuse.OK

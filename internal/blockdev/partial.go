@@ -29,13 +29,41 @@ func (f *file) readPart(p []byte, off int64, whole bool) error {
 	return err
 }
 
-func (f *file) writePart(p []byte, off int64, whole bool) error {
-	if whole {
-		return f.backend.WriteAt(f.ctx, p, off)
-	}
+// write offers both ends of a range before it stores any of it, since the backend may keep it waiting.
+func (f *file) write(p []byte, off int64) error {
+	var ends []*cut
+	defer func() {
+		for _, c := range ends {
+			f.cuts.withdraw(c)
+		}
+	}()
+	_ = eachPart(p, off, func(p []byte, off int64, whole bool) error {
+		if !whole {
+			ends = append(ends, f.cuts.offer(p, off))
+		}
+		return nil
+	})
+	next := 0
+	return eachPart(p, off, func(p []byte, off int64, whole bool) error {
+		if whole {
+			return f.backend.WriteAt(f.ctx, p, off)
+		}
+		next++
+		return f.writePart(p, off, ends[next-1])
+	})
+}
+
+// writePart stores the whole sector that p is part of. If the other part does not come, it keeps that
+// part's old bytes.
+func (f *file) writePart(p []byte, off int64, c *cut) error {
+	joined := f.concurrent.Load() && c.await(f.ctx)
 	f.merging.Lock()
 	defer f.merging.Unlock()
-	sector, skip := make([]byte, SectorBytes), off%SectorBytes
+	skip := off % SectorBytes
+	if joined {
+		return f.backend.WriteAt(f.ctx, c.sector, off-skip)
+	}
+	sector := make([]byte, SectorBytes)
 	if err := f.backend.ReadAt(f.ctx, sector, off-skip); err != nil {
 		return err
 	}
