@@ -2,6 +2,7 @@ package blockdev
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 )
@@ -13,7 +14,7 @@ const cutPatience = 2 * time.Second
 // write and a crash cannot tear it.
 type cuts struct {
 	mu      sync.Mutex
-	waiting map[int64]*cut // by the offset of the cut
+	waiting []*cut // oldest first; no more than two for each request under way
 }
 
 // cut is a sector, of which one part or both have come.
@@ -35,17 +36,18 @@ func (cs *cuts) offer(p []byte, off int64) *cut {
 	defer cs.mu.Unlock()
 	// A part from the middle of a sector completes nothing.
 	reachesEdge := front || int(skip)+len(p) == SectorBytes
-	other := cs.waiting[at]
-	if reachesEdge && other != nil && other.frontCame != front {
+	i := slices.IndexFunc(cs.waiting, func(c *cut) bool { return c.at == at && c.frontCame != front })
+	if reachesEdge && i >= 0 {
+		other := cs.waiting[i]
 		copy(other.sector[skip:], p)
-		delete(cs.waiting, at)
+		cs.waiting = slices.Delete(cs.waiting, i, i+1)
 		close(other.joined)
 		return other
 	}
 	c := &cut{at: at, frontCame: front, sector: make([]byte, SectorBytes), joined: make(chan struct{})}
 	copy(c.sector[skip:], p)
-	if reachesEdge && other == nil {
-		cs.waiting[at] = c
+	if reachesEdge {
+		cs.waiting = append(cs.waiting, c)
 	}
 	return c
 }
@@ -54,9 +56,7 @@ func (cs *cuts) offer(p []byte, off int64) *cut {
 func (cs *cuts) withdraw(c *cut) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
-	if cs.waiting[c.at] == c {
-		delete(cs.waiting, c.at)
-	}
+	cs.waiting = slices.DeleteFunc(cs.waiting, func(other *cut) bool { return other == c })
 }
 
 // await reports whether both parts came in time.

@@ -114,7 +114,6 @@ func TestReadsWhatWasWritten(t *testing.T) {
 	}
 }
 
-// Huge pages let one request to the device span more pages than one to FUSE can.
 func TestNoFlushErrorBecomesSuccess(t *testing.T) {
 	m := newMemory(mib)
 	d, _ := open(t, m)

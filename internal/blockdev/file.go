@@ -28,8 +28,8 @@ type file struct {
 	// concurrent is whether the kernel sends a request before the last one is answered.
 	concurrent atomic.Bool
 	cuts       cuts
-	// merging is held while part of a sector is written.
-	merging sync.Mutex
+	// merging is held while part of a sector is merged with its old bytes, and shared by joined sectors.
+	merging sync.RWMutex
 
 	ctx  context.Context
 	fail context.CancelFunc
@@ -42,7 +42,6 @@ func newFile(b Backend, name string, logger *slog.Logger) *file {
 		name:          name,
 		logger:        logger,
 		logged:        rate.Sometimes{Interval: 10 * time.Second},
-		cuts:          cuts{waiting: map[int64]*cut{}},
 	}
 	f.size.Store(b.Size())
 	f.ctx, f.fail = context.WithCancel(context.Background())

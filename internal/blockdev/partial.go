@@ -56,13 +56,20 @@ func (f *file) write(p []byte, off int64) error {
 // writePart stores the whole sector that p is part of. If the other part does not come, it keeps that
 // part's old bytes.
 func (f *file) writePart(p []byte, off int64, c *cut) error {
-	joined := f.concurrent.Load() && c.await(f.ctx)
+	skip := off % SectorBytes
+	if f.concurrent.Load() {
+		if c.await(f.ctx) {
+			f.merging.RLock()
+			defer f.merging.RUnlock()
+			return f.backend.WriteAt(f.ctx, c.sector, off-skip)
+		}
+		if err := f.ctx.Err(); err != nil {
+			return err
+		}
+		f.logged.Do(func() { f.logger.Warn("part of a sector waited in vain for the rest", "offset", off) })
+	}
 	f.merging.Lock()
 	defer f.merging.Unlock()
-	skip := off % SectorBytes
-	if joined {
-		return f.backend.WriteAt(f.ctx, c.sector, off-skip)
-	}
 	sector := make([]byte, SectorBytes)
 	if err := f.backend.ReadAt(f.ctx, sector, off-skip); err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -28,6 +29,7 @@ func (w *tearWatch) WriteAt(ctx context.Context, p []byte, off int64) error {
 	return w.memory.WriteAt(ctx, p, off)
 }
 
+// Huge pages let one request to the device span more pages than one to FUSE can.
 func TestDirectIOFromMemoryOffAPageBoundary(t *testing.T) {
 	memory := random(t, 16*mib)
 	must(t, unix.Madvise(memory, unix.MADV_DONTNEED))
@@ -48,7 +50,7 @@ func TestDirectIOFromMemoryOffAPageBoundary(t *testing.T) {
 }
 
 func concurrentFile(t *testing.T, b Backend) *file {
-	f := newFile(b, "test", nil)
+	f := newFile(b, "test", slog.New(slog.DiscardHandler))
 	f.concurrent.Store(true)
 	t.Cleanup(f.fail)
 	return f
@@ -85,6 +87,25 @@ func TestPartsThatComeTogetherAreStoredWholeWithoutAWait(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOverlappingWritesWithTheSameCutDoNotWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		first, second := random(t, 2*SectorBytes), random(t, 2*SectorBytes)
+		f, started := concurrentFile(t, newMemory(mib)), time.Now()
+		errs := make(chan error, 4)
+		for _, part := range [][2]int{{0, 512}, {512, 2 * SectorBytes}} {
+			for _, p := range [][]byte{first, second} {
+				go func() { errs <- f.write(p[part[0]:part[1]], int64(part[0])) }()
+				synctest.Wait()
+			}
+		}
+		must(t, errors.Join(<-errs, <-errs, <-errs, <-errs))
+		expectStored(t, f, second)
+		if waited := time.Since(started); waited != 0 {
+			t.Errorf("waited %s", waited)
+		}
+	})
 }
 
 func TestPartsThatComeAloneKeepTheRestOfTheirSector(t *testing.T) {
