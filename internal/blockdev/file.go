@@ -24,7 +24,8 @@ type file struct {
 	name    string
 	size    atomic.Int64
 	logger  *slog.Logger
-	logged  rate.Sometimes
+	// Each message has a limit of its own, so that one cannot hide the other.
+	logFailure, logVainWait rate.Sometimes
 	// concurrent is whether the kernel sends a request before the last one is answered.
 	concurrent atomic.Bool
 	cuts       cuts
@@ -36,12 +37,14 @@ type file struct {
 }
 
 func newFile(b Backend, name string, logger *slog.Logger) *file {
+	const logInterval = 10 * time.Second
 	f := &file{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		backend:       b,
 		name:          name,
 		logger:        logger,
-		logged:        rate.Sometimes{Interval: 10 * time.Second},
+		logFailure:    rate.Sometimes{Interval: logInterval},
+		logVainWait:   rate.Sometimes{Interval: logInterval},
 	}
 	f.size.Store(b.Size())
 	f.ctx, f.fail = context.WithCancel(context.Background())
@@ -126,7 +129,7 @@ func (f *file) do(op string, call func() error) fuse.Status {
 		return fuse.EIO
 	}
 	if err := call(); err != nil {
-		f.logged.Do(func() { f.logger.Error("block I/O failed", "op", op, "error", err) })
+		f.logFailure.Do(func() { f.logger.Error("block I/O failed", "op", op, "error", err) })
 		return fuse.EIO
 	}
 	return fuse.OK

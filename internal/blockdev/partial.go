@@ -66,7 +66,7 @@ func (f *file) writePart(p []byte, off int64, c *cut) error {
 		if err := f.ctx.Err(); err != nil {
 			return err
 		}
-		f.logged.Do(func() { f.logger.Warn("part of a sector waited in vain for the rest", "offset", off) })
+		f.logVainWait.Do(func() { f.logger.Warn("part of a sector waited in vain for the rest", "offset", off) })
 	}
 	f.merging.Lock()
 	defer f.merging.Unlock()

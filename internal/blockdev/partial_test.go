@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -149,4 +150,21 @@ func TestAFailedWriteLeavesNoPartWaiting(t *testing.T) {
 	if err := f.write(random(t, 2*SectorBytes)[:SectorBytes+512], 0); err == nil || len(f.cuts.waiting) != 0 {
 		t.Errorf("got %v with %d parts waiting, want an error and none", err, len(f.cuts.waiting))
 	}
+}
+
+func TestAVainWaitHidesNoIOError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log bytes.Buffer
+		m, cause := newMemory(mib), errors.New("too few shards")
+		m.flushError.Store(&cause)
+		f := concurrentFile(t, m)
+		f.logger = slog.New(slog.NewTextHandler(&log, nil))
+		must(t, f.write(make([]byte, 512), 0))
+		f.Fsync(nil, nil)
+		for _, want := range []string{"waited in vain", cause.Error()} {
+			if !strings.Contains(log.String(), want) {
+				t.Errorf("the log lacks %q:\n%s", want, &log)
+			}
+		}
+	})
 }
