@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/codedvolume/codedvolume/internal/vfs"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 
@@ -44,11 +45,11 @@ func watchOtherLoad() func() float64 {
 
 // checkRoom refuses a disk that a part could fill, since writes would then wait and be timed as slow.
 func checkRoom(dir string, bytes int64) error {
-	var disk unix.Statfs_t
-	if err := unix.Statfs(dir, &disk); err != nil {
-		return fmt.Errorf("measuring the room in %s: %w", dir, err)
+	_, free, err := vfs.Dir(dir).Space()
+	if err != nil {
+		return fmt.Errorf("measuring the free space: %w", err)
 	}
-	if free := int64(disk.Bavail) * disk.Bsize; free < bytes {
+	if free < bytes {
 		return fmt.Errorf("%s has %d GiB free, and %d are needed: set TMPDIR to a larger disk", dir, free/rig.GiB, bytes/rig.GiB)
 	}
 	return nil
