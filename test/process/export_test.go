@@ -1,12 +1,24 @@
 package process
 
 import (
+	"context"
+	"errors"
+	"log/slog"
 	"math/bits"
+	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"testing"
 
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+
+	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
@@ -69,6 +81,79 @@ func TestExportFromAnyKDirectories(t *testing.T) {
 			}
 		})
 	}
+}
+
+// takeSnapshot serves the directories of stopped agents from this process, since no command takes a snapshot.
+func takeSnapshot(t *testing.T, dirs []string) layout.SnapshotID {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	defer cancel()
+	quiet := slog.New(slog.DiscardHandler)
+	config := volume.Config{Logger: quiet, DialOptions: []grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}}
+	for _, dir := range dirs {
+		server, err := agent.Open(dir, agent.Config{Logger: quiet, DialOptions: config.DialOptions})
+		rig.Must(t, err)
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		rig.Must(t, err)
+		config.Agents = append(config.Agents, listener.Addr().String())
+		serving.Go(func() {
+			if err := errors.Join(server.Serve(ctx, listener), server.Close()); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	client, err := agent.Dial(config.Agents[0], config.DialOptions...)
+	rig.Must(t, err)
+	defer client.Close()
+	status, err := client.Status(ctx)
+	rig.Must(t, err)
+	config.Volume = status.Shards[0].Volume
+
+	engine, err := volume.Attach(ctx, config)
+	rig.Must(t, err)
+	id := layout.NewSnapshotID()
+	rig.Must(t, errors.Join(engine.TakeSnapshot(ctx, id), engine.Close(ctx)))
+	return id
+}
+
+func TestExportOfASnapshot(t *testing.T) {
+	t.Parallel()
+	const size = 8 * mib
+	c := newVolume(t, fourTwo, size)
+	e, m := filledVolume(t, c, size)
+	m.detach(e)
+	c.KillAgents(c.Shards()...)
+	id, then := takeSnapshot(t, c.Dirs).String(), slices.Clone(m.latest)
+
+	c.StartAgents()
+	e = m.attach(c, "--size", "1Gi")
+	m.fill()
+	m.discard(mib, mib)
+	m.detach(e)
+	c.KillAgents(c.Shards()...)
+
+	image := filepath.Join(t.TempDir(), "image")
+	export := func(flags ...string) *rig.Process {
+		return rig.Start(t, nil, slices.Concat([]string{binary, "export", "--force", "--out", image, rig.VolumeName}, c.Dirs[2:], flags)...)
+	}
+	expectImage := func(p *rig.Process, bytes int64) {
+		t.Helper()
+		p.Succeed()
+		info, err := os.Stat(image)
+		rig.Must(t, err)
+		if info.Size() != bytes {
+			t.Errorf("the image has %d bytes, want %d", info.Size(), bytes)
+		}
+		m.open(image)
+		m.verify()
+	}
+	expectImage(export(), gib)
+	m.latest = then
+	expectImage(export("--snapshot", id), size)
+	expectRefusal(t, export("--snapshot", "nightly"), "--snapshot", "32 hexadecimal digits")
+	expectRefusal(t, export("--snapshot", layout.NewSnapshotID().String()), id+" was taken at")
 }
 
 func expectRefusal(t *testing.T, p *rig.Process, words ...string) {
