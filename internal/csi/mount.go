@@ -38,7 +38,7 @@ func (n *Node) stage(ctx context.Context, d *device, path string, flags []string
 		return err
 	}
 	// A copy of a smaller volume has room to grow, and XFS grows only while it is mounted.
-	if d.FSType == "xfs" && !slices.Contains(flags, "ro") {
+	if d.FSType == "xfs" && !hasFlag(flags, "ro") {
 		if err := run(context.WithoutCancel(ctx), "xfs_growfs", "-d", path); err != nil {
 			slog.Warn("the filesystem keeps its size", "volume", d.VolumeID, "error", err)
 		}
@@ -50,16 +50,22 @@ func (n *Node) stage(ctx context.Context, d *device, path string, flags []string
 // log records, and discards let the log drop deleted files.
 func mountOptions(fsType string, flags []string) []string {
 	options := slices.Clone(flags)
-	for _, d := range [][2]string{{"atime", "noatime"}, {"discard", "discard"}} {
-		if !slices.ContainsFunc(flags, func(flag string) bool { return strings.Contains(flag, d[0]) }) {
-			options = append(options, d[1])
-		}
+	if !hasFlag(flags, "atime", "noatime", "relatime", "norelatime", "strictatime", "nostrictatime") {
+		options = append(options, "noatime")
+	}
+	if !hasFlag(flags, "discard", "nodiscard") {
+		options = append(options, "discard")
 	}
 	if fsType == "xfs" {
 		// A pod may still hold the same filesystem on a dead engine's device.
 		options = append(options, "nouuid")
 	}
 	return options
+}
+
+// hasFlag reports whether flags has one of names. An entry may list several, with commas.
+func hasFlag(flags []string, names ...string) bool {
+	return slices.ContainsFunc(strings.Split(strings.Join(flags, ","), ","), func(flag string) bool { return slices.Contains(names, flag) })
 }
 
 // prepareMountPoint reports whether the device is mounted at path already. If not, it leaves

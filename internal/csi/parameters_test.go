@@ -66,6 +66,8 @@ func TestMountOptions(t *testing.T) {
 		"":                   "noatime discard",
 		"relatime nodiscard": "relatime nodiscard",
 		"nosuid":             "nosuid noatime discard",
+		"nodiratime":         "nodiratime noatime discard",
+		"nosuid,strictatime": "nosuid,strictatime discard",
 	} {
 		if got := strings.Join(mountOptions("ext4", strings.Fields(flags)), " "); got != want {
 			t.Errorf("%q gave %q, want %q", flags, got, want)
