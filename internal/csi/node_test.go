@@ -122,7 +122,8 @@ func TestAVolumeThatLostItsSuperblockIsNotFormatted(t *testing.T) {
 	r.release("pod")
 	r.killEngine()
 
-	r.orders.FSType, r.access = "ext4", mountAccess()
+	// Not even on the order of an API server that was rolled back.
+	r.orders.FSType, r.orders.Format, r.access = "ext4", true, mountAccess()
 	r.startEngine()
 	if err := r.stage(t.Context()); status.Code(err) != codes.Internal {
 		t.Fatalf("staging: %v", err)

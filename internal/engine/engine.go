@@ -186,7 +186,7 @@ func (s *session) offer(ctx context.Context) (err error) {
 			return fmt.Errorf("make an %s filesystem: %w", o.FSType, err)
 		}
 	}
-	if o.Source != nil {
+	if o.Source != nil && s.volume.Status().Copying {
 		if err := s.finishCopy(ctx, o.FSType); err != nil {
 			return fmt.Errorf("finish the copy: %w", err)
 		}

@@ -9,27 +9,30 @@ import (
 	"os/exec"
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/volume"
 )
 
 const extMagicOffset = 1080
 
 var extMagic = []byte{0x53, 0xef}
 
-// format makes the filesystem of a volume that has never been handed out. Anything written
-// to such a volume is from an earlier mkfs, which is kept if it finished and redone if not.
+// startAfresh empties a volume and marks it as unfinished, unless it has finished contents. Those are kept whatever
+// the orders say, since orders may come from a restored etcd, and the volume have been used since.
+func startAfresh(ctx context.Context, v *volume.Volume) (begun bool, err error) {
+	status := v.Status()
+	if status.Written && !status.Copying {
+		return false, nil
+	}
+	if err = v.MarkCopying(ctx, true); err == nil && status.Written {
+		err = v.Discard(ctx, 0, v.Size())
+	}
+	return err == nil, err
+}
+
+// format makes the filesystem of a volume that holds nothing, or only part of an earlier mkfs.
 func (s *session) format(ctx context.Context, fsType string) error {
-	if s.volume.Status().Written {
-		head := make([]byte, blockdev.SectorBytes)
-		if err := s.volume.ReadAt(ctx, head, 0); err != nil {
-			return err
-		}
-		if holdsFilesystem(head) {
-			return nil
-		}
-		s.Logger.Info("redoing an interrupted mkfs")
-		if err := s.volume.Discard(ctx, 0, s.volume.Size()); err != nil {
-			return err
-		}
+	if begun, err := startAfresh(ctx, s.volume); !begun {
+		return err
 	}
 
 	// The volume reads as zeros, so there is nothing to discard or to clear.
@@ -45,7 +48,7 @@ func (s *session) format(ctx context.Context, fsType string) error {
 	if err != nil {
 		return err
 	}
-	return s.volume.Flush(ctx)
+	return s.volume.MarkCopying(ctx, false)
 }
 
 // finishCopy has a copied filesystem fill its volume. XFS grows only while mounted, so the CSI driver does that.
@@ -98,15 +101,4 @@ func (s *session) onDevice(ctx context.Context, program string, args ...string) 
 		return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(output))
 	}
 	return nil
-}
-
-// holdsFilesystem reports whether a volume's first block is that of a finished mkfs.
-// mkfs.ext4 writes the primary superblock last. mkfs.xfs writes it first, with
-// sb_inprogress set, and clears that last.
-func holdsFilesystem(head []byte) bool {
-	const xfsInProgressOffset = 126
-	if bytes.HasPrefix(head, []byte("XFSB")) {
-		return head[xfsInProgressOffset] == 0
-	}
-	return bytes.HasPrefix(head[extMagicOffset:], extMagic)
 }

@@ -48,8 +48,8 @@ func carryOut(ctx context.Context, ordered []string, done map[string]bool, do fu
 	return failures
 }
 
-// Restore makes a volume that has never been handed out a copy of the source in its orders. Anything that
-// the volume holds is from an earlier attempt. The caller marks the copy as finished.
+// Restore makes a volume a copy of the source in its orders, and the caller marks that as finished.
+// A finished copy is left alone.
 func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, reader []grpc.DialOption, logger *slog.Logger) error {
 	source := orders().Source
 	info, err := Describe(&source.Volume)
@@ -60,10 +60,10 @@ func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Order
 	if err != nil {
 		return err
 	}
-	if err := v.MarkCopying(ctx, true); err != nil {
+	if begun, err := startAfresh(ctx, v); !begun {
 		return err
 	}
-	if err := errors.Join(v.Grow(ctx, max(orders().SizeBytes, v.Size())), v.Discard(ctx, 0, v.Size())); err != nil {
+	if err := v.Grow(ctx, max(orders().SizeBytes, v.Size())); err != nil {
 		return err
 	}
 	logger.Info("copying", "source", source.Name, "snapshot", id)

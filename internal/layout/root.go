@@ -106,7 +106,7 @@ type Root struct {
 	NextSegment uint64
 	// Written is set once a sealed segment has held a record.
 	Written bool
-	// Copying is set while the volume holds only part of what it is to be a copy of.
+	// Copying is set while the volume holds only part of its first contents: a copy, or a new filesystem.
 	Copying bool
 	// Sealed is in order of number, which is the log's order.
 	Sealed []Segment

@@ -18,7 +18,7 @@ const copyBlocks = 1024
 // ErrNoSnapshot means that a snapshot has been dropped, or was never taken.
 var ErrNoSnapshot = errors.New("no such snapshot")
 
-// MarkCopying records, durably, whether the volume holds only part of what it is to be a copy of.
+// MarkCopying records, durably, whether the volume holds only part of its first contents: a copy, or a new filesystem.
 func (v *Volume) MarkCopying(ctx context.Context, copying bool) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -138,7 +138,9 @@ type Status struct {
 	// Waiting says why I/O waits, if it does.
 	Waiting string
 	// Written is set if anything was ever written.
-	Written   bool
+	Written bool
+	// Copying is as MarkCopying last left it.
+	Copying   bool
 	LiveBytes int64
 }
 
@@ -148,7 +150,7 @@ func (v *Volume) Status() Status {
 	defer v.mu.Unlock()
 	s := Status{
 		Epoch: v.grant.Epoch, Waiting: v.writeReason, LiveBytes: v.index.liveBlocks * layout.BlockBytes,
-		Written: v.index.written || len(v.queue.records) > 0,
+		Written: v.index.written || len(v.queue.records) > 0, Copying: v.index.copying,
 	}
 	if !v.broken() {
 		for _, member := range v.roots.writeSet {

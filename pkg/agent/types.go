@@ -139,8 +139,8 @@ func Snapshots(shards []*ShardStatus) (snapshots []Snapshot, certain bool) {
 	return snapshots, certain
 }
 
-// Contents reports, given what [Whole] takes, whether a volume has been written to, and whether it is a
-// copy of another that was left unfinished.
+// Contents reports, given what [Whole] takes, whether a volume has been written to, and whether its
+// first contents, a copy or a new filesystem, were left unfinished.
 func Contents(shards []*ShardStatus) (written, unfinished bool) {
 	view, ok := merge(shards)
 	if !ok || view.Root == nil {
