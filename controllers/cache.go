@@ -47,7 +47,9 @@ func trim[T client.Object](f func(T)) func(any) (any, error) {
 }
 
 func trimNode(node *corev1.Node) {
-	node.Annotations, node.Status = nil, corev1.NodeStatus{Conditions: node.Status.Conditions, VolumesInUse: node.Status.VolumesInUse}
+	node.Annotations, node.Status = nil, corev1.NodeStatus{
+		Conditions: node.Status.Conditions, VolumesInUse: node.Status.VolumesInUse, VolumesAttached: node.Status.VolumesAttached,
+	}
 }
 
 // trimPod keeps of other people's pods only what tells a consumer. There may be very many.

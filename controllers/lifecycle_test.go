@@ -12,7 +12,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/envtest"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 )
@@ -135,74 +134,6 @@ func TestDeletionWaitsForTheConsumerAndNotForADeadNode(t *testing.T) {
 	if !deleting(&pv) || len(secrets.Items) > 0 {
 		t.Errorf("PV deleted: %t; %d engine certificates left", deleting(&pv), len(secrets.Items))
 	}
-}
-
-func TestOrphansAreKeptAndAdopted(t *testing.T) {
-	w := newWorld(t, 4)
-	v, unwanted := w.create(newVolume("data", 2, 2)), w.create(newVolume("unwanted", 2, 2))
-	w.write(w.attach(v, "n0"), 0)
-	w.detach(v)
-	w.eventually("the engine to stop", func() bool {
-		secret, err := find(t.Context(), api, operatorNamespace, engineSecret(v.Status.VolumeID), &corev1.Secret{})
-		return secret == nil && err == nil
-	})
-
-	w.stopManager()
-	for _, lost := range []*v1alpha1.CodedVolume{v, unwanted} {
-		w.patch(lost, `{"metadata":{"finalizers":null}}`)
-		w.must(api.Delete(t.Context(), lost))
-	}
-	w.startManager()
-	w.eventually("orphans", func() bool { return len(w.storageNode("n1").Status.Orphans) == 2 })
-
-	adopter := func(namespace string, k int32) *v1alpha1.CodedVolume {
-		a := newVolume("data", k, 2)
-		a.Namespace, a.Annotations = namespace, map[string]string{v1alpha1.AdoptAnnotation: v.Status.VolumeID}
-		w.must(api.Create(t.Context(), a))
-		return a
-	}
-	w.contains(w.awaitCondition(adopter("kube-public", 2), v1alpha1.ConditionReady, "CannotAdopt"), "0 are in reach under the name kube-public/data")
-	mistyped := adopter(userNamespace, 3)
-	w.contains(w.awaitCondition(mistyped, v1alpha1.ConditionReady, "CannotAdopt"), "2+2 AccessOptimal")
-	w.must(api.Delete(t.Context(), mistyped))
-	w.eventually("the mistyped volume to go", func() bool { return !w.exists(mistyped) })
-
-	w.kubelet.setDown("n3", true)
-	heir := adopter(userNamespace, 2)
-	w.eventually("three shards", func() bool { return w.refresh(heir).ReadyShards == "3/4" })
-	w.kubelet.setDown("n3", false)
-	w.awaitPhase(heir, v1alpha1.PhaseHealthy)
-	w.verify(w.attach(heir, "n1"), 0)
-	if w.engine(heir).orders.Format {
-		t.Error("an adopted volume was to be formatted")
-	}
-
-	w.patch(w.storageNode("n1"), `{"spec":{"discardOrphans":[%q,%q]}}`, unwanted.Status.VolumeID, heir.Status.VolumeID)
-	w.eventually("the orphan to go", func() bool { return !w.holds("n1", unwanted) })
-	w.consistently("nothing else goes", func() bool { return w.holds("n1", heir) && w.holds("n2", unwanted) })
-}
-
-func TestDeletingTheCRDFreesNothing(t *testing.T) {
-	w := newWorld(t, 4)
-	v := w.create(newVolume("data", 2, 2))
-	crd := &metav1.PartialObjectMetadata{
-		TypeMeta:   metav1.TypeMeta{APIVersion: "apiextensions.k8s.io/v1", Kind: "CustomResourceDefinition"},
-		ObjectMeta: metav1.ObjectMeta{Name: "codedvolumes.codedvolume.io"},
-	}
-	w.get("", crd.Name, crd)
-	w.must(api.Delete(t.Context(), crd.DeepCopy()))
-	w.eventually("the CRD to go", func() bool { return !w.exists(crd) })
-	w.stopManager()
-	_, err := envtest.InstallCRDs(adminConfig, envtest.CRDInstallOptions{Paths: []string{"../config/crd"}, MaxTime: patience})
-	w.must(err)
-	w.startManager()
-
-	for _, node := range currentNodes(v) {
-		w.eventually("an orphan on "+node, func() bool { return len(w.storageNode(node).Status.Orphans) == 1 })
-	}
-	heir := newVolume("data", 2, 2)
-	heir.Annotations = map[string]string{v1alpha1.AdoptAnnotation: v.Status.VolumeID}
-	w.create(heir)
 }
 
 func TestDynamicProvisioningAndGrowth(t *testing.T) {

@@ -161,16 +161,48 @@ func TestAnUnfinishedCopyIsNotAdopted(t *testing.T) {
 	w.write(log, 0)
 	w.must(log.MarkCopying(t.Context(), true))
 	w.detach(v)
-	w.stopManager()
-	w.patch(v, `{"metadata":{"finalizers":null}}`)
-	w.must(api.Delete(t.Context(), v))
-	w.startManager()
-	w.eventually("orphans", func() bool { return len(w.storageNode("n1").Status.Orphans) == 1 })
+	w.forget(v)
 
-	heir := newVolume("data", 2, 2)
-	heir.Annotations = map[string]string{v1alpha1.AdoptAnnotation: v.Status.VolumeID}
+	heir := heirOf(v)
 	w.must(api.Create(t.Context(), heir))
 	w.contains(w.awaitCondition(heir, v1alpha1.ConditionReady, "CannotAdopt"), "a copy that was never finished")
+}
+
+// A restored etcd can say of a copy that has long been in use that it has yet to be made.
+func TestAFinishedCopyIsNeverMadeAgain(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(v, "n0"), 0)
+	w.snapshot(v, "source")
+	restored := copyOf(v, "restored")
+	restored.Spec.Source.SnapshotID = w.refresh(v).Snapshots[0].ID
+	w.write(w.attach(w.create(restored), "n1"), 1)
+	w.detach(restored)
+	w.awaitIdle(restored, 0)
+
+	w.must(api.Status().Patch(t.Context(), restored, mergePatch(`{"status":{"initialized":false}}`)))
+	w.verify(w.attach(restored, "n2"), 0, 1)
+}
+
+func TestAnUnfinishedCopyStartsAgain(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(v, "n0"), 0)
+	w.detach(v)
+	clone := w.create(copyOf(v, "clone"))
+	log := w.attach(clone, "n1")
+	w.must(log.MarkCopying(t.Context(), true))
+	w.must(log.Discard(t.Context(), 0, dataBytes))
+	w.write(log, 1)
+	w.detach(clone)
+	w.awaitIdle(clone, 0)
+	w.awaitIdle(v, 0)
+
+	w.must(api.Status().Patch(t.Context(), clone, mergePatch(`{"status":{"initialized":false}}`)))
+	log = w.attach(clone, "n2")
+	if w.verify(log, 0); log.Status().LiveBytes != dataBytes {
+		t.Errorf("the copy has %d bytes", log.Status().LiveBytes)
+	}
 }
 
 func TestSpaceThatSnapshotsTakeIsNotPromisedAgain(t *testing.T) {

@@ -6,24 +6,39 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-// adopt takes over shards that outlived their CodedVolume. It never makes or formats anything.
+// detachRecheck is how often an adoption that waits for a pod is tried again.
+const detachRecheck = 2 * time.Second
+
+// adopt takes over shards that outlived their CodedVolume. It never makes a shard.
 func (p *pass) adopt(ctx context.Context) error {
 	id := p.volume.Annotations[v1alpha1.AdoptAnnotation]
 	owner, err := p.volumeByID(ctx, id)
 	if err != nil {
 		return err
 	}
+	node, err := p.attachedTo(ctx, id)
+	if err != nil {
+		return err
+	}
 	shards, sizeBytes, err := findOrphans(p.volume, id, p.round)
-	if err == nil && owner != nil {
+	switch {
+	case err != nil:
+	case owner != nil:
 		err = fmt.Errorf("they belong to %s", fullName(owner))
+	case node != "":
+		err = fmt.Errorf("the volume is still attached to node %s: stop the pods that use it", node)
+		p.requeueWithin(detachRecheck)
 	}
 	if err != nil {
 		p.obstacle = obstacle{"CannotAdopt", fmt.Sprintf("cannot adopt the shards of %s: %v", id, err)}
@@ -31,9 +46,30 @@ func (p *pass) adopt(ctx context.Context) error {
 	}
 	p.status.VolumeID, p.status.Shards = id, shards
 	p.status.Size = resource.NewQuantity(min(sizeBytes, p.volume.Spec.Size.Value()), resource.BinarySI)
-	p.status.Provisioned, p.status.Initialized = true, true
-	p.announce(p.note, "Adopted", "adopted the shards of %s", id)
+	// A volume that was never used has yet to get its filesystem. Its engine checks that again.
+	var held []*agent.ShardStatus
+	for _, shard := range shards {
+		held = append(held, p.round.survey.shard(shard.Node, id))
+	}
+	p.status.Provisioned = true
+	p.status.Initialized, _ = agent.Contents(held)
+	p.announce(p.note, "Adopted", "adopted the shards of %s: once the data has been checked, remove the annotation %s",
+		id, v1alpha1.AdoptAnnotation)
 	return nil
+}
+
+// attachedTo names a node in reach to which Kubernetes still has the lost volume attached, if any. Adoption would
+// stop the engine there, and Kubernetes would not ask for another.
+func (p *pass) attachedTo(ctx context.Context, id string) (string, error) {
+	var nodes corev1.NodeList
+	err := p.List(ctx, &nodes, client.UnsafeDisableDeepCopy)
+	for i := range nodes.Items {
+		if node := &nodes.Items[i]; !nodeUnreachable(node) &&
+			slices.ContainsFunc(node.Status.VolumesAttached, func(v corev1.AttachedVolume) bool { return v.Name == kubeletName(id) }) {
+			return node.Name, nil
+		}
+	}
+	return "", err
 }
 
 // findOrphans places each shard where its best copy is. Only shards that were made under the
@@ -71,7 +107,7 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1
 		return nil, 0, fmt.Errorf("%d are in reach under the name %s, and %d are needed", found, fullName(volume), volume.Spec.K)
 	}
 	if written, unfinished := agent.Contents(best); unfinished || volume.Spec.Source != nil && !written {
-		return nil, 0, errors.New("they are a copy that was never finished or used: discard them, and copy the source again")
+		return nil, 0, errors.New("they hold a new filesystem or a copy that was never finished or used: discard them, and make the volume afresh")
 	}
 	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
 		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))

@@ -16,6 +16,16 @@ func (p *pass) offersClaim() bool { return !p.volume.IsDynamic(p.options.Namespa
 
 func (p *pass) pvName() string { return "codedvolume-" + p.status.VolumeID }
 
+// pvNamed returns nil unless the volume has a PV of that name.
+func (p *pass) pvNamed(name string) *corev1.PersistentVolume {
+	for i := range p.pvs {
+		if p.pvs[i].Name == name {
+			return &p.pvs[i]
+		}
+	}
+	return nil
+}
+
 // claim returns the PVC of the volume's name, and whether it is the volume's own.
 func (p *pass) claim(ctx context.Context) (claim *corev1.PersistentVolumeClaim, own bool, err error) {
 	claim, err = find(ctx, p, p.volume.Namespace, p.volume.Name, &corev1.PersistentVolumeClaim{})
@@ -50,6 +60,9 @@ func (p *pass) offerClaim(ctx context.Context) error {
 		return err
 	case p.pv == nil:
 		return p.createReported(ctx, p.newPV())
+	case claim == nil && deleting(p.pv):
+		// The next PV may differ, and a claim cannot be changed to match.
+		return nil
 	case claim == nil:
 		return p.createReported(ctx, p.newClaim())
 	}

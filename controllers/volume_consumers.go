@@ -18,13 +18,17 @@ const failoverRecheck = 5 * time.Second
 
 // consumers returns the pods on a node that use the volume and have not ended.
 func (p *pass) consumers(ctx context.Context, node string) ([]corev1.Pod, error) {
-	if p.pv == nil || p.pv.Spec.ClaimRef == nil {
-		return nil, nil
+	var found []corev1.Pod
+	for i := range p.pvs {
+		if claim := p.pvs[i].Spec.ClaimRef; claim != nil {
+			var pods corev1.PodList
+			if err := p.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{podsByClaim: claim.Name}); err != nil {
+				return nil, err
+			}
+			found = append(found, pods.Items...)
+		}
 	}
-	var pods corev1.PodList
-	claim := p.pv.Spec.ClaimRef
-	err := p.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{podsByClaim: claim.Name})
-	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return pod.Spec.NodeName != node || podEnded(&pod) }), err
+	return slices.DeleteFunc(found, func(pod corev1.Pod) bool { return pod.Spec.NodeName != node || podEnded(&pod) }), nil
 }
 
 // abandoned reports whether every consumer is gone, or past its grace period.
@@ -67,7 +71,7 @@ func (p *pass) restartConsumers(ctx context.Context, engine *v1alpha1.Attachment
 // The node may in fact be alive: the next engine fences its engine.
 func (p *pass) failOver(ctx context.Context) error {
 	name := p.status.RequestedNode
-	if !p.options.Failover || name == "" || p.pv == nil {
+	if !p.options.Failover || name == "" || len(p.pvs) == 0 {
 		return nil
 	}
 	node, err := find(ctx, p, "", name, &corev1.Node{})
@@ -102,10 +106,15 @@ func (p *pass) failOver(ctx context.Context) error {
 	return p.removeAttachment(ctx, name)
 }
 
+// kubeletName is what a Node's status calls a volume.
+func kubeletName(volumeID string) corev1.UniqueVolumeName {
+	return corev1.UniqueVolumeName("kubernetes.io/csi/" + v1alpha1.DriverName + "^" + volumeID)
+}
+
 // markUnmounted says for a silent kubelet that the volume is no longer in use there. Without
 // it, Kubernetes takes up to a minute to notice that the VolumeAttachment is gone.
 func (p *pass) markUnmounted(ctx context.Context, node *corev1.Node) error {
-	name := corev1.UniqueVolumeName("kubernetes.io/csi/" + v1alpha1.DriverName + "^" + p.status.VolumeID)
+	name := kubeletName(p.status.VolumeID)
 	if node == nil || !slices.Contains(node.Status.VolumesInUse, name) {
 		return nil
 	}
@@ -122,7 +131,7 @@ func (p *pass) removeAttachment(ctx context.Context, node string) error {
 	}
 	for i := range attachments.Items {
 		a := &attachments.Items[i]
-		if pv := a.Spec.Source.PersistentVolumeName; pv != nil && *pv == p.pv.Name &&
+		if pv := a.Spec.Source.PersistentVolumeName; pv != nil && p.pvNamed(*pv) != nil &&
 			a.Spec.Attacher == v1alpha1.DriverName && a.Spec.NodeName == node && !deleting(a) {
 			return p.remove(ctx, a.DeepCopy())
 		}

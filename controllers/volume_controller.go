@@ -55,8 +55,9 @@ type pass struct {
 	round  *round
 	plan   plan
 	health health
-	// pv is nil until there is one.
-	pv *corev1.PersistentVolume
+	// pvs are all that name the volume, whoever made them. pv is the manager's own, or nil.
+	pvs []corev1.PersistentVolume
+	pv  *corev1.PersistentVolume
 	// original is set while the volume is to be copied from it, and copies are being copied from the volume.
 	original *v1alpha1.CodedVolume
 	copies   []v1alpha1.CodedVolume
@@ -124,9 +125,8 @@ func (r *volumeReconciler) begin(ctx context.Context, request ctrl.Request) (*pa
 		if err := r.List(ctx, &pvs, client.MatchingFields{pvsByHandle: p.status.VolumeID}); err != nil {
 			return nil, err
 		}
-		if len(pvs.Items) > 0 {
-			p.pv = &pvs.Items[0]
-		}
+		p.pvs = pvs.Items
+		p.pv = p.pvNamed(p.pvName())
 		if err := p.findCopies(ctx); err != nil {
 			return nil, err
 		}

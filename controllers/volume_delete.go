@@ -41,7 +41,7 @@ func (p *pass) finalize(ctx context.Context) (done bool, err error) {
 }
 
 // uninstalling reports whether the volume is going only because its CRD or the operator's
-// namespace is. Its shards are then kept, for adoption.
+// namespace is, or was before this installation. Its shards are then kept, for adoption.
 func (p *pass) uninstalling(ctx context.Context) (bool, error) {
 	for _, holder := range []*metav1.PartialObjectMetadata{
 		{
@@ -53,11 +53,18 @@ func (p *pass) uninstalling(ctx context.Context) (bool, error) {
 		if err := p.live.Get(ctx, client.ObjectKeyFromObject(holder), holder); err != nil {
 			return false, fmt.Errorf("find out whether the operator is being removed: %w", err)
 		}
-		if deleting(holder) {
+		if deleting(holder) || !holder.CreationTimestamp.Before(p.volume.DeletionTimestamp) {
 			return true, nil
 		}
 	}
 	return false, nil
+}
+
+// keepsShards reports whether deleting the volume makes orphans of its shards. An adoption with the wrong
+// spec can be undone in no other way, and a volume that another installation made goes with that one's namespace.
+func (p *pass) keepsShards() bool {
+	return p.volume.Annotations[v1alpha1.AdoptAnnotation] != "" ||
+		p.volume.Labels[v1alpha1.DynamicLabel] == "true" && p.volume.Namespace != p.options.Namespace
 }
 
 // releaseClaim deletes the volume's own PVC, and names what still uses the volume, if anything.
@@ -74,8 +81,11 @@ func (p *pass) releaseClaim(ctx context.Context) (user string, err error) {
 			}
 			return "the pods that use PersistentVolumeClaim " + claim.Name, err
 		}
-	} else if p.pv != nil && p.pv.Status.Phase == corev1.VolumeBound && p.pv.Spec.ClaimRef != nil {
-		return fmt.Sprintf("PersistentVolumeClaim %s/%s", p.pv.Spec.ClaimRef.Namespace, p.pv.Spec.ClaimRef.Name), nil
+	}
+	for i := range p.pvs {
+		if pv := &p.pvs[i]; pv.Status.Phase == corev1.VolumeBound && pv.Spec.ClaimRef != nil && !p.keepsShards() {
+			return fmt.Sprintf("PersistentVolumeClaim %s/%s", pv.Spec.ClaimRef.Namespace, pv.Spec.ClaimRef.Name), nil
+		}
 	}
 	if p.status.RequestedNode != "" {
 		return "node " + p.status.RequestedNode + " to let it go", nil
@@ -94,7 +104,9 @@ func (p *pass) free(ctx context.Context) error {
 			nodes = append(nodes, node)
 		}
 	}
-	if err := p.leaveTombstones(ctx, nodes); err != nil {
+	if p.keepsShards() {
+		p.warn(p.volume, "ShardsKept", "the shards of %s are kept as orphans: adopt them again, or discard them", p.status.VolumeID)
+	} else if err := p.leaveTombstones(ctx, nodes); err != nil {
 		return err
 	}
 	if p.offersClaim() {

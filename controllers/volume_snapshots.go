@@ -69,7 +69,7 @@ func (p *pass) snapshotOrders() (take, drop []string) {
 	return take, drop
 }
 
-// snapshotUsers names what keeps a deleted volume's shards, or returns "".
+// snapshotUsers names what a deleted volume must stay for, or returns "".
 func (p *pass) snapshotUsers() string {
 	var kept []string
 	for _, entry := range p.status.Snapshots {
@@ -78,7 +78,7 @@ func (p *pass) snapshotUsers() string {
 		}
 	}
 	switch {
-	case len(kept) > 0:
+	case len(kept) > 0 && !p.keepsShards():
 		return fmt.Sprintf("its snapshots to be deleted (%s)", strings.Join(kept, ", "))
 	case len(p.copies) > 0:
 		return "volume " + fullName(&p.copies[0]) + " to be copied from it"

@@ -25,6 +25,7 @@ const (
 	DynamicLabel = "codedvolume.io/dynamic"
 	// AdoptAnnotation, on a new CodedVolume, gives the ID of shards that outlived
 	// a CodedVolume of the same namespace and name. The new one takes them over.
+	// While a CodedVolume has it, deleting that frees no shard.
 	AdoptAnnotation = "codedvolume.io/adopt"
 	// ScrubAnnotation, on a CodedVolume, starts a scrub each time that it gets a new value.
 	ScrubAnnotation = "codedvolume.io/scrub"

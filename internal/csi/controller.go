@@ -152,6 +152,13 @@ func (c *Controller) DeleteVolume(ctx context.Context, request *csi.DeleteVolume
 	case !volume.IsDynamic(c.Namespace):
 		return nil, status.Errorf(codes.FailedPrecondition, "the volume was not made for a PVC: delete CodedVolume %s instead", client.ObjectKeyFromObject(volume))
 	}
+	// Deleting the claim asks for the data to go, which the mark of an adoption would prevent.
+	if before := volume.DeepCopy(); volume.Annotations[v1alpha1.AdoptAnnotation] != "" {
+		delete(volume.Annotations, v1alpha1.AdoptAnnotation)
+		if err := c.Client.Patch(ctx, volume, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{})); client.IgnoreNotFound(err) != nil {
+			return nil, internal(err)
+		}
+	}
 	if err := c.Client.Delete(ctx, volume, client.Preconditions{UID: &volume.UID}); client.IgnoreNotFound(err) != nil {
 		return nil, internal(err)
 	}
