@@ -9,7 +9,7 @@ RUN --mount=type=cache,target=/root/.cache/go-build \
     CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -ldflags '-s -w' -o /codedvolume ./cmd/codedvolume
 
 FROM debian:bookworm-slim
-# The CSI node plugin makes, checks, mounts and grows filesystems with these.
+# Engines make filesystems with these, and the CSI node plugin checks, mounts and grows them.
 RUN apt-get update \
  && apt-get install -y --no-install-recommends mount util-linux e2fsprogs xfsprogs \
  && rm -rf /var/lib/apt/lists/*

@@ -85,7 +85,7 @@ type CodedVolumeSpec struct {
 	MinWriteShards int32 `json:"minWriteShards,omitempty"`
 
 	// RepairDelay is how long a node may be silent before its shard is rebuilt
-	// elsewhere. A volume with no redundancy left waits 30s at most.
+	// elsewhere. A volume with no redundancy left waits 30s at most, unless the node is cordoned.
 	// +kubebuilder:default="5m"
 	// +kubebuilder:validation:Type=string
 	// +kubebuilder:validation:MaxLength=32

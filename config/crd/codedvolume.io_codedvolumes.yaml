@@ -146,7 +146,7 @@ spec:
                 default: 5m
                 description: |-
                   RepairDelay is how long a node may be silent before its shard is rebuilt
-                  elsewhere. A volume with no redundancy left waits 30s at most.
+                  elsewhere. A volume with no redundancy left waits 30s at most, unless the node is cordoned.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:

@@ -69,7 +69,8 @@ func writeFields(page *strings.Builder, prefix string, parent *apiextensions.JSO
 		} else if prefix == "" && slices.Contains(parent.Required, name) {
 			kind += "; required"
 		}
-		if slices.ContainsFunc(field.XValidations, func(v apiextensions.ValidationRule) bool { return v.Rule == "self == oldSelf" }) {
+		// The rule for a field that may be absent is its parent's.
+		if hasRule(&field, "self == oldSelf") || hasRule(parent, "self."+name+" == oldSelf."+name) {
 			kind += "; cannot change"
 		}
 		fmt.Fprintf(page, "| `%s%s` | %s | %s |\n", prefix, name, kind, oneLine(field.Description))
@@ -79,6 +80,10 @@ func writeFields(page *strings.Builder, prefix string, parent *apiextensions.JSO
 		}
 		writeFields(page, prefix+name+".", &field)
 	}
+}
+
+func hasRule(field *apiextensions.JSONSchemaProps, clause string) bool {
+	return slices.ContainsFunc(field.XValidations, func(v apiextensions.ValidationRule) bool { return strings.Contains(v.Rule, clause) })
 }
 
 func typeOf(field *apiextensions.JSONSchemaProps) string {
