@@ -3,10 +3,13 @@
 package e2e
 
 import (
+	"encoding/json"
 	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
+	"github.com/onsi/gomega/gbytes"
+	"github.com/onsi/gomega/gexec"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/test/e2e/testbed"
@@ -39,6 +42,18 @@ func beginSlowRepair(volume *testbed.Volume) (replacement string, release func(e
 	}).Shards[0].Node, release
 }
 
+type listedRepair struct {
+	State, Node                    string
+	BytesRebuilt, BytesTransferred int64
+}
+
+func listRepairs() []listedRepair {
+	GinkgoHelper()
+	var report struct{ Repairs []listedRepair }
+	Expect(json.Unmarshal([]byte(kubectl("coded repairs -o json")), &report)).To(Succeed())
+	return report.Repairs
+}
+
 var _ = Describe("A repair under way", soak, func() {
 	It("finishes by decoding when a helper dies", func() {
 		volume, writer := busyVolume("repairDelay: 2s")
@@ -60,15 +75,25 @@ var _ = Describe("A repair under way", soak, func() {
 		writer.Verify()
 	})
 
-	It("finishes on another node when the replacement dies", func() {
+	It("finishes on another node when the replacement dies, as the plugin shows", func(ctx SpecContext) {
 		volume, writer := busyVolume("k: 3", "r: 2", "repairDelay: 2s")
 		lost := volume.Nodes()[0]
+		watch := cluster.Background(ctx, "kubectl coded repairs --watch --namespace "+namespace)
+		Eventually(watch).Should(gbytes.Say("There are no repairs"))
 		replacement, release := beginSlowRepair(volume)
+
+		By("watching the bar, the time left and the traffic saved")
+		Eventually(watch).Should(gbytes.Say(`data +0 +%s +MSR +\[=* +\] +[1-9]\d?%% +\S+ +\d\w*s +\S+ +\S+ \(\d+%%\)`, replacement))
+		Expect(listRepairs()).To(ConsistOf(And(HaveField("State", "Running"), HaveField("Node", replacement))))
 
 		By("killing " + replacement)
 		cluster.Kill(replacement)
 		release(replacement)
 		status := awaitHealthyWithout(volume, lost, replacement)
+		repair := volume.AwaitRepair(0)
+		Eventually(watch).Should(gbytes.Say(`data +0 +%s +%s +done `, repair.Node, repair.Method))
+		Eventually(watch.Interrupt()).Should(gexec.Exit(0))
+		Expect(listRepairs()).To(ConsistOf(listedRepair{"Done", repair.Node, repair.BytesRebuilt, repair.BytesTransferred}))
 		verifyThrough(volume, writer, status.Shards[0].Node)
 	})
 

@@ -97,7 +97,7 @@ var _ = Describe("A snapshot", func() {
 		cluster.Apply(namespace, fmt.Sprintf(copyManifest, "restored", "e2e-small", "2Gi", fromSnapshot("before")))
 		verifyCopy(restored, nodes[3])
 		Expect(restored.Exec("ls /data")).NotTo(ContainSubstring("later"))
-		Expect(strconv.Atoi(restored.Exec("echo $(df -m --output=size /data | tail -1)"))).To(BeNumerically(">", 1900))
+		Expect(filesystemMiB(restored)).To(BeNumerically(">", 1900))
 		cluster.Heal()
 		volume.AwaitPhase(v1alpha1.PhaseHealthy)
 

@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"strconv"
+	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
@@ -114,6 +115,17 @@ spec:
         - {name: data, persistentVolumeClaim: {claimName: data}}
 `
 
+const rawClaimManifest = `
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata: {name: data}
+spec:
+  storageClassName: codedvolume
+  volumeMode: Block
+  accessModes: [ReadWriteOnce]
+  resources: {requests: {storage: 64Mi}}
+`
+
 func inApp(script string) (string, error) {
 	return cluster.TryKubectl("exec", "--namespace", namespace, "app-0", "--", "bash", "-euo", "pipefail", "-c", script)
 }
@@ -141,6 +153,25 @@ func claimCapacity(name string) (string, error) {
 	var claim corev1.PersistentVolumeClaim
 	err := cluster.Get(namespace, name, &claim)
 	return claim.Status.Capacity.Storage().String(), err
+}
+
+func resize(size string) error {
+	_, err := cluster.TryKubectl("patch", "cv", "data", "--namespace", namespace, "--type", "merge", "--patch", `{"spec": {"size": "`+size+`"}}`)
+	return err
+}
+
+func filesystemMiB(writer *testbed.Writer) (int, error) {
+	return strconv.Atoi(writer.Exec("echo $(df -m --output=size /data | tail -1)"))
+}
+
+// awaitGrowth waits until the claim of a writer has a size. It keeps changing the pod, since
+// the kubelet otherwise looks at its claims only once a minute.
+func awaitGrowth(writer *testbed.Writer, size string) {
+	GinkgoHelper()
+	Eventually(func() (string, error) {
+		cluster.Kubectl("annotate", "pod", writer.Pod(), "--namespace", namespace, "--overwrite", fmt.Sprint("e2e/look=", time.Now().UnixNano()))
+		return claimCapacity("data")
+	}).WithPolling(2 * time.Second).Should(Equal(size))
 }
 
 var _ = Describe("Storage", func() {
@@ -203,15 +234,57 @@ var _ = Describe("Storage", func() {
 		Expect(inApp("touch /data/other")).Error().To(MatchError(ContainSubstring("Read-only file system")))
 	})
 
+	It("is an XFS that grows from spec.size and from its PVC, and is restored larger still", soak, func() {
+		enableSnapshots()
+		_, writer := lightVolume("fsType: xfs")
+		Expect(filesystemMiB(writer)).To(BeNumerically("~", 1024, 100))
+
+		By("raising spec.size")
+		Expect(resize("2Gi")).To(Succeed())
+		awaitGrowth(writer, "2Gi")
+		Expect(filesystemMiB(writer)).To(BeNumerically("~", 2048, 100))
+
+		By("raising the PVC's request")
+		requestSize("data", "3Gi")
+		awaitGrowth(writer, "3Gi")
+		Expect(filesystemMiB(writer)).To(BeNumerically("~", 3072, 100))
+		Expect(kubectl("get cv data --output 'jsonpath={.spec.size} {.status.size}'")).To(Equal("3Gi 3Gi"))
+		writer.AwaitProgress()
+		writer.Verify()
+
+		By("restoring a snapshot on the node that has the same filesystem mounted")
+		restored := writer.Fork("restored")
+		takeSnapshot("grown", "data")
+		cluster.Apply(namespace, fmt.Sprintf(copyManifest, "restored", "codedvolume", "4Gi", fromSnapshot("grown")))
+		verifyCopy(restored, writer.Node)
+		Expect(restored.Node).To(Equal(writer.Node))
+		Expect(restored.Exec("stat --file-system --format %T /data")).To(Equal("xfs"))
+		Expect(filesystemMiB(restored)).To(BeNumerically("~", 4096, 100))
+	})
+
+	It("is a raw device from a PVC, which keeps its data when it is attached again", soak, func() {
+		cluster.Apply(namespace, rawClaimManifest)
+		volume := cluster.ClaimedVolume(namespace, "data")
+		cluster.Apply(namespace, rawDeviceManifest)
+		Eventually(numberInApp).WithArguments("test -b /dev/data && wc -c </dev/data").Should(BeEquivalentTo(64 * testbed.MiB))
+		Expect(inApp("cmp --bytes 64M /dev/data /dev/zero")).To(BeEmpty())
+		sum, err := inApp("head -c 8M /dev/urandom | tee /dev/data | sha256sum; sync /dev/data")
+		Expect(err).NotTo(HaveOccurred())
+
+		kubectl("delete statefulset app")
+		awaitDetached(volume)
+		cluster.Apply(namespace, rawDeviceManifest)
+		Eventually(inApp).WithArguments("dd if=/dev/data iflag=direct bs=1M count=8 status=none | sha256sum").Should(Equal(sum))
+
+		kubectl("delete statefulset/app pvc/data")
+		awaitGone(volume.Namespace, volume.Name, &v1alpha1.CodedVolume{})
+	})
+
 	It("is a raw device that grows from spec.size", soak, func() {
 		volume := cluster.CreateVolume(namespace, "data", "size: 64Mi", "volumeMode: Block")
 		cluster.Apply(namespace, rawDeviceManifest)
 		Eventually(numberInApp).WithArguments("wc -c </dev/data").Should(BeEquivalentTo(64 * testbed.MiB))
 
-		resize := func(size string) error {
-			_, err := cluster.TryKubectl("patch", "cv", "data", "--namespace", namespace, "--type", "merge", "--patch", `{"spec": {"size": "`+size+`"}}`)
-			return err
-		}
 		Expect(resize("32Mi")).To(MatchError(ContainSubstring("shrink")))
 		Expect(resize("15Ti")).To(Succeed())
 		volume.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) {

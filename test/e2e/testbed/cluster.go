@@ -14,6 +14,7 @@ import (
 
 	"github.com/go-logr/logr"
 	. "github.com/onsi/gomega"
+	"github.com/onsi/gomega/gexec"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
@@ -143,6 +144,15 @@ func (c *Cluster) Run(program string, args ...string) string {
 // Shell runs a line as a person would who has bin in their PATH.
 func (c *Cluster) Shell(line string) string {
 	return must(c.run("", "bash", "-euo", "pipefail", "-c", "PATH=$PWD/bin:$PATH\n"+line))
+}
+
+// Background starts one command as Shell would, and kills it when ctx ends.
+func (c *Cluster) Background(ctx context.Context, line string) *gexec.Session {
+	cmd := exec.CommandContext(ctx, "bash", "-c", "PATH=$PWD/bin:$PATH\nexec "+line)
+	cmd.Dir, cmd.Env = c.root, append(cmd.Environ(), "KUBECONFIG="+c.bin("kubeconfig"))
+	session, err := gexec.Start(cmd, nil, nil)
+	Expect(err).NotTo(HaveOccurred())
+	return session
 }
 
 // Tool builds one of the programs under hack/tools, and returns its path.
