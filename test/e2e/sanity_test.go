@@ -39,7 +39,8 @@ var _ = Describe("The CSI driver", soak, func() {
 
 		report := cluster.OnNode(node, "{"+sanityScript+"} | tee /dev/stderr")
 		GinkgoWriter.Println(report)
-		Expect(report).To(MatchRegexp(`SUCCESS! -- [1-9]\d+ Passed \| 0 Failed`))
+		// csi-sanity skips what the driver does not claim, so a lost capability shows only in the count.
+		Expect(report).To(ContainSubstring("SUCCESS! -- 67 Passed | 0 Failed"))
 		Eventually(cluster.Kubectl).WithArguments("get", "codedvolumes", "--namespace", testbed.SystemNamespace, "--output", "name").Should(BeEmpty())
 	})
 })
