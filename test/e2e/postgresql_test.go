@@ -11,6 +11,7 @@ import (
 	. "github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
 
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/test/e2e/testbed"
 )
 
@@ -135,5 +136,34 @@ var _ = Describe("PostgreSQL", soak, func() {
 		var pod corev1.Pod
 		Expect(cluster.Get(namespace, string(bank), &pod)).To(Succeed())
 		Expect(pod.Status.ContainerStatuses).To(HaveEach(HaveField("State.Running", Not(BeNil()))), "pgbench or the server met an error")
+	})
+
+	It("runs from the example, by the commands at its top", func() {
+		cluster.Run("hack/cluster", "postgresql")
+		cluster.Shell("DOCKER_BUILDKIT=0 docker build --network none --tag codedvolume/postgres-stand-in test/e2e/testdata/postgres")
+		for _, node := range cluster.Workers {
+			cluster.Shell("docker save codedvolume/postgres-stand-in | docker exec -i " + node + " ctr -n k8s.io images import --local -")
+			cluster.OnNode(node, "ctr -n k8s.io images tag --force docker.io/codedvolume/postgres-stand-in:latest docker.io/library/postgres:17")
+		}
+		lines := strings.Split(cluster.Shell("sed -n 's/^#   kubectl //p' examples/postgresql.yaml"), "\n")
+		Expect(lines).To(HaveLen(4))
+		createSecret, apply, psql, status := lines[0], lines[1], lines[2], lines[3]
+		query := func(sql string) string {
+			kubectl("rollout status statefulset/postgresql --timeout " + testbed.Patience.String())
+			return cluster.Shell(fmt.Sprintf("kubectl --namespace %s %s <<<%q", namespace, psql, sql))
+		}
+
+		kubectl(createSecret)
+		kubectl(apply)
+		Expect(query("CREATE TABLE kept AS SELECT generate_series(1, 1000) AS n")).To(Equal("SELECT 1000"))
+		Expect(kubectl(status)).To(ContainSubstring("Healthy"))
+
+		By("starting it again on the same claim")
+		volume := cluster.ClaimedVolume(namespace, "data-postgresql-0")
+		kubectl("delete --cascade=foreground -f examples/postgresql.yaml")
+		kubectl(apply)
+		Expect(query("SELECT sum(n) FROM kept")).To(ContainSubstring("500500"))
+		kubectl("delete statefulset/postgresql pvc/data-postgresql-0")
+		awaitGone(volume.Namespace, volume.Name, &v1alpha1.CodedVolume{})
 	})
 })
