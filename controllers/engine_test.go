@@ -46,6 +46,17 @@ func TestConsumerMoves(t *testing.T) {
 	}
 }
 
+func TestConsumersAreThoseOfEveryPVThatIsNotReleased(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	pv := w.bindElsewhere(v)
+	w.consumer(newVolume(pv.Spec.ClaimRef.Name, 0, 0), "app", "n0", true)
+	w.attach(v, "n0")
+	w.eventually("the engine to know of its consumer", func() bool { return !ordersOf(w.enginePod(v)).Abandoned })
+	w.must(api.Status().Patch(t.Context(), pv, mergePatch(`{"status":{"phase":"Released"}}`)))
+	w.eventually("the engine to know that it has none", func() bool { return ordersOf(w.enginePod(v)).Abandoned })
+}
+
 func TestDeadEngineRestartsItsConsumer(t *testing.T) {
 	w := newWorld(t, 4)
 	v := w.create(newVolume("data", 2, 2))

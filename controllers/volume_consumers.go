@@ -20,7 +20,8 @@ const failoverRecheck = 5 * time.Second
 func (p *pass) consumers(ctx context.Context, node string) ([]corev1.Pod, error) {
 	var found []corev1.Pod
 	for i := range p.pvs {
-		if claim := p.pvs[i].Spec.ClaimRef; claim != nil {
+		// Once a PV is released, a claim of that name is another volume's.
+		if claim, phase := p.pvs[i].Spec.ClaimRef, p.pvs[i].Status.Phase; claim != nil && phase != corev1.VolumeReleased && phase != corev1.VolumeFailed {
 			var pods corev1.PodList
 			if err := p.List(ctx, &pods, client.InNamespace(claim.Namespace), client.MatchingFields{podsByClaim: claim.Name}); err != nil {
 				return nil, err

@@ -87,6 +87,10 @@ The first line of output is the device's path. Any earlier attach of the volume 
 
 // openAttached grows a volume to at least bytes, and serves it.
 func openAttached(ctx context.Context, engine *volume.Volume, bytes int64, logger *slog.Logger) (*blockdev.Device, error) {
+	if engine.Status().Copying {
+		// The cluster's next engine would start again, over whatever is written now.
+		return nil, errors.New("the volume holds a copy or a new filesystem that its cluster has not finished: let it finish, or read it with export")
+	}
 	if bytes > engine.Size() {
 		if err := engine.Grow(ctx, bytes); err != nil {
 			return nil, fmt.Errorf("grow to %s: %w", byteSize(bytes), err)

@@ -88,19 +88,38 @@ func TestAnotherVolumesDeviceIsNeverMounted(t *testing.T) {
 	}
 }
 
+// failMkfs runs an engine whose mkfs does what a script says to $device, and then dies.
+func (r *rig) failMkfs(script string) {
+	r.Helper()
+	fake := r.TempDir()
+	script = "#!/bin/sh\nfor device; do :; done\n" + script + "\nexit 1\n"
+	r.must(os.WriteFile(filepath.Join(fake, "mkfs."+r.orders.FSType), []byte(script), 0o700))
+	r.startEngine("PATH=" + fake + ":" + os.Getenv("PATH"))
+	if r.within("the engine", r.engine.Wait) == nil {
+		r.Fatal("the engine outlived a failed mkfs")
+	}
+}
+
+// Where k ≤ r, an engine can attach through shards that never heard that mkfs had finished.
+func TestAVolumeThatIsHandedOutCountsAsFinished(t *testing.T) {
+	r := newRig(t, "ext4")
+	r.failMkfs("mke2fs -q -t ext4 $device")
+	r.orders.Format = false
+	r.use("pod")
+	r.must(writeSynced(r.path("pod", "file"), "kept"))
+	r.release("pod")
+
+	r.killEngine()
+	r.orders.Format = true
+	r.use("pod")
+	r.expect(r.path("pod", "file"), "kept")
+}
+
 func TestOnlyAnUnfinishedMkfsIsRedone(t *testing.T) {
 	for _, fsType := range []string{"ext4", "xfs"} {
 		t.Run(fsType, func(t *testing.T) {
 			r := newRig(t, fsType)
-			// This one writes what a real one would have by halfway, and dies.
-			fake := t.TempDir()
-			script := "#!/bin/sh\nfor device; do :; done\n" +
-				"{ printf " + map[string]string{"ext4": "junk", "xfs": "XFSB"}[fsType] + "; yes | head -c 4000000; } | dd of=$device conv=fsync\nexit 1\n"
-			r.must(os.WriteFile(filepath.Join(fake, "mkfs."+fsType), []byte(script), 0o700))
-			r.startEngine("PATH=" + fake + ":" + os.Getenv("PATH"))
-			if r.within("the engine", r.engine.Wait) == nil {
-				t.Fatal("the engine outlived a failed mkfs")
-			}
+			r.failMkfs("{ printf " + map[string]string{"ext4": "junk", "xfs": "XFSB"}[fsType] + "; yes | head -c 4000000; } | dd of=$device conv=fsync")
 
 			r.use("pod")
 			r.must(writeSynced(r.path("pod", "file"), "kept"))

@@ -181,15 +181,8 @@ func (s *session) offer(ctx context.Context) (err error) {
 	if err := s.grow(ctx); err != nil {
 		return err
 	}
-	if o.Format {
-		if err := s.format(ctx, o.FSType); err != nil {
-			return fmt.Errorf("make an %s filesystem: %w", o.FSType, err)
-		}
-	}
-	if o.Source != nil && s.volume.Status().Copying {
-		if err := s.finishCopy(ctx, o.FSType); err != nil {
-			return fmt.Errorf("finish the copy: %w", err)
-		}
+	if err := s.finishContents(ctx); err != nil {
+		return err
 	}
 	offered := handoff.Device{VolumeID: o.VolumeID, Epoch: s.volume.Status().Epoch, Path: s.device.Path(), Tag: s.Tag, FSType: o.FSType}
 	if err := offered.Announce(s.DeviceDir); err != nil {

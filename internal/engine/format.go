@@ -29,6 +29,26 @@ func startAfresh(ctx context.Context, v *volume.Volume) (begun bool, err error) 
 	return err == nil, err
 }
 
+// finishContents leaves the volume fit to be handed out, and marked so.
+func (s *session) finishContents(ctx context.Context) error {
+	o := s.first
+	if o.Format {
+		if err := s.format(ctx, o.FSType); err != nil {
+			return fmt.Errorf("make an %s filesystem: %w", o.FSType, err)
+		}
+	}
+	if !s.volume.Status().Copying {
+		return nil
+	}
+	if o.Source != nil {
+		if err := s.fitCopy(ctx, o.FSType); err != nil {
+			return fmt.Errorf("finish the copy: %w", err)
+		}
+	}
+	// With neither order, an earlier engine finished, and the root that said so did not reach these shards.
+	return s.volume.MarkCopying(ctx, false)
+}
+
 // format makes the filesystem of a volume that holds nothing, or only part of an earlier mkfs.
 func (s *session) format(ctx context.Context, fsType string) error {
 	if begun, err := startAfresh(ctx, s.volume); !begun {
@@ -45,24 +65,19 @@ func (s *session) format(ctx context.Context, fsType string) error {
 	default:
 		err = fmt.Errorf("unknown filesystem %q: use ext4 or xfs", fsType)
 	}
-	if err != nil {
-		return err
-	}
-	return s.volume.MarkCopying(ctx, false)
+	return err
 }
 
-// finishCopy has a copied filesystem fill its volume. XFS grows only while mounted, so the CSI driver does that.
-func (s *session) finishCopy(ctx context.Context, fsType string) error {
+// fitCopy has a copied filesystem fill its volume. XFS grows only while mounted, so the CSI driver does that.
+func (s *session) fitCopy(ctx context.Context, fsType string) error {
 	head := make([]byte, blockdev.SectorBytes)
 	if err := s.volume.ReadAt(ctx, head, 0); err != nil {
 		return err
 	}
 	if size := ext4Bytes(head); fsType == "ext4" && size > 0 && size < s.volume.Size() {
-		if err := s.enlargeExt4(ctx); err != nil {
-			return err
-		}
+		return s.enlargeExt4(ctx)
 	}
-	return s.volume.MarkCopying(ctx, false)
+	return nil
 }
 
 func (s *session) enlargeExt4(ctx context.Context) error {

@@ -83,8 +83,8 @@ func TestExportFromAnyKDirectories(t *testing.T) {
 	}
 }
 
-// takeSnapshot serves the directories of stopped agents from this process, since no command takes a snapshot.
-func takeSnapshot(t *testing.T, dirs []string) layout.SnapshotID {
+// asCluster serves the directories of stopped agents from this process, to do what no command does.
+func asCluster(t *testing.T, dirs []string, do func(context.Context, *volume.Volume) error) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 	var serving sync.WaitGroup
@@ -113,9 +113,24 @@ func takeSnapshot(t *testing.T, dirs []string) layout.SnapshotID {
 
 	engine, err := volume.Attach(ctx, config)
 	rig.Must(t, err)
-	id := layout.NewSnapshotID()
-	rig.Must(t, errors.Join(engine.TakeSnapshot(ctx, id), engine.Close(ctx)))
-	return id
+	rig.Must(t, errors.Join(do(ctx, engine), engine.Close(ctx)))
+}
+
+func TestAnUnfinishedCopyIsExportedAndNotAttached(t *testing.T) {
+	t.Parallel()
+	c := newVolume(t, fourTwo, 8*mib)
+	e, m := filledVolume(t, c, 8*mib)
+	m.detach(e)
+	c.KillAgents(c.Shards()...)
+	asCluster(t, c.Dirs, func(ctx context.Context, v *volume.Volume) error { return v.MarkCopying(ctx, true) })
+
+	c.StartAgents()
+	expectRefusal(t, c.Command("attach", rig.VolumeName), "has not finished")
+	c.KillAgents(c.Shards()...)
+	image := filepath.Join(t.TempDir(), "image")
+	rig.Start(t, nil, append([]string{binary, "export", "--out", image, rig.VolumeName}, c.Dirs...)...).Succeed()
+	m.open(image)
+	m.verify()
 }
 
 func TestExportOfASnapshot(t *testing.T) {
@@ -125,7 +140,9 @@ func TestExportOfASnapshot(t *testing.T) {
 	e, m := filledVolume(t, c, size)
 	m.detach(e)
 	c.KillAgents(c.Shards()...)
-	id, then := takeSnapshot(t, c.Dirs).String(), slices.Clone(m.latest)
+	snapshot := layout.NewSnapshotID()
+	asCluster(t, c.Dirs, func(ctx context.Context, v *volume.Volume) error { return v.TakeSnapshot(ctx, snapshot) })
+	id, then := snapshot.String(), slices.Clone(m.latest)
 
 	c.StartAgents()
 	e = m.attach(c, "--size", "1Gi")

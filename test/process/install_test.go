@@ -17,7 +17,7 @@ import (
 const installScript = `
 checkout=%q module=github.com/codedvolume/codedvolume && cd %q
 GIT_ALLOW_PROTOCOL=file GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0=url.file://$checkout.insteadOf GIT_CONFIG_VALUE_0=https://$module \
-	GONOPROXY=$module GONOSUMDB=$module GOBIN=$PWD CGO_ENABLED=0 go install "$module/cmd/...@$(git -C "$checkout" rev-parse HEAD)"
+	GOPRIVATE=github.com/codedvolume GOBIN=$PWD CGO_ENABLED=0 go install "$module/cmd/...@$(git -C "$checkout" rev-parse HEAD)"
 ./kubectl-coded --help
 `
 
