@@ -120,7 +120,7 @@ func TestTheChartRefusesMistypedValuesByName(t *testing.T) {
 		"datadir=/mnt/shards":                      "'datadir' not allowed",
 		"agent.nodeselector.pool=disks":            "/agent'.*'nodeselector' not allowed",
 		"sidecars.resizer.tag=v2":                  "/sidecars/resizer'.*'tag' not allowed",
-		"storageClass.parameters.constrution=Long": "'constrution'",
+		"storageClass.parameters.constrution=Long": "storageClass.parameters.*'constrution': use k, r, construction",
 		"kubeletDir=kubelet":                       "/kubeletDir'.*does not match",
 		"manager.replicas=two":                     "/manager/replicas'.*want integer",
 		"failover.enabled=no":                      "/failover/enabled'.*want boolean",

@@ -75,5 +75,7 @@ var _ = Describe("Installing again", soak, func() {
 		writer.AwaitNewPod()
 		writer.AwaitProgress()
 		writer.Verify()
+		fromManual("operate.md", "codedvolume.io/adopt-")
+		Expect(kubectl("get cv data --output jsonpath={.metadata.annotations}")).NotTo(ContainSubstring(`"codedvolume.io/adopt":`))
 	})
 })

@@ -1,3 +1,10 @@
+{{- /* In the schema this would be propertyNames, whose errors Helm puts under the wrong value. */ -}}
+{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "fsType" -}}
+{{- range $name, $_ := .Values.storageClass.parameters -}}
+{{- if not (has $name $known) -}}
+{{- fail (printf "storageClass.parameters cannot have '%s': use %s" $name (join ", " $known)) -}}
+{{- end -}}
+{{- end -}}
 apiVersion: storage.k8s.io/v1
 kind: CSIDriver
 metadata: {name: codedvolume.io}
