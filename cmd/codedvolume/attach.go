@@ -12,7 +12,11 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/blockdev"
 	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 )
+
+// errUnfinished refuses a volume that the cluster's next engine would start again, over whatever is written now.
+var errUnfinished = errors.New("the volume holds a copy or a new filesystem that its cluster has not finished: let it finish, or read it with export")
 
 func newAttachCommand() *cobra.Command {
 	var (
@@ -36,6 +40,9 @@ The first line of output is the device's path. Any earlier attach of the volume 
 			v, err := agents.find(ctx, args[0])
 			if err != nil {
 				return err
+			}
+			if _, unfinished := agent.Contents(v.shards); unfinished {
+				return errUnfinished
 			}
 			var bytes int64
 			if cmd.Flags().Changed("size") {
@@ -88,8 +95,7 @@ The first line of output is the device's path. Any earlier attach of the volume 
 // openAttached grows a volume to at least bytes, and serves it.
 func openAttached(ctx context.Context, engine *volume.Volume, bytes int64, logger *slog.Logger) (*blockdev.Device, error) {
 	if engine.Status().Copying {
-		// The cluster's next engine would start again, over whatever is written now.
-		return nil, errors.New("the volume holds a copy or a new filesystem that its cluster has not finished: let it finish, or read it with export")
+		return nil, errUnfinished
 	}
 	if bytes > engine.Size() {
 		if err := engine.Grow(ctx, bytes); err != nil {

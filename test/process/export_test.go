@@ -125,7 +125,11 @@ func TestAnUnfinishedCopyIsExportedAndNotAttached(t *testing.T) {
 	asCluster(t, c.Dirs, func(ctx context.Context, v *volume.Volume) error { return v.MarkCopying(ctx, true) })
 
 	c.StartAgents()
-	expectRefusal(t, c.Command("attach", rig.VolumeName), "has not finished")
+	attach := c.Command("attach", rig.VolumeName)
+	expectRefusal(t, attach, "has not finished")
+	if log := attach.Stderr(); strings.Contains(log, "epoch=") {
+		t.Errorf("it fenced the engine that makes the copy:\n%s", log)
+	}
 	c.KillAgents(c.Shards()...)
 	image := filepath.Join(t.TempDir(), "image")
 	rig.Start(t, nil, append([]string{binary, "export", "--out", image, rig.VolumeName}, c.Dirs...)...).Succeed()
