@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"bytes"
 	"fmt"
 	"testing"
 
@@ -166,6 +167,30 @@ func TestAnUnfinishedCopyIsNotAdopted(t *testing.T) {
 	heir := heirOf(v)
 	w.must(api.Create(t.Context(), heir))
 	w.contains(w.awaitCondition(heir, v1alpha1.ConditionReady, "CannotAdopt"), "a copy that was never finished")
+}
+
+func TestACopyWhoseOnlyWritesAreUnsealedIsAdoptedWithoutItsSource(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n0")
+	flushed := bytes.Repeat([]byte{7}, 4096)
+	w.must(log.WriteAt(t.Context(), flushed, 0))
+	w.must(log.Flush(t.Context()))
+	w.forget(v)
+
+	heir := heirOf(v)
+	heir.Spec.Source = &v1alpha1.Source{VolumeID: v.Status.VolumeID}
+	w.must(api.Create(t.Context(), heir))
+	w.contains(w.awaitCondition(heir, v1alpha1.ConditionReady, "CannotAdopt"), "without spec.source")
+	w.must(api.Delete(t.Context(), heir))
+	w.eventually("the refused volume to go", func() bool { return !w.exists(heir) })
+	w.awaitOrphans(v)
+
+	got := make([]byte, len(flushed))
+	w.must(w.attach(w.create(heirOf(v)), "n1").ReadAt(t.Context(), got, 0))
+	if !bytes.Equal(got, flushed) {
+		t.Error("the flushed write is gone")
+	}
 }
 
 // A restored etcd can say of a copy that has long been in use that it has yet to be made.

@@ -106,8 +106,12 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1
 	if found < int(volume.Spec.K) {
 		return nil, 0, fmt.Errorf("%d are in reach under the name %s, and %d are needed", found, fullName(volume), volume.Spec.K)
 	}
-	if written, unfinished := agent.Contents(best); unfinished || volume.Spec.Source != nil && !written {
-		return nil, 0, errors.New("they hold a new filesystem or a copy that was never finished or used: discard them, and make the volume afresh")
+	switch written, unfinished := agent.Contents(best); {
+	case unfinished:
+		return nil, 0, errors.New("they hold a new filesystem or a copy that was never finished: discard them, and make the volume afresh")
+	case volume.Spec.Source != nil && !written:
+		// Writes in the open segment do not count as written, so these shards may yet hold data.
+		return nil, 0, errors.New("they record no finished copy: make the volume again without spec.source to see what they hold")
 	}
 	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
 		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))
