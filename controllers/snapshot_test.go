@@ -209,6 +209,54 @@ func TestAFinishedCopyIsNeverMadeAgain(t *testing.T) {
 	w.verify(w.attach(restored, "n2"), 0, 1)
 }
 
+// After such a restore the PVC is pending again, so the provisioner repeats its call.
+func TestOnlyAnUnusedCopyIsTakenBackWhenItsSourceIsGone(t *testing.T) {
+	w := newWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(v, "n0"), 0)
+	handle := w.snapshot(v, "source")
+	used, err := w.restore("used", handle, 64<<20)
+	w.must(err)
+	w.write(w.attach(used, "n1"), 1)
+	w.detach(used)
+	w.awaitIdle(used, 0)
+	w.deleteSnapshot(handle)
+	w.eventually("the snapshot to go", func() bool { return len(w.refresh(v).Snapshots) == 0 })
+
+	unused := newVolume("unused", 0, 0)
+	unused.Namespace, unused.Labels, unused.Spec = used.Namespace, used.Labels, used.Spec
+	w.must(api.Create(t.Context(), unused))
+	w.awaitCondition(unused, v1alpha1.ConditionReady, v1alpha1.ReasonBadSource)
+	if _, err := w.restore("unused", handle, 64<<20); status.Code(err) != codes.ResourceExhausted {
+		t.Errorf("a copy that never began: %v", err)
+	}
+	w.eventually("the unused copy to go", func() bool { return !w.exists(unused) })
+
+	expectKept := func(when string) {
+		_, err := w.restore("used", handle, 64<<20)
+		if w.refresh(used); status.Code(err) != codes.Unavailable || deleting(used) {
+			t.Fatalf("%s: deleted %t, error %v", when, deleting(used), err)
+		}
+		w.contains(err.Error(), "may hold data")
+	}
+	w.must(api.Status().Patch(t.Context(), used, mergePatch(`{"status":{"initialized":false,"grantedEpoch":0,"observedEpoch":0}}`)))
+	w.awaitCondition(used, v1alpha1.ConditionReady, v1alpha1.ReasonBadSource)
+	expectKept("its agents tell of an engine")
+
+	w.stopManager()
+	w.must(api.Status().Patch(t.Context(), used, mergePatch(`{"status":{"grantedEpoch":100,"observedEpoch":0}}`)))
+	expectKept("an engine was allowed to start")
+	used.Status.GrantedEpoch, used.Status.Shards[0].State = 0, v1alpha1.ShardOffline
+	w.must(api.Status().Update(t.Context(), used))
+	expectKept("an agent is silent")
+
+	w.must(api.Status().Patch(t.Context(), used, mergePatch(`{"status":{"initialized":true}}`)))
+	w.startManager()
+	_, err = w.restore("used", handle, 64<<20)
+	w.must(err)
+	w.verify(w.attach(used, "n2"), 0, 1)
+}
+
 func TestAnUnfinishedCopyStartsAgain(t *testing.T) {
 	w := newWorld(t, 4)
 	v := w.create(newVolume("data", 2, 2))

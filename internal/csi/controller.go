@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -122,6 +123,10 @@ func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolu
 		return "", status.Errorf(codes.AlreadyExists, "another volume is named %s", volume.Name)
 	case volume.Status.Provisioned && (content == nil || volume.Status.Initialized):
 		return "", nil
+	case ready != nil && ready.Reason == v1alpha1.ReasonBadSource && mayHoldData(&volume.Status):
+		// The provisioner must go on asking, since a silent shard may yet turn out to be empty.
+		return "", status.Errorf(codes.Unavailable, "%s; CodedVolume %s is kept, since it may hold data",
+			ready.Message, client.ObjectKeyFromObject(volume))
 	case ready != nil && (volume.Status.VolumeID == "" || ready.Reason == v1alpha1.ReasonBadSource):
 		// It has no place, or no source. Take it back, so that nothing is left if the PVC is given up.
 		err := c.Client.Delete(ctx, volume, client.Preconditions{ResourceVersion: &volume.ResourceVersion})
@@ -130,6 +135,13 @@ func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolu
 		}
 	}
 	return "the volume: " + explain(volume), nil
+}
+
+// mayHoldData is false only if every shard says that no engine has had it. A restored etcd can take
+// a copy that has long been in use for one that has yet to be made.
+func mayHoldData(s *v1alpha1.CodedVolumeStatus) bool {
+	return s.GrantedEpoch > 0 || s.ObservedEpoch > 0 ||
+		slices.ContainsFunc(s.Shards, func(shard v1alpha1.Shard) bool { return shard.State != v1alpha1.ShardReady })
 }
 
 // objectName is name itself wherever Kubernetes allows that.
