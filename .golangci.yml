@@ -29,7 +29,7 @@ linters:
         data-path:
           files:
             - "**/pkg/**"
-            - "**/internal/{agentpb,blockdev,gf,lane,layout,peer,pki,shardstore,vfs,volume}/**"
+            - "**/internal/{agent,coding,engine,format,quorum,transport}/**"
           deny:
             - {pkg: k8s.io, desc: the data path runs with no cluster}
             - {pkg: sigs.k8s.io, desc: the data path runs with no cluster}

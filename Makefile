@@ -68,14 +68,14 @@ test-local: test-programs promtool ## Run the unit, simulation, process and envt
 	@hack/tool etcd kube-apiserver kubectl helm
 	go test -count=1 -timeout 30m ./...
 
-KERNEL_CHOICE = -count=1 -run 'KnownAnswers|CheckValues|Example' ./internal/gf/kernel ./pkg/msrcode
+KERNEL_CHOICE = -count=1 -run 'KnownAnswers|CheckValues|Example' ./internal/coding/kernel ./pkg/msrcode
 
 test-kernels: ## Run the codes with instruction sets turned off, on arm64, and under the race detector.
 	@hack/install qemu-aarch64=qemu-user gcc=build-essential
 	GODEBUG=cpu.avx512f=off go test $(KERNEL_CHOICE)
 	GODEBUG=cpu.avx2=off go test $(KERNEL_CHOICE)
 	go test -tags purego $(KERNEL_CHOICE)
-	GOARCH=arm64 go test -count=1 -exec qemu-aarch64 ./internal/gf/kernel
+	GOARCH=arm64 go test -count=1 -exec qemu-aarch64 ./internal/coding/kernel
 	GOARCH=arm64 go test -count=1 -exec qemu-aarch64 -run 'CheckValues|ManyTiles|Example' ./pkg/msrcode
 	CGO_ENABLED=1 go test -count=1 -race -run ConcurrentUse ./pkg/msrcode
 

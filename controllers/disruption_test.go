@@ -10,7 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 func TestDrainsGoOneAtATime(t *testing.T) {

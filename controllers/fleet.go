@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 // minRoundGap bounds how fast hurry can make rounds follow one another.

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/placement"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )

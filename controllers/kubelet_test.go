@@ -19,11 +19,11 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/codedvolume/codedvolume/internal/addressee"
-	"github.com/codedvolume/codedvolume/internal/engine"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/pki"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/pod"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/transport/addressee"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -223,7 +223,7 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 }
 
 func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials) error {
-	info, err := engine.Describe(&o.Volume)
+	info, err := pod.Describe(&o.Volume)
 	if err != nil {
 		return err
 	}
@@ -240,13 +240,13 @@ func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials,
 			return
 		}
 		if o.Source != nil {
-			if err = engine.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), quiet); err == nil {
+			if err = pod.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), quiet); err == nil {
 				err = vol.MarkCopying(ctx, false)
 			}
 		}
 		if err == nil {
 			p.attached <- vol
-			engine.KeepSnapshots(ctx, vol, p.latest.Load, quiet)
+			pod.KeepSnapshots(ctx, vol, p.latest.Load, quiet)
 		}
 		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()

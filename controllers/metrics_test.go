@@ -28,7 +28,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 )
 

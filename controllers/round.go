@@ -8,7 +8,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/placement"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 )
 
 // round is the whole cluster at one poll, and what the fleet decided from it. Once it is

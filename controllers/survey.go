@@ -13,7 +13,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 
-	"github.com/codedvolume/codedvolume/internal/addressee"
+	"github.com/codedvolume/codedvolume/internal/transport/addressee"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/placement"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 

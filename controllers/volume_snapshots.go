@@ -10,7 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -47,7 +47,7 @@ func (p *pass) observeSnapshots() {
 }
 
 func (p *pass) addSnapshot(entry v1alpha1.Snapshot) {
-	if p.status.Snapshot(entry.ID) == nil && len(p.status.Snapshots) < layout.MaxSnapshots {
+	if p.status.Snapshot(entry.ID) == nil && len(p.status.Snapshots) < format.MaxSnapshots {
 		p.status.Snapshots = append(p.status.Snapshots, entry)
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -65,8 +65,8 @@ func (p *pass) checkSource(source *v1alpha1.CodedVolume) (ready bool, refusal er
 	switch entry := source.Status.Snapshot(sourceSnapshot(p.volume)); {
 	case entry == nil && p.volume.Spec.Source.SnapshotID != "":
 		return false, errors.New("it has no snapshot " + p.volume.Spec.Source.SnapshotID)
-	case entry == nil && len(source.Status.Snapshots) >= layout.MaxSnapshots:
-		return false, fmt.Errorf("a clone needs a snapshot, and the source has %d, which is the most", layout.MaxSnapshots)
+	case entry == nil && len(source.Status.Snapshots) >= format.MaxSnapshots:
+		return false, fmt.Errorf("a clone needs a snapshot, and the source has %d, which is the most", format.MaxSnapshots)
 	case entry == nil || entry.CreationTime == nil:
 		return false, nil
 	case entry.SizeBytes > p.volume.GrantedBytes():

@@ -32,7 +32,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/csi"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
 )
 
 const (

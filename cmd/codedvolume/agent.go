@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/addressee"
+	"github.com/codedvolume/codedvolume/internal/transport/addressee"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 

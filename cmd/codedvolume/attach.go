@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/blockdev"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 func newCertsCommand() *cobra.Command {

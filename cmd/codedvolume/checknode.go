@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/codedvolume/codedvolume/internal/blockdev"
-	"github.com/codedvolume/codedvolume/internal/nodecheck"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
+	"github.com/codedvolume/codedvolume/internal/kubectl/nodecheck"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/construction"
-	"github.com/codedvolume/codedvolume/internal/gf"
+	"github.com/codedvolume/codedvolume/internal/coding/construction"
+	"github.com/codedvolume/codedvolume/internal/coding/gf"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 

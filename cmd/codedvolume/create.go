@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )

@@ -7,9 +7,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/engine"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/engine/pod"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 func newEngineCommand() *cobra.Command {
@@ -17,7 +17,7 @@ func newEngineCommand() *cobra.Command {
 		security     securityFlags
 		readyAddress string
 		sourceTLSDir string
-		config       = engine.Config{DeviceDir: handoff.DeviceDir, AbandonAfter: 20 * time.Second}
+		config       = pod.Config{DeviceDir: handoff.DeviceDir, AbandonAfter: 20 * time.Second}
 	)
 	cmd := &cobra.Command{
 		Use:    "engine",
@@ -40,7 +40,7 @@ func newEngineCommand() *cobra.Command {
 			config.Ready = func() error {
 				return serveHTTP(cmd.Context(), readyAddress, "GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 			}
-			return engine.Run(cmd.Context(), config)
+			return pod.Run(cmd.Context(), config)
 		},
 	}
 	security.register(cmd)

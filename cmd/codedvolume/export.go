@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 func newExportCommand() *cobra.Command {
@@ -29,9 +29,9 @@ It needs no running agent, and never changes the directories. IMAGE appears only
 			if err := checkImagePath(out, force); err != nil {
 				return err
 			}
-			var id *layout.SnapshotID
+			var id *format.SnapshotID
 			if cmd.Flags().Changed("snapshot") {
-				parsed, err := layout.ParseSnapshotID(snapshot)
+				parsed, err := format.ParseSnapshotID(snapshot)
 				if err != nil {
 					return fmt.Errorf("--snapshot: %w", err)
 				}

@@ -8,8 +8,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/codedvolume/codedvolume/internal/lane"
-	"github.com/codedvolume/codedvolume/internal/pki"
+	"github.com/codedvolume/codedvolume/internal/transport/lane"
+	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 // securityFlags are the flags of every command that talks to agents.

@@ -12,14 +12,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/plugin"
+	"github.com/codedvolume/codedvolume/internal/kubectl"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
 
-	cmd := plugin.NewCommand()
+	cmd := kubectl.NewCommand()
 	// kubectl asks a program of this name for completions, so a link to this one is enough.
 	if strings.HasPrefix(filepath.Base(os.Args[0]), "kubectl_complete-") {
 		cmd.SetArgs(append([]string{cobra.ShellCompRequestCmd}, os.Args[1:]...))

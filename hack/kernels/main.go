@@ -1,4 +1,4 @@
-// Command kernels generates the assembly in internal/gf/kernel. Run it from
+// Command kernels generates the assembly in internal/coding/kernel. Run it from
 // this directory, with "go run .".
 //
 // Every kernel interprets the code that kernel.Program describes:
@@ -18,7 +18,7 @@ import (
 	"path/filepath"
 )
 
-// These follow internal/gf/kernel, whose tests fail if they differ.
+// These follow internal/coding/kernel, whose tests fail if they differ.
 const (
 	maxOutputs   = 3
 	maxAddresses = maxOutputs + 32*5 // maxInputs, each loaded in up to five parts
@@ -45,7 +45,7 @@ func main() {
 		"run_amd64.go": stubs,
 		"run_arm64.s":  generateARM64(),
 	} {
-		if err := os.WriteFile(filepath.Join("../../internal/gf/kernel", name), text, 0o644); err != nil {
+		if err := os.WriteFile(filepath.Join("../../internal/coding/kernel", name), text, 0o644); err != nil {
 			log.Fatal(err)
 		}
 	}

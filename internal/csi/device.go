@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 )
 

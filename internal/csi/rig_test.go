@@ -20,8 +20,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/codedvolume/codedvolume/internal/engine"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/pod"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -44,7 +44,7 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
-	err := engine.Run(ctx, engine.Config{
+	err := pod.Run(ctx, pod.Config{
 		OrdersFile: orders, Tag: rand.Text(), DeviceDir: filepath.Dir(orders), AbandonAfter: time.Second,
 		DialOptions: plaintext, Logger: slog.Default(), Ready: func() error { return nil },
 	})

@@ -13,7 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // handleSeparator joins a volume's ID and a snapshot's into the handle that CSI knows.
@@ -79,11 +79,11 @@ func (c *Controller) awaitSnapshot(ctx context.Context, volume *v1alpha1.CodedVo
 		return "an engine to take the snapshot: " + explain(volume), nil
 	case !volume.DeletionTimestamp.IsZero():
 		return "", status.Errorf(codes.FailedPrecondition, "CodedVolume %s is being deleted", client.ObjectKeyFromObject(volume))
-	case len(volume.Status.Snapshots) >= layout.MaxSnapshots:
-		return "", status.Errorf(codes.ResourceExhausted, "the volume has %d snapshots, which is the most: delete one first", layout.MaxSnapshots)
+	case len(volume.Status.Snapshots) >= format.MaxSnapshots:
+		return "", status.Errorf(codes.ResourceExhausted, "the volume has %d snapshots, which is the most: delete one first", format.MaxSnapshots)
 	}
 	return "the snapshot", c.editStatus(ctx, volume, func() {
-		volume.Status.Snapshots = append(volume.Status.Snapshots, v1alpha1.Snapshot{ID: layout.NewSnapshotID().String(), Name: name})
+		volume.Status.Snapshots = append(volume.Status.Snapshots, v1alpha1.Snapshot{ID: format.NewSnapshotID().String(), Name: name})
 	})
 }
 

@@ -7,14 +7,14 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // Report is what one shard says of itself. Slices of reports go by shard, with nil for no answer.
 type Report struct {
-	State layout.State
+	State format.State
 	// Open is the mark of the open segment of State.Root.
-	Open     layout.Mark
+	Open     format.Mark
 	Lacking  bool
 	Attached bool
 	// InStep is set if the shard has had every request since an attached engine gave it a root.
@@ -23,27 +23,27 @@ type Report struct {
 
 // View is what a set of reports says together.
 type View struct {
-	Volume  layout.Volume
+	Volume  format.Volume
 	Reports []*Report
 	// Claims lists the newest disk known for each shard.
-	Claims []layout.Member
+	Claims []format.Member
 	// Voters are the shards that answered from a disk that no newer one has replaced.
-	Voters layout.ShardSet
+	Voters format.ShardSet
 	// Root is the newest root, or nil if no shard answered.
-	Root              *layout.Root
-	Reserved, Granted layout.Grant
+	Root              *format.Root
+	Reserved, Granted format.Grant
 	// Attached is set if an engine is connected to any shard.
 	Attached bool
 }
 
 // Merge combines reports.
-func Merge(volume layout.Volume, reports []*Report) View {
-	v := View{Volume: volume, Reports: reports, Claims: make([]layout.Member, volume.Shards())}
+func Merge(volume format.Volume, reports []*Report) View {
+	v := View{Volume: volume, Reports: reports, Claims: make([]format.Member, volume.Shards())}
 	for _, r := range reports {
 		if r == nil {
 			continue
 		}
-		layout.MergeMembers(v.Claims, r.State.Claims)
+		format.MergeMembers(v.Claims, r.State.Claims)
 		if v.Root == nil || r.State.Root.Version.Compare(v.Root.Version) > 0 {
 			v.Root = &r.State.Root
 		}
@@ -83,7 +83,7 @@ type Tail struct {
 
 // Tail weighs the reports on the open segment.
 func (v View) Tail() Tail {
-	t := Tail{Acked: layout.FirstRecordOffset, Decodable: layout.FirstRecordOffset}
+	t := Tail{Acked: format.FirstRecordOffset, Decodable: format.FirstRecordOffset}
 	var lengths []uint32
 	for shard, r := range v.Reports {
 		if v.HasRoot(shard) {
@@ -95,7 +95,7 @@ func (v View) Tail() Tail {
 	if spare := len(lengths) - v.Volume.Code.K; spare >= 0 {
 		t.Decodable = lengths[spare]
 	}
-	empty := len(lengths) == 0 || lengths[len(lengths)-1] == layout.FirstRecordOffset
+	empty := len(lengths) == 0 || lengths[len(lengths)-1] == format.FirstRecordOffset
 	for shard := range v.Reports {
 		// Testimony that a header contradicts comes from a disk restored from an old copy.
 		for _, bound := range v.testimony(shard, empty) {
@@ -122,7 +122,7 @@ func (v View) testimony(shard int, empty bool) (bounds [2]uint32) {
 		}
 	case final && empty && v.Root.WriteSet.Has(shard) && v.Voters.Has(shard):
 		// Nothing is appended under a root until every member has it.
-		bounds[0] = layout.FirstRecordOffset
+		bounds[0] = format.FirstRecordOffset
 	}
 	return bounds
 }
@@ -149,7 +149,7 @@ func (v View) Writing(shard int) bool {
 
 // Snapshots returns those of the newest root, and whether every later recovery is sure to find the same.
 // It is once more than r shards had them from that root's engine, since any k include one of those.
-func (v View) Snapshots() (snapshots []layout.Snapshot, certain bool) {
+func (v View) Snapshots() (snapshots []format.Snapshot, certain bool) {
 	if !v.Quorate() {
 		return nil, false
 	}
@@ -157,7 +157,7 @@ func (v View) Snapshots() (snapshots []layout.Snapshot, certain bool) {
 	for _, shard := range v.Voters.List() {
 		state := &v.Reports[shard].State
 		if state.Witness && state.Root.Version.Epoch == v.Root.Version.Epoch &&
-			slices.EqualFunc(state.Root.Snapshots, v.Root.Snapshots, func(a, b layout.Snapshot) bool { return a.ID == b.ID }) {
+			slices.EqualFunc(state.Root.Snapshots, v.Root.Snapshots, func(a, b format.Snapshot) bool { return a.ID == b.ID }) {
 			witnesses++
 		}
 	}

@@ -6,14 +6,14 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-var volume = layout.Volume{Code: msrcode.Params{K: 3, R: 2}, MinWriteShards: 4}
+var volume = format.Volume{Code: msrcode.Params{K: 3, R: 2}, MinWriteShards: 4}
 
-func offset(records int) uint32 { return layout.FirstRecordOffset + uint32(records) }
+func offset(records int) uint32 { return format.FirstRecordOffset + uint32(records) }
 
 // view builds the reports of a 3+2 volume whose last write set had all five shards. Each word is a shard,
 // "-" if it is out of reach, and otherwise the records of the open segment that it has, then traits:
@@ -25,14 +25,14 @@ func offset(records int) uint32 { return layout.FirstRecordOffset + uint32(recor
 //	c   an engine has only just connected
 func view(shards string) quorum.View {
 	words := strings.Fields(shards)
-	claims := make([]layout.Member, len(words))
+	claims := make([]format.Member, len(words))
 	reports := make([]*quorum.Report, len(words))
 	for shard, word := range words {
 		if word == "-" {
 			continue
 		}
-		r := &quorum.Report{State: layout.State{Shard: shard, Claims: claims, Witness: true, Granted: layout.Grant{Epoch: 2}, Root: layout.Root{
-			Version: layout.Version{Epoch: 1, Sequence: 5}, WriteSet: 0b11111, Open: layout.SegmentID{Epoch: 1, Number: 5}, Members: make([]layout.Member, 5),
+		r := &quorum.Report{State: format.State{Shard: shard, Claims: claims, Witness: true, Granted: format.Grant{Epoch: 2}, Root: format.Root{
+			Version: format.Version{Epoch: 1, Sequence: 5}, WriteSet: 0b11111, Open: format.SegmentID{Epoch: 1, Number: 5}, Members: make([]format.Member, 5),
 		}}}
 		for _, trait := range strings.Split(word, ",") {
 			n, _ := strconv.Atoi(strings.TrimLeft(trait, "ab"))
@@ -87,7 +87,7 @@ func TestWhereTheLogEnds(t *testing.T) {
 	} {
 		end, err := view(c.shards).Tail().End()
 		if (err != nil) != (c.want == wait) || err == nil && end != offset(c.want) {
-			t.Errorf("%s: %q ends at %d, %v, want %d", c.why, c.shards, int(end)-layout.FirstRecordOffset, err, c.want)
+			t.Errorf("%s: %q ends at %d, %v, want %d", c.why, c.shards, int(end)-format.FirstRecordOffset, err, c.want)
 		}
 	}
 }
@@ -123,7 +123,7 @@ func TestSnapshotsAreCertainOnceNoRecoveryCanMissThem(t *testing.T) {
 		v := view(shards)
 		for shard, r := range v.Reports {
 			if v.HasRoot(shard) {
-				r.State.Root.Snapshots = []layout.Snapshot{{ID: layout.SnapshotID{1}}}
+				r.State.Root.Snapshots = []format.Snapshot{{ID: format.SnapshotID{1}}}
 			}
 		}
 		if snapshots, certain := v.Snapshots(); certain != want || certain && len(snapshots) != 1 {

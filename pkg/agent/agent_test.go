@@ -15,18 +15,18 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 var (
 	quiet       = Config{Logger: slog.New(slog.DiscardHandler)}
 	testVolume  = Volume{ID: VolumeID{1}, Name: "data", Code: msrcode.Params{K: 2, R: 2}}
-	testGrant   = layout.Grant{Epoch: 1, Token: 7}
-	testSegment = layout.SegmentID{Epoch: 1, Number: 1}
+	testGrant   = format.Grant{Epoch: 1, Token: 7}
+	testSegment = format.SegmentID{Epoch: 1, Number: 1}
 )
 
 func must(tb testing.TB, err error) {
@@ -37,21 +37,21 @@ func must(tb testing.TB, err error) {
 }
 
 func createRequest(shard uint32, size int64) *agentpb.CreateRequest {
-	return &agentpb.CreateRequest{VolumeId: testVolume.ID[:], Volume: layout.EncodeVolume(testVolume), Shard: shard, SizeBytes: size}
+	return &agentpb.CreateRequest{VolumeId: testVolume.ID[:], Volume: format.EncodeVolume(testVolume), Shard: shard, SizeBytes: size}
 }
 
-func appendRequest(offset uint32) (*agentpb.WriteRequest, layout.Span) {
-	data := bytes.Repeat([]byte{9}, 2*layout.BlockBytes)
-	seed := layout.RecordSeed(testVolume.ID, testSegment, offset)
+func appendRequest(offset uint32) (*agentpb.WriteRequest, format.Span) {
+	data := bytes.Repeat([]byte{9}, 2*format.BlockBytes)
+	seed := format.RecordSeed(testVolume.ID, testSegment, offset)
 	sums := seed.Checksums(0, data)
-	header := layout.EncodeHeader(seed, offset, uint32(len(data)), offset, [][]byte{sums, sums, sums, sums}, []byte{1})
-	request := peer.AppendRequest(testSegment, layout.Record{Header: header, Checksums: sums, Data: data})
+	header := format.EncodeHeader(seed, offset, uint32(len(data)), offset, [][]byte{sums, sums, sums, sums}, []byte{1})
+	request := peer.AppendRequest(testSegment, format.Record{Header: header, Checksums: sums, Data: data})
 	request.SyncThrough = header.End()
 	return request, header.Span
 }
 
 // written opens an agent whose shard 0 has one record.
-func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, layout.Span) {
+func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, format.Span) {
 	tb.Helper()
 	ctx := tb.Context()
 	server, err := Open(dir, quiet)
@@ -61,9 +61,9 @@ func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, layout.Span
 	shard, err := server.service.store.Shard(ctx, testVolume.ID)
 	must(tb, err)
 	must(tb, shard.Fence(ctx, testGrant))
-	request, span := appendRequest(layout.FirstRecordOffset)
-	request.Root = layout.EncodeRoot(&layout.Root{
-		Version: layout.Version{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,
+	request, span := appendRequest(format.FirstRecordOffset)
+	request.Root = format.EncodeRoot(&format.Root{
+		Version: format.Version{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,
 	})
 	must(tb, apply(ctx, shard, testGrant, request))
 	return server, shard, span
@@ -97,7 +97,7 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 			fails(s.Project(ctx, &agentpb.ProjectRequest{VolumeId: id, Segment: segment, From: span.Offset, To: span.End(), Lost: 9})), codes.InvalidArgument,
 		},
 		"4 shards, and 0 agents": {
-			fails(s.Repair(ctx, &agentpb.RepairRequest{VolumeId: id, Volume: layout.EncodeVolume(testVolume)})), codes.InvalidArgument,
+			fails(s.Repair(ctx, &agentpb.RepairRequest{VolumeId: id, Volume: format.EncodeVolume(testVolume)})), codes.InvalidArgument,
 		},
 	} {
 		if status.Code(c.err) != c.code || !strings.Contains(peer.Reason(c.err), want) {
@@ -191,7 +191,7 @@ func call[R any, P interface {
 
 // FuzzRequests leaves out Repair, which would dial whatever the input names.
 func FuzzRequests(f *testing.F) {
-	write, span := appendRequest(layout.FirstRecordOffset)
+	write, span := appendRequest(format.FirstRecordOffset)
 	id, segment := testVolume.ID[:], peer.SegmentMessage(testSegment)
 	for i, m := range []proto.Message{
 		&agentpb.ReadRequest{VolumeId: id, Epoch: 1, Ranges: []*agentpb.ReadRange{

@@ -7,9 +7,9 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // Client manages the shards of one agent. It is safe for concurrent use. Errors from the agent carry
@@ -90,7 +90,7 @@ func (c *Client) Create(ctx context.Context, v Volume, shard int, sizeBytes int6
 		return err
 	}
 	_, err := c.rpc.Create(ctx, &agentpb.CreateRequest{
-		VolumeId: v.ID[:], Volume: layout.EncodeVolume(v), Shard: uint32(shard), SizeBytes: sizeBytes,
+		VolumeId: v.ID[:], Volume: format.EncodeVolume(v), Shard: uint32(shard), SizeBytes: sizeBytes,
 	})
 	return err
 }
@@ -103,7 +103,7 @@ func (c *Client) Repair(ctx context.Context, r RepairRequest) error {
 		return err
 	}
 	_, err := c.rpc.Repair(ctx, &agentpb.RepairRequest{
-		VolumeId: r.Volume.ID[:], Volume: layout.EncodeVolume(r.Volume), Shard: uint32(r.Shard),
+		VolumeId: r.Volume.ID[:], Volume: format.EncodeVolume(r.Volume), Shard: uint32(r.Shard),
 		Agents: r.Agents, Source: r.Source, MinEpoch: r.MinEpoch, BytesPerSecond: r.BytesPerSecond,
 	})
 	return err

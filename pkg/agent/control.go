@@ -10,10 +10,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // asStatus gives an error the code that the service's contract names.
@@ -27,11 +27,11 @@ func asStatus(err error) error {
 		code = codes.Aborted
 	case errors.Is(err, shardstore.ErrNoShard):
 		code = codes.NotFound
-	case errors.Is(err, shardstore.ErrConflict), errors.Is(err, layout.ErrUnknownFormat):
+	case errors.Is(err, shardstore.ErrConflict), errors.Is(err, format.ErrUnknownFormat):
 		code = codes.FailedPrecondition
 	case errors.Is(err, shardstore.ErrMissing):
 		code = codes.OutOfRange
-	case errors.Is(err, layout.ErrDamaged):
+	case errors.Is(err, format.ErrDamaged):
 		code = codes.DataLoss
 	case errors.Is(err, unix.ENOSPC):
 		code = codes.ResourceExhausted
@@ -68,7 +68,7 @@ func describedVolume(r describedRequest) (Volume, error) {
 	if err != nil {
 		return Volume{}, err
 	}
-	v, err := layout.DecodeVolume(r.GetVolume())
+	v, err := format.DecodeVolume(r.GetVolume())
 	if err == nil && v.ID != id {
 		err = fmt.Errorf("the request names volume %s and describes %s", id, v.ID)
 	}
@@ -117,7 +117,7 @@ func (s *service) report(shard *shardstore.Shard, withRoot bool) *agentpb.ShardR
 	if !withRoot {
 		sum.State.Root = sum.State.Root.Brief()
 	}
-	m.State, m.OpenLength, m.OpenAcked = layout.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
+	m.State, m.OpenLength, m.OpenAcked = format.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
 	m.StoredBytes, m.MissingBytes, m.DamagedSegments = sum.StoredBytes, sum.MissingBytes, uint32(len(sum.Damaged))
 	return m
 }
@@ -161,16 +161,16 @@ func (s *service) Create(ctx context.Context, r *agentpb.CreateRequest) (*agentp
 	if err != nil {
 		return nil, err
 	}
-	if err := layout.CheckSize(r.GetSizeBytes()); err != nil {
+	if err := format.CheckSize(r.GetSizeBytes()); err != nil {
 		return nil, invalid(err)
 	}
 	if err := s.store.NoticeWipe(ctx); err != nil {
 		return nil, asStatus(err)
 	}
-	state := layout.State{
-		Volume: v, Shard: int(r.GetShard()), Self: layout.Member{Disk: s.store.Disk()},
-		Claims: make([]layout.Member, v.Shards()), ScrubbedUnix: time.Now().Unix(),
-		Root: layout.Root{SizeBytes: r.GetSizeBytes(), Members: make([]layout.Member, v.Shards()), NextSegment: 1},
+	state := format.State{
+		Volume: v, Shard: int(r.GetShard()), Self: format.Member{Disk: s.store.Disk()},
+		Claims: make([]format.Member, v.Shards()), ScrubbedUnix: time.Now().Unix(),
+		Root: format.Root{SizeBytes: r.GetSizeBytes(), Members: make([]format.Member, v.Shards()), NextSegment: 1},
 	}
 	state.Claims[state.Shard] = state.Self
 	_, err = s.store.Add(ctx, state, false)
@@ -237,8 +237,8 @@ func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.
 	if len(r.GetDiskId()) != len(DiskID{}) {
 		return nil, invalid(fmt.Errorf("a disk ID has 16 bytes, not %d", len(r.GetDiskId())))
 	}
-	member := layout.Member{Disk: DiskID(r.GetDiskId()), Generation: r.GetGeneration()}
-	seen := layout.Version{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
+	member := format.Member{Disk: DiskID(r.GetDiskId()), Generation: r.GetGeneration()}
+	seen := format.Version{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
 	if err := shard.Claim(ctx, int(r.GetClaimedShard()), member, seen); err != nil {
 		return nil, asStatus(err)
 	}

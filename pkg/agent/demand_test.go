@@ -5,8 +5,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 func TestAHelperIsBusyWhileEnginesReadFromIt(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // helpers holds a repair's connections from pass to pass.

@@ -5,23 +5,23 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/buffers"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 var errHelpersFailed = errors.New("helpers did not send their part")
 
 // batch is consecutive records.
 type batch struct {
-	headers  []layout.Header
+	headers  []format.Header
 	from, to uint32
 	// shardBytes sums their ShardBytes.
 	shardBytes int
 }
 
-func newBatch(headers []layout.Header) batch {
+func newBatch(headers []format.Header) batch {
 	b := batch{headers: headers, from: headers[0].Offset, to: headers[len(headers)-1].End()}
 	for _, h := range headers {
 		b.shardBytes += int(h.ShardBytes)
@@ -44,8 +44,8 @@ func (b batch) each(do func(from, to int) error) error {
 }
 
 // records checks rebuilt bytes against the engine's checksums.
-func (b batch) records(shard int, data []byte) ([]layout.Record, error) {
-	records := make([]layout.Record, len(b.headers))
+func (b batch) records(shard int, data []byte) ([]format.Record, error) {
+	records := make([]format.Record, len(b.headers))
 	for i, h := range b.headers {
 		var err error
 		if records[i], err = h.Rebuilt(shard, data[:h.ShardBytes]); err != nil {
@@ -58,7 +58,7 @@ func (b batch) records(shard int, data []byte) ([]layout.Record, error) {
 
 // pull asks helpers, all at once, for their part of a batch. It puts the answers in parts, and returns
 // who gave one.
-func (r *rebuild) pull(ctx context.Context, shards layout.ShardSet, b batch, whole bool, parts [][]byte) layout.ShardSet {
+func (r *rebuild) pull(ctx context.Context, shards format.ShardSet, b batch, whole bool, parts [][]byte) format.ShardSet {
 	size := b.shardBytes
 	if !whole {
 		size /= r.order.Volume.Code.R
@@ -99,7 +99,7 @@ func (r *rebuild) buffer(shard int, b batch) []byte {
 }
 
 func (r *rebuild) byCopy(ctx context.Context, b batch) ([]byte, error) {
-	source, parts := layout.ShardSet(0).With(r.order.Shard), make([][]byte, len(r.clients))
+	source, parts := format.ShardSet(0).With(r.order.Shard), make([][]byte, len(r.clients))
 	if r.holders(b.to)&source == 0 || r.pull(ctx, source, b, true, parts) != source {
 		return nil, errHelpersFailed
 	}
@@ -123,13 +123,13 @@ func (r *rebuild) byProjections(ctx context.Context, b batch) ([]byte, error) {
 
 func (r *rebuild) byDecoding(ctx context.Context, b batch) ([]byte, error) {
 	k, parts := r.order.Volume.Code.K, make([][]byte, len(r.clients))
-	var have layout.ShardSet
+	var have format.ShardSet
 	for untried := (r.holders(b.to) & r.others()).List(); have.Len() < k; {
 		need := k - have.Len()
 		if len(untried) < need {
 			return nil, fmt.Errorf("it needs %d shards, and at most %d in reach have it intact", k, have.Len()+len(untried))
 		}
-		var ask layout.ShardSet
+		var ask format.ShardSet
 		for _, shard := range untried[:need] {
 			ask = ask.With(shard)
 		}

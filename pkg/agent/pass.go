@@ -11,11 +11,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // pass learns from the other shards what the log consists of, and rebuilds what its own lacks.
@@ -76,11 +76,11 @@ func (p *pass) run(ctx context.Context) (whole bool, err error) {
 }
 
 // settled reports whether a shard knows how much of its root's open segment it must hold.
-func settled(state *layout.State) bool {
+func settled(state *format.State) bool {
 	return !state.Root.IsOpen() || state.Witness || state.AckBound != 0
 }
 
-func (p *pass) others() (shards layout.ShardSet) {
+func (p *pass) others() (shards format.ShardSet) {
 	for shard, client := range p.clients {
 		if client != nil && shard != p.order.Shard {
 			shards = shards.With(shard)
@@ -100,7 +100,7 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 		return tail, false, err
 	}
 	// A blank disk, or one that was replaced, takes the next generation.
-	self := layout.Member{Disk: p.service.store.Disk(), Generation: answers.Claims[index].Generation + 1}
+	self := format.Member{Disk: p.service.store.Disk(), Generation: answers.Claims[index].Generation + 1}
 	p.shard, err = p.service.store.Shard(ctx, volume.ID)
 	if errors.Is(err, shardstore.ErrNoShard) && !p.order.catchUp {
 		return tail, true, p.enrol(ctx, answers, self)
@@ -141,7 +141,7 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 // enrol has k other shards record that self holds this one, and then takes over their promises. From
 // then on no write set can count an earlier disk in its place, and the segment that was open can take
 // no more, so its acknowledged part has a fixed end. An attached engine goes on in a new segment.
-func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member) error {
+func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member) error {
 	if err := seen.Err(); err != nil && p.voter == nil {
 		return err
 	}
@@ -159,12 +159,12 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self layout.Member)
 	if err := answers.Err(); err != nil {
 		return err
 	}
-	learnt := layout.State{
+	learnt := format.State{
 		Volume: volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
 		Reserved: answers.Reserved, Granted: answers.Granted, ScrubbedUnix: time.Now().Unix(),
 	}
 	if p.order.MinEpoch > learnt.Granted.Epoch {
-		learnt.Granted = layout.Grant{Epoch: p.order.MinEpoch}
+		learnt.Granted = format.Grant{Epoch: p.order.MinEpoch}
 	}
 	if learnt.Root.IsOpen() {
 		learnt.AckBound = p.bound(ctx, answers.View)
@@ -187,7 +187,7 @@ func (p *pass) bound(ctx context.Context, view quorum.View) uint32 {
 		return tail.Bound
 	}
 	bound := tail.Bound
-	p.each(ctx, layout.ShardSet(0).With(index), peer.CallTimeout, func(ctx context.Context, _ int) error {
+	p.each(ctx, format.ShardSet(0).With(index), peer.CallTimeout, func(ctx context.Context, _ int) error {
 		m, err := p.clients[index].Inspect(ctx, &agentpb.InspectRequest{VolumeId: volume.ID[:], Shard: uint32(index)})
 		if err != nil {
 			return err
@@ -218,12 +218,12 @@ func (p *pass) fillAll(ctx context.Context, gaps []shardstore.Gap) error {
 }
 
 // each calls the helpers in a set at once, and returns those whose call succeeded.
-func (p *pass) each(ctx context.Context, shards layout.ShardSet, timeout time.Duration, call func(ctx context.Context, shard int) error) layout.ShardSet {
+func (p *pass) each(ctx context.Context, shards format.ShardSet, timeout time.Duration, call func(ctx context.Context, shard int) error) format.ShardSet {
 	var succeeded atomic.Uint32
 	var calls sync.WaitGroup
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	for _, shard := range (shards &^ layout.ShardSet(p.silent.Load())).List() {
+	for _, shard := range (shards &^ format.ShardSet(p.silent.Load())).List() {
 		calls.Go(func() {
 			if err := call(ctx, shard); err == nil {
 				succeeded.Or(1 << shard)
@@ -233,5 +233,5 @@ func (p *pass) each(ctx context.Context, shards layout.ShardSet, timeout time.Du
 		})
 	}
 	calls.Wait()
-	return layout.ShardSet(succeeded.Load())
+	return format.ShardSet(succeeded.Load())
 }

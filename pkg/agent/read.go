@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/buffers"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardread"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardread"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 func (s *service) read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
@@ -29,7 +29,7 @@ func (s *service) read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.Re
 		return nil, asStatus(err)
 	}
 	defer s.serving.Release(int64(size))
-	s.demand.note(time.Now(), int(layout.Blocks(uint32(size))))
+	s.demand.note(time.Now(), int(format.Blocks(uint32(size))))
 	response := shardread.Ranges(shard, r.GetRanges(), size)
 	response.Ticket = r.GetTicket()
 	return response, nil
@@ -114,11 +114,11 @@ func (p *projector) extend(bytes int) []byte {
 	return p.out[len(p.out)-bytes:]
 }
 
-func (p *projector) addWhole(h layout.Header) error {
+func (p *projector) addWhole(h format.Header) error {
 	return p.reader.ReadShard(h, nil, p.extend(int(h.ShardBytes)))
 }
 
-func (p *projector) addProjection(h layout.Header) error {
+func (p *projector) addProjection(h format.Header) error {
 	p.scratch = p.scratch[:h.ShardBytes]
 	if err := p.reader.ReadShard(h, p.shard.Code.ProjectionSubChunks(p.lost), p.scratch); err != nil {
 		return err

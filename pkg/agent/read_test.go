@@ -10,12 +10,12 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-func blockOf(span layout.Span, block uint32) *agentpb.ReadRange {
+func blockOf(span format.Span, block uint32) *agentpb.ReadRange {
 	return &agentpb.ReadRange{
 		SegmentEpoch: 1, SegmentNumber: 1, RecordOffset: span.Offset, HeaderBytes: span.HeaderBytes, ShardBytes: span.ShardBytes,
 		FirstBlock: block, Blocks: 1,
@@ -64,7 +64,7 @@ func TestReadsOutliveTheirStreamAndHearOfAFence(t *testing.T) {
 	reader := peer.NewReader(t.Context(), agentpb.NewAgentClient(conn))
 	read := func() error {
 		m, err := reader.Read(t.Context(), readRequest(blockOf(span, 0)))
-		if err == nil && len(m.GetData()) != layout.BlockBytes {
+		if err == nil && len(m.GetData()) != format.BlockBytes {
 			t.Errorf("a block has %d bytes", len(m.GetData()))
 		}
 		return err
@@ -75,7 +75,7 @@ func TestReadsOutliveTheirStreamAndHearOfAFence(t *testing.T) {
 	_, stop = serve(address)
 	defer stop()
 	must(t, read())
-	must(t, shard.Fence(t.Context(), layout.Grant{Epoch: 2, Token: 1}))
+	must(t, shard.Fence(t.Context(), format.Grant{Epoch: 2, Token: 1}))
 	if err := read(); !peer.IsFenced(err) {
 		t.Errorf("a fenced engine's read gave %v", err)
 	}

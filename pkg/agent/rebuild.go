@@ -7,11 +7,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/buffers"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 const (
@@ -25,14 +25,14 @@ const (
 // rebuild recreates records of one segment.
 type rebuild struct {
 	*pass
-	id layout.SegmentID
+	id format.SegmentID
 	// lengths says how much of the segment each helper holds.
 	lengths []uint32
 	// These hold the last batch, by shard: what helpers sent, and what was computed from it.
 	pulled, buffers [][]byte
 }
 
-func (p *pass) newRebuild(ctx context.Context, id layout.SegmentID) *rebuild {
+func (p *pass) newRebuild(ctx context.Context, id format.SegmentID) *rebuild {
 	r := &rebuild{pass: p, id: id, lengths: make([]uint32, len(p.clients)), pulled: make([][]byte, len(p.clients)), buffers: make([][]byte, len(p.clients))}
 	helpers := p.others()
 	if p.clients[p.order.Shard] != nil {
@@ -71,7 +71,7 @@ func (p *pass) fill(ctx context.Context, gap shardstore.Gap) (err error) {
 	r := p.newRebuild(ctx, gap.Segment)
 	defer r.release()
 	synced := gap.From
-	var headers []layout.Header
+	var headers []format.Header
 	for offset := gap.From; offset < gap.To; {
 		if p.service.space() == agentpb.Space_SPACE_EXHAUSTED {
 			return errors.New("the disk is full")
@@ -85,7 +85,7 @@ func (p *pass) fill(ctx context.Context, gap shardstore.Gap) (err error) {
 		for count < len(headers) && headers[count].End()-offset <= batchBytes {
 			count++
 		}
-		if err := r.store(ctx, headers[:count], func(records []layout.Record) error { return p.shard.Restore(ctx, r.id, records) }); err != nil {
+		if err := r.store(ctx, headers[:count], func(records []format.Record) error { return p.shard.Restore(ctx, r.id, records) }); err != nil {
 			return err
 		}
 		offset, headers = headers[count-1].End(), headers[count:]
@@ -100,7 +100,7 @@ func (p *pass) fill(ctx context.Context, gap shardstore.Gap) (err error) {
 }
 
 // mend checks a whole segment, and rebuilds the records that fail.
-func (p *pass) mend(ctx context.Context, id layout.SegmentID) (err error) {
+func (p *pass) mend(ctx context.Context, id format.SegmentID) (err error) {
 	defer func() {
 		if !p.shard.Lists(id) {
 			err = nil
@@ -113,7 +113,7 @@ func (p *pass) mend(ctx context.Context, id layout.SegmentID) (err error) {
 		return err
 	}
 	length := p.shard.Held(id)
-	if length <= layout.FirstRecordOffset {
+	if length <= format.FirstRecordOffset {
 		return nil
 	}
 	reader, err := p.shard.Open(id)
@@ -124,7 +124,7 @@ func (p *pass) mend(ctx context.Context, id layout.SegmentID) (err error) {
 	r := p.newRebuild(ctx, id)
 	defer r.release()
 	var failed error
-	for offset := uint32(layout.FirstRecordOffset); offset < length; {
+	for offset := uint32(format.FirstRecordOffset); offset < length; {
 		h, err := reader.Verify(offset)
 		if err != nil {
 			headers, err := r.headers(ctx, offset, length)
@@ -132,7 +132,7 @@ func (p *pass) mend(ctx context.Context, id layout.SegmentID) (err error) {
 				return err
 			}
 			h = headers[0]
-			if err := r.store(ctx, headers[:1], func(records []layout.Record) error { return p.shard.Mend(ctx, id, records[0]) }); err != nil {
+			if err := r.store(ctx, headers[:1], func(records []format.Record) error { return p.shard.Mend(ctx, id, records[0]) }); err != nil {
 				failed = err
 			}
 		}
@@ -148,23 +148,23 @@ func (r *rebuild) askHeaders(ctx context.Context, shard int, from, to uint32) (*
 }
 
 // holders returns the helpers that have the segment up to an offset and still answer.
-func (r *rebuild) holders(end uint32) (shards layout.ShardSet) {
+func (r *rebuild) holders(end uint32) (shards format.ShardSet) {
 	for shard, length := range r.lengths {
 		if length >= end {
 			shards = shards.With(shard)
 		}
 	}
-	return shards &^ layout.ShardSet(r.silent.Load())
+	return shards &^ format.ShardSet(r.silent.Load())
 }
 
 // headers returns at least one header. Every shard has the same, so they travel once.
-func (r *rebuild) headers(ctx context.Context, from, to uint32) (headers []layout.Header, err error) {
+func (r *rebuild) headers(ctx context.Context, from, to uint32) (headers []format.Header, err error) {
 	holders := r.holders(from + 1).List()
 	for i := range holders {
-		shard := holders[(i+int(r.id.Number%layout.MaxShards))%len(holders)]
-		r.each(ctx, layout.ShardSet(0).With(shard), bulkTimeout, func(ctx context.Context, shard int) error {
+		shard := holders[(i+int(r.id.Number%format.MaxShards))%len(holders)]
+		r.each(ctx, format.ShardSet(0).With(shard), bulkTimeout, func(ctx context.Context, shard int) error {
 			m, err := r.askHeaders(ctx, shard, from, to)
-			headers = layout.DecodeHeaders(&r.order.Volume, r.id, from, to, m.GetHeaders())
+			headers = format.DecodeHeaders(&r.order.Volume, r.id, from, to, m.GetHeaders())
 			return err
 		})
 		if len(headers) > 0 {
@@ -175,7 +175,7 @@ func (r *rebuild) headers(ctx context.Context, from, to uint32) (headers []layou
 }
 
 // store rebuilds consecutive records by the cheapest method that works, and hands them to put.
-func (r *rebuild) store(ctx context.Context, headers []layout.Header, put func([]layout.Record) error) error {
+func (r *rebuild) store(ctx context.Context, headers []format.Header, put func([]format.Record) error) error {
 	methods := [...]struct {
 		rebuild func(context.Context, batch) ([]byte, error)
 		counter *atomic.Int64
@@ -184,7 +184,7 @@ func (r *rebuild) store(ctx context.Context, headers []layout.Header, put func([
 	var err error
 	for _, method := range methods {
 		var data []byte
-		var records []layout.Record
+		var records []format.Record
 		if data, err = method.rebuild(ctx, b); err != nil {
 			continue
 		}

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // scrubber reads shards, one at a time, so that damage is found while the other shards can mend it.
@@ -95,7 +95,7 @@ func (s *scrubber) run(ctx context.Context) {
 // reopen tries again the segments that could not be opened. Unlike a repair, that needs no other shard.
 func reopen(ctx context.Context, shard *shardstore.Shard) {
 	for _, id := range shard.Summary().Damaged {
-		if shard.Length(id) == layout.FirstRecordOffset {
+		if shard.Length(id) == format.FirstRecordOffset {
 			_ = shard.Reload(ctx, id) // It stays damaged, and the next tick tries again.
 		}
 	}
@@ -103,7 +103,7 @@ func reopen(ctx context.Context, shard *shardstore.Shard) {
 
 func (s *scrubber) scrub(ctx context.Context, shard *shardstore.Shard) error {
 	for _, id := range shard.Segments() {
-		if err := s.scrubSegment(ctx, shard, id); errors.Is(err, layout.ErrDamaged) {
+		if err := s.scrubSegment(ctx, shard, id); errors.Is(err, format.ErrDamaged) {
 			s.log.Warn("a scrub found damage", "volume", shard.Volume.ID, "error", err)
 		} else if err != nil && !errors.Is(err, shardstore.ErrMissing) {
 			return err
@@ -112,7 +112,7 @@ func (s *scrubber) scrub(ctx context.Context, shard *shardstore.Shard) error {
 	return shard.Scrubbed(ctx, time.Now())
 }
 
-func (s *scrubber) scrubSegment(ctx context.Context, shard *shardstore.Shard, id layout.SegmentID) error {
+func (s *scrubber) scrubSegment(ctx context.Context, shard *shardstore.Shard, id format.SegmentID) error {
 	length := shard.Held(id)
 	reader, err := shard.Open(id)
 	if err != nil {
@@ -124,7 +124,7 @@ func (s *scrubber) scrubSegment(ctx context.Context, shard *shardstore.Shard, id
 	if err := reader.VerifyStart(); err != nil {
 		return err
 	}
-	for offset := uint32(layout.FirstRecordOffset); offset < length; {
+	for offset := uint32(format.FirstRecordOffset); offset < length; {
 		h, err := reader.Verify(offset)
 		if err != nil {
 			return err

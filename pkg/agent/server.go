@@ -16,10 +16,10 @@ import (
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
-	"github.com/codedvolume/codedvolume/internal/vfs"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/vfs"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 const (

@@ -8,30 +8,30 @@ package agent
 import (
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
 )
 
 type (
 	// VolumeID is a volume's random identity.
-	VolumeID = layout.VolumeID
+	VolumeID = format.VolumeID
 	// DiskID is the random identity of an agent's directory.
-	DiskID = layout.DiskID
+	DiskID = format.DiskID
 	// Volume is what never changes about a volume: its ID, Name, Code and MinWriteShards.
-	Volume = layout.Volume
+	Volume = format.Volume
 )
 
 // MaxVolumeBytes is the size of the largest volume. Sizes are multiples of 4096.
-const MaxVolumeBytes = layout.MaxVolumeBytes
+const MaxVolumeBytes = format.MaxVolumeBytes
 
 // NewVolumeID returns an ID that no other volume has.
-func NewVolumeID() VolumeID { return layout.NewVolumeID() }
+func NewVolumeID() VolumeID { return format.NewVolumeID() }
 
 // ParseVolumeID reads an ID's 32 hexadecimal digits.
-func ParseVolumeID(s string) (VolumeID, error) { return layout.ParseVolumeID(s) }
+func ParseVolumeID(s string) (VolumeID, error) { return format.ParseVolumeID(s) }
 
 // DefaultMinWriteShards returns the size of the smallest write set of a volume that names none.
-func DefaultMinWriteShards(k, r int) int { return layout.DefaultMinWriteShards(k, r) }
+func DefaultMinWriteShards(k, r int) int { return format.DefaultMinWriteShards(k, r) }
 
 // Status describes an agent's disk.
 type Status struct {

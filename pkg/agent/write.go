@@ -9,11 +9,11 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/buffers"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/peer"
-	"github.com/codedvolume/codedvolume/internal/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // Write serves one engine. The first request names the shard and the grant for the whole stream, which
@@ -108,9 +108,9 @@ func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 	}
 }
 
-func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
+func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
 	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
-	s.demand.note(time.Now(), int(layout.Blocks(uint32(len(r.GetData())))))
+	s.demand.note(time.Now(), int(format.Blocks(uint32(len(r.GetData())))))
 	err := apply(stream.Context(), shard, grant, r)
 	buffers.Put(r.GetData())
 	switch {
@@ -132,9 +132,9 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 	return stream.Send(response)
 }
 
-func apply(ctx context.Context, shard *shardstore.Shard, grant layout.Grant, r *agentpb.WriteRequest) error {
+func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
 	if len(r.GetRoot()) > 0 {
-		root, err := layout.DecodeRoot(r.GetRoot(), shard.Volume.Shards())
+		root, err := format.DecodeRoot(r.GetRoot(), shard.Volume.Shards())
 		if err == nil {
 			err = shard.AcceptRoot(ctx, grant, root)
 		}
@@ -143,17 +143,17 @@ func apply(ctx context.Context, shard *shardstore.Shard, grant layout.Grant, r *
 		}
 	}
 	if sequence := r.GetCollectSequence(); sequence != 0 {
-		if err := shard.Collect(ctx, layout.Version{Epoch: grant.Epoch, Sequence: sequence}); err != nil {
+		if err := shard.Collect(ctx, format.Version{Epoch: grant.Epoch, Sequence: sequence}); err != nil {
 			return err
 		}
 	}
 	segment := peer.SegmentID(r.GetSegment())
 	if m := r.GetRecord(); m != nil {
-		header, err := layout.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
+		header, err := format.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
 		if err != nil {
 			return err
 		}
-		record := layout.Record{Header: header, Checksums: m.GetChecksums(), Data: r.GetData()}
+		record := format.Record{Header: header, Checksums: m.GetChecksums(), Data: r.GetData()}
 		if err := record.Verify(shard.Index); err != nil {
 			return err
 		}

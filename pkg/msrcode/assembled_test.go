@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // Machine code that gives wrong bytes is passed over for the interpreter, so right bytes alone would hide a fault.

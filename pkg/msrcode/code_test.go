@@ -13,7 +13,7 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 func must(tb testing.TB, err error) {

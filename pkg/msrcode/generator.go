@@ -5,9 +5,9 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
-	"github.com/codedvolume/codedvolume/internal/construction"
-	"github.com/codedvolume/codedvolume/internal/gf"
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/construction"
+	"github.com/codedvolume/codedvolume/internal/coding/gf"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // generator holds a code's coefficients.

@@ -3,7 +3,7 @@ package msrcode
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // planner writes an operation as steps for a kernel. Where there are several

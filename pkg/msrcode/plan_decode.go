@@ -3,7 +3,7 @@ package msrcode
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // decode plans the rebuilding of the lost data shards, from as many parities.

@@ -3,7 +3,7 @@ package msrcode
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // encodePosition computes position x of every instance of the lost parities,

@@ -3,7 +3,7 @@ package msrcode
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // project plans a helper's work.

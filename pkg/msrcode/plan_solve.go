@@ -3,8 +3,8 @@ package msrcode
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf"
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/gf"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // solve plans the computing of unknowns from as many sums that are zero. Each

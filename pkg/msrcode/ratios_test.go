@@ -16,7 +16,7 @@ import (
 	"github.com/klauspost/reedsolomon"
 	"golang.org/x/sys/unix"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 var benchShapes = []Params{

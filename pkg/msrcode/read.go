@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/gf"
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/gf"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // SubChunk names one sub-chunk of one shard. In a shard of ℓ·w bytes, it is the

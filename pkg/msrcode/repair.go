@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/codedvolume/codedvolume/internal/gf/kernel"
+	"github.com/codedvolume/codedvolume/internal/coding/kernel"
 )
 
 // repairPlan holds the two halves of rebuilding one shard from projections.

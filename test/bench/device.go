@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/codedvolume/codedvolume/internal/vfs"
+	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 

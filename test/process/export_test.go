@@ -16,8 +16,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 	"github.com/codedvolume/codedvolume/test/process/rig"
@@ -144,7 +144,7 @@ func TestExportOfASnapshot(t *testing.T) {
 	e, m := filledVolume(t, c, size)
 	m.detach(e)
 	c.KillAgents(c.Shards()...)
-	snapshot := layout.NewSnapshotID()
+	snapshot := format.NewSnapshotID()
 	asCluster(t, c.Dirs, func(ctx context.Context, v *volume.Volume) error { return v.TakeSnapshot(ctx, snapshot) })
 	id, then := snapshot.String(), slices.Clone(m.latest)
 
@@ -174,7 +174,7 @@ func TestExportOfASnapshot(t *testing.T) {
 	m.latest = then
 	expectImage(export("--snapshot", id), size)
 	expectRefusal(t, export("--snapshot", "nightly"), "--snapshot", "32 hexadecimal digits")
-	expectRefusal(t, export("--snapshot", layout.NewSnapshotID().String()), id+" was taken at")
+	expectRefusal(t, export("--snapshot", format.NewSnapshotID().String()), id+" was taken at")
 }
 
 func expectRefusal(t *testing.T, p *rig.Process, words ...string) {

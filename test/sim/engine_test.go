@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/blockmap"
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 const (
@@ -199,7 +199,7 @@ func (e *engine) do(what string, block int, timeout time.Duration, call func(con
 	return err == nil
 }
 
-func offsetOf(block int) int64 { return int64(firstBlock+block) * layout.BlockBytes }
+func offsetOf(block int) int64 { return int64(firstBlock+block) * format.BlockBytes }
 
 func (e *engine) write(block, count int, discard bool, timeout time.Duration) bool {
 	writing := e.writing[block:][:count]
@@ -207,10 +207,10 @@ func (e *engine) write(block, count int, discard bool, timeout time.Duration) bo
 		return false
 	}
 	defer clear(writing)
-	data, writes := make([]byte, count*layout.BlockBytes), make([]*write, count)
+	data, writes := make([]byte, count*format.BlockBytes), make([]*write, count)
 	for i := range writes {
 		writing[i], writes[i] = true, e.history.begin(block+i, e.epoch, discard)
-		writes[i].content.fill(data[i*layout.BlockBytes:][:layout.BlockBytes])
+		writes[i].content.fill(data[i*format.BlockBytes:][:format.BlockBytes])
 	}
 	what, call := "write", func(ctx context.Context) error { return e.volume.WriteAt(ctx, data, offsetOf(block)) }
 	if discard {
@@ -243,7 +243,7 @@ func (e *engine) flush(timeout time.Duration) bool {
 }
 
 func (e *engine) read(block, count int, timeout time.Duration) bool {
-	data, latest := slices.Repeat([]byte{0xee}, count*layout.BlockBytes), make([]*write, count)
+	data, latest := slices.Repeat([]byte{0xee}, count*format.BlockBytes), make([]*write, count)
 	for i := range latest {
 		latest[i] = e.history.blocks[block+i].latest(e.epoch)
 	}
@@ -251,7 +251,7 @@ func (e *engine) read(block, count int, timeout time.Duration) bool {
 		return false
 	}
 	for i := range latest {
-		got, err := contentOf(data[i*layout.BlockBytes:][:layout.BlockBytes])
+		got, err := contentOf(data[i*format.BlockBytes:][:format.BlockBytes])
 		if err == nil {
 			err = e.history.blocks[block+i].read(e.epoch, latest[i], got)
 		}

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // fault strikes now, at a node if it needs one. What it does ends by itself after d.
@@ -71,7 +71,7 @@ func (w *world) strike() {
 }
 
 // lost returns the shards that are not whole, or only seem to be.
-func (w *world) lost() layout.ShardSet {
+func (w *world) lost() format.ShardSet {
 	lost := w.notWhole()
 	for shard, n := range w.manager.placed {
 		if n.restored && lost == 0 {
@@ -85,7 +85,7 @@ func (w *world) lost() layout.ShardSet {
 }
 
 // canSpare reports whether the volume must survive the loss of a node and of some others.
-func (w *world) canSpare(n *node, others layout.ShardSet) bool {
+func (w *world) canSpare(n *node, others format.ShardSet) bool {
 	return (w.lost()|others).With(n.shard).Len() <= w.code().R && n == w.manager.placed[n.shard]
 }
 
@@ -96,7 +96,7 @@ func (w *world) restoring() bool {
 }
 
 // outOfReach returns the shards that a fault may keep from answering.
-func (w *world) outOfReach() (shards layout.ShardSet) {
+func (w *world) outOfReach() (shards format.ShardSet) {
 	if active(w.network.lossUntil) || active(w.network.delayUntil) {
 		return w.allShards()
 	}
@@ -207,10 +207,10 @@ func (w *world) flipBits(n *node, _ time.Duration) {
 		name := pick(w, names...)
 		file := n.disk.find(name)
 		offset := w.random.IntN(len(file.durable))
-		if strings.HasSuffix(name, ".seg") && len(file.durable) > layout.FirstRecordOffset {
+		if strings.HasSuffix(name, ".seg") && len(file.durable) > format.FirstRecordOffset {
 			// The label, the mark and a header are small targets.
-			records := layout.FirstRecordOffset + w.random.IntN(len(file.durable)-layout.FirstRecordOffset)
-			offset = pick(w, records, records, records, records, 20, layout.MarkOffset+1, min(layout.FirstRecordOffset+5, records))
+			records := format.FirstRecordOffset + w.random.IntN(len(file.durable)-format.FirstRecordOffset)
+			offset = pick(w, records, records, records, records, 20, format.MarkOffset+1, min(format.FirstRecordOffset+5, records))
 		}
 		if w.oneIn(2) && len(names) > 2 {
 			// Names sort as the log does, before the state. The last record is where damage matters most.

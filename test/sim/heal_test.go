@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -106,7 +106,7 @@ func (w *world) export() {
 		return
 	}
 	for block := range w.history.blocks {
-		got, err := contentOf(image[block*layout.BlockBytes:][:layout.BlockBytes])
+		got, err := contentOf(image[block*format.BlockBytes:][:format.BlockBytes])
 		if err == nil {
 			err = w.history.blocks[block].checkExport(got)
 		}
@@ -141,7 +141,7 @@ func (w *world) exportFrom(shards []int) (image []byte, err error) {
 	if err := w.call(patience, func(ctx context.Context) error { return volume.Export(ctx, w.volume.Name, dirs, out, nil) }); err != nil {
 		return nil, err
 	}
-	image = make([]byte, len(w.history.blocks)*layout.BlockBytes)
+	image = make([]byte, len(w.history.blocks)*format.BlockBytes)
 	_, err = out.ReadAt(image, offsetOf(0))
 	return image, err
 }

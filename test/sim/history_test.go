@@ -10,7 +10,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // content names what a block holds. Zero is zeros.
@@ -19,7 +19,7 @@ type content uint32
 const noiseOffsets = 1 << 16
 
 var noise = func() []byte {
-	b := make([]byte, noiseOffsets+layout.BlockBytes)
+	b := make([]byte, noiseOffsets+format.BlockBytes)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b) // It never fails.
 	return b
 }()
@@ -36,7 +36,7 @@ func (c content) fill(block []byte) {
 var errCorrupt = errors.New("it holds bytes that were never written")
 
 func contentOf(block []byte) (content, error) {
-	var want [layout.BlockBytes]byte
+	var want [format.BlockBytes]byte
 	c := content(binary.LittleEndian.Uint32(block))
 	if c.fill(want[:]); !bytes.Equal(block, want[:]) {
 		return 0, errCorrupt

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/peer"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 

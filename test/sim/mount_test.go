@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/vfs"
+	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 )
 
 // mount is a disk as one process sees it. Once that is dead, nothing that it does has any effect.

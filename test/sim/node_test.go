@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/agentpb"
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -103,7 +103,7 @@ func (w *world) statuses() []*agent.ShardStatus {
 }
 
 // notWhole returns the shards that the product does not call whole, which includes those that are down.
-func (w *world) notWhole() (shards layout.ShardSet) {
+func (w *world) notWhole() (shards format.ShardSet) {
 	for shard, whole := range agent.Whole(w.statuses()) {
 		if !whole {
 			shards = shards.With(shard)
@@ -163,12 +163,12 @@ func (w *world) describe() string {
 	return text.String()
 }
 
-func (n *node) describeState(id layout.VolumeID) string {
+func (n *node) describeState(id format.VolumeID) string {
 	f := n.disk.find(id.String() + "/state")
 	if f == nil {
 		return "no state"
 	}
-	s, err := layout.DecodeState(f.cached)
+	s, err := format.DecodeState(f.cached)
 	if err != nil {
 		return err.Error()
 	}

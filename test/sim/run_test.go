@@ -13,8 +13,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -77,7 +77,7 @@ func (w *world) create(code msrcode.Params, minWriteShards int) {
 		w.volume.MinWriteShards = least + w.random.IntN(code.K+code.R-least+1)
 	}
 	var err error
-	if w.volume, _, err = layout.Resolve(w.volume); err != nil {
+	if w.volume, _, err = format.Resolve(w.volume); err != nil {
 		w.fail("%w", err)
 		return
 	}

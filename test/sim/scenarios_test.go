@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -20,7 +20,7 @@ func TestAVolumeUnderAnOldNameSharesNothing(t *testing.T) {
 		namesake, p := w.volume, w.newProcess("namesake")
 		namesake.ID = agent.NewVolumeID()
 		config := volume.Config{Volume: namesake, Agents: w.manager.addresses(), Dial: w.dialer(p), Logger: w.logger(p)}
-		got := bytes.Repeat([]byte{1}, layout.BlockBytes)
+		got := bytes.Repeat([]byte{1}, format.BlockBytes)
 		err := w.call(aWhile, func(ctx context.Context) (err error) {
 			for shard, n := range w.manager.placed {
 				err = errors.Join(err, w.probe(n).Create(ctx, namesake, shard, w.history.sizeBytes))
@@ -29,7 +29,7 @@ func TestAVolumeUnderAnOldNameSharesNothing(t *testing.T) {
 			if attachErr != nil {
 				return errors.Join(err, attachErr)
 			}
-			err = errors.Join(err, v.ReadAt(ctx, got, offsetOf(0)), v.WriteAt(ctx, noise[:layout.BlockBytes], offsetOf(1)), v.Close(ctx))
+			err = errors.Join(err, v.ReadAt(ctx, got, offsetOf(0)), v.WriteAt(ctx, noise[:format.BlockBytes], offsetOf(1)), v.Close(ctx))
 			for _, n := range w.manager.placed {
 				err = errors.Join(err, w.probe(n).Delete(ctx, namesake.ID))
 			}
@@ -224,7 +224,7 @@ func TestAShortOutageCostsOnlyWhatWasMissed(t *testing.T) {
 		e.store(0, 1)
 		w.bringBack(2)
 		repair := w.awaitShard(2)
-		w.need(repair.Method == agent.MethodMSR && repair.BytesRebuilt < 2*layout.BlockBytes, "one block was missed, and the repair is %+v", repair)
+		w.need(repair.Method == agent.MethodMSR && repair.BytesRebuilt < 2*format.BlockBytes, "one block was missed, and the repair is %+v", repair)
 	})
 }
 

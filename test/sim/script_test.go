@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -141,14 +141,14 @@ func (w *world) awaitShard(shard int) agent.RepairStatus {
 }
 
 // durableState is the state that a shard's disk would hold after a power cut.
-func (w *world) durableState(shard int) layout.State {
-	state, err := layout.DecodeState(w.shard(shard).disk.find(w.volume.ID.String()).durableEntries["state"].durable)
+func (w *world) durableState(shard int) format.State {
+	state, err := format.DecodeState(w.shard(shard).disk.find(w.volume.ID.String()).durableEntries["state"].durable)
 	w.need(err == nil, "the state of shard %d: %v", shard, err)
 	return state
 }
 
 // segmentFile returns nil if the shard has none.
-func (w *world) segmentFile(shard int, id layout.SegmentID) (name string, file *inode) {
+func (w *world) segmentFile(shard int, id format.SegmentID) (name string, file *inode) {
 	name = w.volume.ID.String() + "/" + id.String() + ".seg"
 	return name, w.shard(shard).disk.find(name)
 }

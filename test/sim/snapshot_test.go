@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // maxSnapshots is low, since what a snapshot pins is never cleaned.
@@ -15,7 +15,7 @@ const maxSnapshots = 2
 
 // snapshot is one whose taking has succeeded.
 type snapshot struct {
-	id    layout.SnapshotID
+	id    format.SnapshotID
 	epoch uint64
 	// By block, latest is the engine's last write before the call, and own has all its writes to the call's end.
 	latest []*write
@@ -39,7 +39,7 @@ func (e *engine) useSnapshots(d *dice, timeout time.Duration) {
 }
 
 func (e *engine) takeSnapshot(timeout time.Duration) *snapshot {
-	s := &snapshot{id: layout.NewSnapshotID(), epoch: e.epoch}
+	s := &snapshot{id: format.NewSnapshotID(), epoch: e.epoch}
 	for block := range e.history.blocks {
 		s.latest = append(s.latest, e.history.blocks[block].latest(e.epoch))
 	}
@@ -63,7 +63,7 @@ func (w *world) readSnapshot(s *snapshot, timeout time.Duration) bool {
 	reader := w.newProcess("reader")
 	defer reader.kill()
 	config := volume.Config{Volume: w.volume, Agents: w.manager.addresses(), Dial: w.dialer(reader), Logger: w.logger(reader)}
-	image := make([]byte, len(s.own)*layout.BlockBytes)
+	image := make([]byte, len(s.own)*format.BlockBytes)
 	err := w.call(timeout, func(ctx context.Context) error {
 		_, err := volume.ReadSnapshot(ctx, config, s.id, func(p []byte, offset int64) error {
 			copy(image[offset-offsetOf(0):], p)
@@ -79,7 +79,7 @@ func (w *world) readSnapshot(s *snapshot, timeout time.Duration) bool {
 	}
 	found := make([]content, len(s.own))
 	for block := range found {
-		if found[block], err = contentOf(image[block*layout.BlockBytes:][:layout.BlockBytes]); err == nil {
+		if found[block], err = contentOf(image[block*format.BlockBytes:][:format.BlockBytes]); err == nil {
 			err = w.history.blocks[block].explain(s.epoch, s.own[block], s.latest[block], found[block])
 		}
 		if err != nil {

@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/layout"
-	"github.com/codedvolume/codedvolume/internal/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -228,7 +228,7 @@ func (w *world) until(d time.Duration) time.Time {
 	return end
 }
 
-func (w *world) allShards() layout.ShardSet { return 1<<w.volume.Shards() - 1 }
+func (w *world) allShards() format.ShardSet { return 1<<w.volume.Shards() - 1 }
 
 // call calls the product, with a deadline.
 func (w *world) call(timeout time.Duration, do func(context.Context) error) (err error) {

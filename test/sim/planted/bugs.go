@@ -6,31 +6,31 @@ type bug struct{ name, file, old, planted string }
 var bugs = []bug{
 	{
 		"a missing sync",
-		"internal/shardstore/segment.go",
+		"internal/agent/shardstore/segment.go",
 		"if err := seg.file.Sync(); err != nil {\n\t\tseg.drop()",
 		"if err := error(nil); err != nil {\n\t\tseg.drop()",
 	},
 	{
 		"a missing epoch check",
-		"internal/shardstore/promise.go",
+		"internal/agent/shardstore/promise.go",
 		"default:\n\t\treturn fenced(state.Granted, g)",
 		"default:\n\t\treturn nil",
 	},
 	{
 		"a skipped checksum",
-		"internal/layout/record.go",
+		"internal/format/record.go",
 		"if s.blockChecksum(shard, block, data[:n]) != binary.LittleEndian.Uint32(sums) {",
 		"if false {",
 	},
 	{
 		"a segment cleaned too early",
-		"internal/volume/index.go",
+		"internal/engine/volume/index.go",
 		"seg.live == 0 && !x.inTail(seg))",
 		"seg.live == 0 && (!x.inTail(seg) || seg.checkpointBytes == 0))",
 	},
 	{
 		"a write set shrunk without being recorded",
-		"internal/volume/roots.go",
+		"internal/engine/volume/roots.go",
 		"func (v *Volume) broken() bool {",
 		`func (v *Volume) broken() bool {
 			left := slices.DeleteFunc(slices.Clone(v.roots.writeSet), func(s *session) bool { return s.dead })
@@ -47,7 +47,7 @@ var bugs = []bug{
 	},
 	{
 		"a cut record that comes back",
-		"internal/volume/replay.go",
+		"internal/engine/volume/replay.go",
 		"for _, s := range root.Sealed {",
 		`for _, s := range root.Sealed {
 			if s.KeepTail {
@@ -62,17 +62,17 @@ var bugs = []bug{
 		"a wiped disk that accepts a fenced writer",
 		"pkg/agent/pass.go",
 		"if learnt.Root.IsOpen() {",
-		"learnt.Granted = layout.Grant{}\n\tif learnt.Root.IsOpen() {",
+		"learnt.Granted = format.Grant{}\n\tif learnt.Root.IsOpen() {",
 	},
 	{
 		"a cleaner's copy that wins over a newer write",
-		"internal/volume/clean.go",
+		"internal/engine/volume/clean.go",
 		"covered := false",
 		"covered := true",
 	},
 	{
 		"a segment freed under a snapshot",
-		"internal/volume/index.go",
+		"internal/engine/volume/index.go",
 		"return seg.KeepTail || seg.Snapshots != 0",
 		"return seg.KeepTail",
 	},

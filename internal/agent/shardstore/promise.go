@@ -1,0 +1,208 @@
+package shardstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+)
+
+// errUnchanged tells update that there is nothing to store.
+var errUnchanged = errors.New("unchanged")
+
+// exclusively runs do with the state, which nothing else changes meanwhile.
+func (s *Shard) exclusively(ctx context.Context, do func(state *format.State) error) error {
+	if err := s.change.acquire(ctx); err != nil {
+		return err
+	}
+	defer s.change.release()
+	s.mu.Lock()
+	state, closed := s.state, s.closed
+	s.mu.Unlock()
+	if closed {
+		return s.errClosed()
+	}
+	state.Claims = slices.Clone(state.Claims)
+	return do(&state)
+}
+
+func (s *Shard) update(ctx context.Context, edit func(state *format.State) error) error {
+	return s.exclusively(ctx, func(state *format.State) error {
+		if err := edit(state); errors.Is(err, errUnchanged) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		return s.store(*state)
+	})
+}
+
+func fenced(held, asked format.Grant) error {
+	return fmt.Errorf("%w: epoch %d was given to another engine, and this one has %d", ErrFenced, held.Epoch, asked.Epoch)
+}
+
+// checkGrant checks that g is the grant that the state holds.
+func checkGrant(state *format.State, g format.Grant) error {
+	switch {
+	case state.Granted == g && g.Token != 0:
+		return nil
+	case state.Granted.Admits(g):
+		return fmt.Errorf("%w: epoch %d has not been granted here", ErrConflict, g.Epoch)
+	default:
+		return fenced(state.Granted, g)
+	}
+}
+
+// CheckWriter returns an error unless g may write, and a channel that closes when that may change.
+func (s *Shard) CheckWriter(g format.Grant) (<-chan struct{}, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil, s.errClosed()
+	}
+	return s.regranted, checkGrant(&s.state, g)
+}
+
+// CheckReader returns an error if an engine of this epoch has been fenced.
+func (s *Shard) CheckReader(epoch uint64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.state.Granted.Epoch > epoch {
+		return fenced(s.state.Granted, format.Grant{Epoch: epoch})
+	}
+	return nil
+}
+
+// Reserve sets an epoch's number aside for one engine, and fences nobody.
+func (s *Shard) Reserve(ctx context.Context, g format.Grant) error {
+	return s.update(ctx, func(state *format.State) error {
+		if !state.Reserved.Admits(g) {
+			return fmt.Errorf("%w: epoch %d is reserved already", ErrConflict, state.Reserved.Epoch)
+		}
+		state.Reserved = g
+		return nil
+	})
+}
+
+// Fence grants an epoch. When it returns, older engines can add nothing, and all that they did add is
+// durable and counted.
+func (s *Shard) Fence(ctx context.Context, g format.Grant) error {
+	err := s.update(ctx, func(state *format.State) error {
+		if state.Granted == g {
+			return errUnchanged
+		}
+		if !state.Granted.Admits(g) {
+			return fenced(state.Granted, g)
+		}
+		raise(state, g, g)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.Sync(ctx, s.State().Root.Open)
+}
+
+func raise(state *format.State, reserved, granted format.Grant) {
+	if state.Granted.Admits(granted) {
+		state.Granted = granted
+	}
+	for _, g := range []format.Grant{reserved, granted} {
+		if g.Epoch > state.Reserved.Epoch {
+			state.Reserved = g
+		}
+	}
+}
+
+// Claim records that another shard is now held by member, and freezes the open segment of every root
+// up to seen and of the shard's own. When it returns, the length of that segment is durable and final.
+func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.Version) error {
+	if shard >= s.Volume.Shards() || shard == s.Index {
+		return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
+	}
+	err := s.update(ctx, func(state *format.State) error {
+		if state.Claims[shard].Excludes(member) {
+			return fmt.Errorf("%w: disk %s holds shard %d", ErrConflict, state.Claims[shard].Disk, shard)
+		}
+		state.Claims[shard] = member
+		state.Frozen = slices.MaxFunc([]format.Version{state.Frozen, seen, state.Root.Version}, format.Version.Compare)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.Sync(ctx, s.State().Root.Open)
+}
+
+// AcceptRoot stores a root from the engine that holds g, which makes this disk a member of its write set.
+func (s *Shard) AcceptRoot(ctx context.Context, g format.Grant, root format.Root) error {
+	return s.update(ctx, func(state *format.State) error {
+		if err := checkGrant(state, g); err != nil {
+			return err
+		}
+		if err := checkRoot(state, g, &root); err != nil {
+			return err
+		}
+		if root.Version == state.Root.Version && state.Witness {
+			return errUnchanged
+		}
+		if previous := s.segment(state.Root.Open); previous != nil {
+			previous.closeFile()
+		}
+		s.dropUnused()
+		// The file is durable before the state, so that a witness without it knows of damage.
+		if root.IsOpen() {
+			if err := s.withSegment(ctx, root.Open, true, func(*segment) error { return nil }); err != nil {
+				return err
+			}
+		}
+		state.Root, state.Witness, state.AckBound = root, true, 0
+		format.MergeMembers(state.Claims, root.Members)
+		return nil
+	})
+}
+
+func checkRoot(state *format.State, g format.Grant, root *format.Root) error {
+	if root.Version.Epoch != g.Epoch || root.Version.Compare(state.Root.Version) < 0 {
+		return fmt.Errorf("%w: root %v does not follow root %v", ErrConflict, root.Version, state.Root.Version)
+	}
+	if !root.WriteSet.Has(state.Shard) || root.Members[state.Shard] != state.Self {
+		return fmt.Errorf("%w: this disk is not in the root's write set", ErrConflict)
+	}
+	for _, shard := range root.WriteSet.List() {
+		if state.Claims[shard].Excludes(root.Members[shard]) {
+			return fmt.Errorf("%w: shard %d has moved to disk %s", ErrConflict, shard, state.Claims[shard].Disk)
+		}
+	}
+	return nil
+}
+
+// Learn takes over what other shards have promised, wherever that is newer. Only Self, Claims,
+// Reserved, Granted, Root and AckBound of learnt are used.
+func (s *Shard) Learn(ctx context.Context, learnt format.State) error {
+	return s.update(ctx, func(state *format.State) error {
+		if learnt.Self.Generation > state.Self.Generation {
+			state.Self = learnt.Self
+		}
+		format.MergeMembers(state.Claims, learnt.Claims)
+		raise(state, learnt.Reserved, learnt.Granted)
+		switch order := learnt.Root.Version.Compare(state.Root.Version); {
+		case order > 0:
+			state.Root, state.Witness, state.AckBound = learnt.Root, false, learnt.AckBound
+		case order == 0 && learnt.AckBound != 0 && (state.AckBound == 0 || learnt.AckBound < state.AckBound):
+			state.AckBound = learnt.AckBound
+		}
+		return nil
+	})
+}
+
+// Scrubbed records the end of a scrub. That rewrites the state, which mends any damage to its file.
+func (s *Shard) Scrubbed(ctx context.Context, at time.Time) error {
+	return s.update(ctx, func(state *format.State) error {
+		state.ScrubbedUnix = at.Unix()
+		return nil
+	})
+}

@@ -1,0 +1,246 @@
+// Package pod is the process in an engine's pod. It attaches one volume, once, serves
+// it as a block device, and follows the manager's orders for as long as they arrive.
+// It mounts nothing, and never talks to the API server.
+package pod
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"google.golang.org/grpc"
+
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+const (
+	ordersInterval = 500 * time.Millisecond
+	healthInterval = 2 * time.Second
+	// retryInterval follows an order that could not be carried out.
+	retryInterval = 10 * time.Second
+	// closeTimeout is within the pod's grace period.
+	closeTimeout = 20 * time.Second
+)
+
+// Config says how to run an engine.
+type Config struct {
+	// OrdersFile holds handoff.Orders, and is read again and again.
+	OrdersFile string
+	// Tag tells the device from every other, past or future. It is the UID of the pod.
+	Tag string
+	// DeviceDir is where the device is announced.
+	DeviceDir string
+	// AbandonAfter is how long I/O may wait once no consumer is left.
+	AbandonAfter time.Duration
+	// DialOptions open the volume, and SourceDialOptions the one that it is a copy of.
+	DialOptions, SourceDialOptions []grpc.DialOption
+	// Ready is called once, when the device may be used.
+	Ready func() error
+	// Metrics, unless nil, is given the volume's metrics before Ready is called.
+	Metrics prometheus.Registerer
+	Logger  *slog.Logger
+}
+
+// Run serves the volume until ctx ends, which is a clean stop, or until it cannot go on.
+func Run(ctx context.Context, c Config) error {
+	orders := &follower{path: c.OrdersFile, logger: c.Logger}
+	if err := orders.read(); err != nil {
+		return err
+	}
+	if err := blockdev.Probe(); err != nil {
+		return err
+	}
+	vol, err := attach(ctx, c, orders)
+	if err != nil {
+		return err
+	}
+	s := &attached{Config: c, orders: orders, volume: vol, first: orders.current()}
+	// The kernel may cache a device's blocks from the moment that it exists, so the copy comes first.
+	if s.first.Source != nil {
+		err = s.during(ctx, s.restore)
+	}
+	if err == nil && ctx.Err() == nil {
+		s.device, err = blockdev.Open(newMetered(vol, s.first.Name, c.Metrics), blockdev.Config{Tag: c.Tag, Logger: c.Logger})
+	}
+	if s.device != nil {
+		err = s.during(ctx, s.offer)
+	}
+
+	closeCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
+	defer cancel()
+	if s.device != nil {
+		err = errors.Join(err, s.device.Close(closeCtx))
+	}
+	return errors.Join(err, vol.Close(closeCtx))
+}
+
+// attach waits for the volume. It follows agents that move meanwhile, as all do after a power cut.
+func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, error) {
+	o := orders.current()
+	info, err := Describe(&o.Volume)
+	if err != nil {
+		return nil, err
+	}
+	return volume.Attach(ctx, volume.Config{
+		Volume: info,
+		CurrentAgents: func() []string {
+			orders.refresh()
+			return orders.addresses()
+		},
+		MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, DialOptions: c.DialOptions, Logger: c.Logger,
+	})
+}
+
+// Describe names a volume as agents know it.
+func Describe(v *handoff.Volume) (agent.Volume, error) {
+	id, err := agent.ParseVolumeID(v.VolumeID)
+	return agent.Volume{
+		ID: id, Name: v.Name, MinWriteShards: v.MinWriteShards,
+		Code: msrcode.Params{K: v.K, R: v.R, Construction: v.Construction, ParityRepair: v.ParityRepair},
+	}, err
+}
+
+// attached is a volume with its device.
+type attached struct {
+	Config
+	orders *follower
+	volume *volume.Volume
+	// first is the orders that say how to prepare the volume.
+	first *handoff.Orders
+	// device is nil until the source has been copied.
+	device *blockdev.Device
+	// outgrown is set while the device is smaller than the volume.
+	outgrown bool
+}
+
+// during follows the orders while a task runs, and returns nil when that is done or ctx ends. On any other
+// end, it fails the device first.
+func (s *attached) during(ctx context.Context, task func(context.Context) error) error {
+	running, stop := context.WithCancel(ctx)
+	defer stop()
+	var tasks sync.WaitGroup
+	var ended sync.Once
+	var cause error
+	for _, task := range []func(context.Context) error{s.follow, task} {
+		tasks.Go(func() {
+			err := task(running)
+			ended.Do(func() {
+				if stop(); ctx.Err() == nil {
+					cause = err
+				}
+				if cause != nil && s.device != nil {
+					s.device.Fail()
+				}
+			})
+		})
+	}
+	tasks.Wait()
+	return cause
+}
+
+func (s *attached) restore(ctx context.Context) error {
+	return Restore(ctx, s.volume, s.orders.current, s.SourceDialOptions, s.Logger)
+}
+
+// follow applies new addresses, and returns when the engine is fenced or abandoned.
+// It never waits for I/O, since I/O may be waiting for it.
+func (s *attached) follow(ctx context.Context) error {
+	lastUseful := time.Now()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-s.volume.Done():
+			return s.volume.Err()
+		case <-time.After(ordersInterval):
+		}
+		if s.orders.refresh() {
+			s.volume.SetAgents(s.orders.addresses())
+		}
+		waiting := s.volume.Status().Waiting
+		if waiting == "" || !s.orders.current().Abandoned {
+			lastUseful = time.Now()
+		} else if time.Since(lastUseful) > s.AbandonAfter {
+			return fmt.Errorf("failing I/O so that the volume can be unmounted: its consumer is gone, and %s", waiting)
+		}
+	}
+}
+
+// offer prepares the device, announces it, and keeps its size and its snapshots as they are ordered.
+func (s *attached) offer(ctx context.Context) (err error) {
+	o := s.first
+	if err := s.grow(ctx); err != nil {
+		return err
+	}
+	if err := s.finishContents(ctx); err != nil {
+		return err
+	}
+	offered := handoff.Device{VolumeID: o.VolumeID, Epoch: s.volume.Status().Epoch, Path: s.device.Path(), Tag: s.Tag, FSType: o.FSType}
+	if err := offered.Announce(s.DeviceDir); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, offered.Withdraw(s.DeviceDir)) }()
+	s.Logger.Info("serving", "volume", o.Name, "device", offered.Path, "epoch", offered.Epoch)
+	if err := s.Ready(); err != nil {
+		return err
+	}
+
+	var chores sync.WaitGroup
+	defer chores.Wait()
+	chores.Go(func() { KeepSnapshots(ctx, s.volume, s.orders.current, s.Logger) })
+	chores.Go(func() { s.announceHealth(ctx, offered) })
+	for pause := ordersInterval; ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(pause):
+		}
+		pause = ordersInterval
+		// A volume that cannot grow still serves.
+		if err := s.grow(ctx); err != nil && ctx.Err() == nil {
+			s.Logger.Error("cannot grow the volume", "error", err)
+			pause = retryInterval
+		}
+	}
+}
+
+// announceHealth keeps the device's announcement up to date, until ctx ends.
+func (s *attached) announceHealth(ctx context.Context, offered handoff.Device) {
+	for peer.Sleep(ctx, healthInterval) == nil {
+		status, next := s.volume.Status(), offered
+		next.Health = handoff.Health{LostShards: s.first.K + s.first.R - status.WholeShards, Waiting: status.Waiting}
+		if next == offered {
+			continue
+		}
+		if err := next.Announce(s.DeviceDir); err != nil {
+			s.Logger.Warn("cannot announce the volume's health", "error", err)
+			continue
+		}
+		offered = next
+	}
+}
+
+func (s *attached) grow(ctx context.Context) error {
+	size := s.orders.current().SizeBytes
+	if size > s.volume.Size() {
+		if err := s.volume.Grow(ctx, size); err != nil {
+			return fmt.Errorf("grow to %d bytes: %w", size, err)
+		}
+		s.outgrown = true
+	}
+	if !s.outgrown {
+		return nil
+	}
+	err := s.device.Resize()
+	s.outgrown = err != nil
+	return err
+}

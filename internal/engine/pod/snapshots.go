@@ -1,0 +1,81 @@
+package pod
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+)
+
+const snapshotTimeout = 30 * time.Second
+
+// KeepSnapshots takes and drops snapshots as the orders come to say, until ctx ends.
+func KeepSnapshots(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, logger *slog.Logger) {
+	taken, dropped := map[string]bool{}, map[string]bool{}
+	for pause := time.Duration(0); peer.Sleep(ctx, pause) == nil; {
+		o := orders()
+		pause = ordersInterval
+		if err := errors.Join(carryOut(ctx, o.Drop, dropped, v.DropSnapshot), carryOut(ctx, o.Take, taken, v.TakeSnapshot)); err != nil && ctx.Err() == nil {
+			logger.Error("cannot take or drop a snapshot", "error", err)
+			pause = retryInterval
+		}
+	}
+}
+
+// carryOut does each order that is not yet done.
+func carryOut(ctx context.Context, ordered []string, done map[string]bool, do func(context.Context, format.SnapshotID) error) (failures error) {
+	maps.DeleteFunc(done, func(text string, _ bool) bool { return !slices.Contains(ordered, text) })
+	for _, text := range ordered {
+		id, err := format.ParseSnapshotID(text)
+		if err == nil && !done[text] {
+			// A snapshot that waits for space must not hold up the drop that would free some.
+			attempt, cancel := context.WithTimeout(ctx, snapshotTimeout)
+			err = do(attempt, id)
+			cancel()
+		}
+		done[text], failures = err == nil, errors.Join(failures, err)
+	}
+	return failures
+}
+
+// Restore makes a volume a copy of the source in its orders, and the caller marks that as finished.
+// A finished copy is left alone.
+func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, reader []grpc.DialOption, logger *slog.Logger) error {
+	source := orders().Source
+	info, err := Describe(&source.Volume)
+	if err != nil {
+		return err
+	}
+	id, err := format.ParseSnapshotID(source.SnapshotID)
+	if err != nil {
+		return err
+	}
+	if begun, err := startAfresh(ctx, v); !begun {
+		return err
+	}
+	if err := v.Grow(ctx, max(orders().SizeBytes, v.Size())); err != nil {
+		return err
+	}
+	logger.Info("copying", "source", source.Name, "snapshot", id)
+	config := volume.Config{Volume: info, DialOptions: reader, Logger: logger, CurrentAgents: func() []string {
+		if latest := orders().Source; latest != nil {
+			source = latest
+		}
+		return source.Addresses()
+	}}
+	size, err := volume.ReadSnapshot(ctx, config, id, func(p []byte, offset int64) error { return v.WriteAt(ctx, p, offset) })
+	if err == nil && size > v.Size() {
+		err = fmt.Errorf("the source has %d bytes, and the volume only %d", size, v.Size())
+	}
+	return err
+}

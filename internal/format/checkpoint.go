@@ -1,0 +1,95 @@
+package format
+
+const (
+	entryRecords  = 1
+	entryMappings = 2
+
+	// MaxEntryMappings bounds the mappings of one entry.
+	MaxEntryMappings = 4096
+)
+
+// RecordShape is what a read needs to know of a record, beside where it starts.
+type RecordShape struct{ HeaderBytes, ShardBytes, Blocks uint32 }
+
+// Mapping places a run of a volume's blocks. Index counts the blocks that a segment's records hold.
+type Mapping struct {
+	Start   uint64
+	Count   uint32
+	Segment uint64
+	Index   uint32
+}
+
+// Entry is an item of a checkpoint: all Records of a Segment, or some Mappings.
+type Entry struct {
+	Segment  uint64
+	Records  []RecordShape
+	Mappings []Mapping
+}
+
+// AppendEntry adds an entry to a part of a checkpoint.
+func AppendEntry(part []byte, entry Entry) []byte {
+	e := encoder{part}
+	if entry.Segment != 0 {
+		e.uint(entryRecords)
+		e.uint(entry.Segment)
+		e.uint(uint64(len(entry.Records)))
+		for _, r := range entry.Records {
+			e.uint(uint64(r.HeaderBytes))
+			e.uint(uint64(r.ShardBytes))
+			e.uint(uint64(r.Blocks))
+		}
+		return e.buf
+	}
+	e.uint(entryMappings)
+	e.uint(uint64(len(entry.Mappings)))
+	var end, segment uint64
+	for _, m := range entry.Mappings {
+		e.uint(m.Start - end)
+		e.uint(uint64(m.Count))
+		e.delta(m.Segment, segment)
+		e.uint(uint64(m.Index))
+		end, segment = m.Start+uint64(m.Count), m.Segment
+	}
+	return e.buf
+}
+
+// DecodeEntries calls visit with each entry of a part. The entry's slices are valid during the call.
+func DecodeEntries(part []byte, visit func(Entry) error) error {
+	d := decoder{buf: part}
+	var entry Entry
+	for d.more() {
+		entry = Entry{Records: entry.Records[:0], Mappings: entry.Mappings[:0]}
+		switch d.uint() {
+		case entryRecords:
+			d.records(&entry)
+		case entryMappings:
+			d.mappings(&entry)
+		default:
+			d.fail("a checkpoint's entry is of no known kind")
+		}
+		if d.err == nil {
+			d.err = visit(entry)
+		}
+	}
+	return d.err
+}
+
+func (d *decoder) records(entry *Entry) {
+	entry.Segment = d.uint()
+	d.require(entry.Segment != 0, "no segment has number 0")
+	for range d.count(MaxSegmentRecords) {
+		entry.Records = append(entry.Records, RecordShape{
+			uint32(d.upTo(MaxHeaderBytes)), uint32(d.upTo(MaxShardBytes)), uint32(d.upTo(MaxPayloadBytes / BlockBytes)),
+		})
+	}
+}
+
+func (d *decoder) mappings(entry *Entry) {
+	var end, segment uint64
+	for range d.count(MaxEntryMappings) {
+		m := Mapping{end + d.upTo(maxVolumeBlocks), uint32(d.upTo(MaxSegmentBlocks)), d.delta(segment), uint32(d.upTo(MaxSegmentBlocks))}
+		end, segment = m.Start+uint64(m.Count), m.Segment
+		d.require(m.Count > 0 && end <= maxVolumeBlocks && m.Index+m.Count <= MaxSegmentBlocks, "a mapping is out of range")
+		entry.Mappings = append(entry.Mappings, m)
+	}
+}

@@ -1,0 +1,86 @@
+package format
+
+const (
+	// MaxOps bounds the writes and discards of one record.
+	MaxOps = 8192
+	// MaxPayloadBytes bounds what one record holds before coding.
+	MaxPayloadBytes = 16 << 20
+
+	maxVolumeBlocks = MaxVolumeBytes / BlockBytes
+
+	manifestOps        = 1
+	manifestCheckpoint = 2
+)
+
+// Op writes or discards a run of a volume's blocks. The writes of a record take their blocks from its
+// payload, in order.
+type Op struct {
+	Start   uint64
+	Count   uint32
+	Discard bool
+}
+
+// Manifest says what a record's payload is: the blocks of Ops, or a part of a checkpoint.
+type Manifest struct {
+	Ops             []Op
+	CheckpointBytes uint32
+}
+
+// Blocks returns how many of the volume's blocks the payload holds.
+func (m Manifest) Blocks() (blocks uint32) {
+	for _, op := range m.Ops {
+		if !op.Discard {
+			blocks += op.Count
+		}
+	}
+	return blocks
+}
+
+// EncodeManifest returns m in its stored form.
+func EncodeManifest(m Manifest) []byte {
+	e := encoder{make([]byte, 0, 8+6*len(m.Ops))}
+	if m.CheckpointBytes > 0 {
+		e.uint(manifestCheckpoint)
+		e.uint(uint64(m.CheckpointBytes))
+		return e.buf
+	}
+	e.uint(manifestOps)
+	var end uint64
+	for _, op := range m.Ops {
+		e.delta(op.Start, end)
+		word := uint64(op.Count) << 1
+		if op.Discard {
+			word |= 1
+		}
+		e.uint(word)
+		end = op.Start + uint64(op.Count)
+	}
+	return e.buf
+}
+
+// DecodeManifest reverses [EncodeManifest], for a record whose data shards hold so many bytes.
+func DecodeManifest(b []byte, payloadBytes uint64) (Manifest, error) {
+	d := decoder{buf: b}
+	var m Manifest
+	payloadBytes = min(payloadBytes, MaxPayloadBytes)
+	switch d.uint() {
+	case manifestCheckpoint:
+		m.CheckpointBytes = uint32(d.upTo(payloadBytes))
+	case manifestOps:
+		var end, written uint64
+		for d.more() {
+			start, word := d.delta(end), d.upTo(2*MaxSegmentBlocks+1)
+			op := Op{start, uint32(word >> 1), word&1 == 1}
+			end = start + uint64(op.Count)
+			if !op.Discard {
+				written += uint64(op.Count) * BlockBytes
+			}
+			d.require(start < end && end <= maxVolumeBlocks, "a run of blocks is outside the volume")
+			d.require(len(m.Ops) < MaxOps && written <= payloadBytes, "it lists more than the record holds")
+			m.Ops = append(m.Ops, op)
+		}
+	default:
+		d.fail("the record is of no known kind")
+	}
+	return m, d.finish()
+}

@@ -1,0 +1,172 @@
+// Package format defines the stored format that docs/format.md describes. It does no I/O.
+package format
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+const (
+	// BlockBytes is the unit of a volume's I/O and of its checksums.
+	BlockBytes = 4096
+	// MaxVolumeBytes is the size of the largest volume.
+	MaxVolumeBytes = 16 << 40
+	// MaxShards bounds k+r.
+	MaxShards = 32
+
+	maxNameBytes = 512
+)
+
+// VolumeID is a volume's random identity.
+type VolumeID [16]byte
+
+// NewVolumeID returns an ID that no other volume has.
+func NewVolumeID() VolumeID { return randomID() }
+
+// ParseVolumeID reverses [VolumeID.String].
+func ParseVolumeID(s string) (VolumeID, error) {
+	raw, err := hex.DecodeString(s)
+	if err != nil || len(raw) != len(VolumeID{}) {
+		return VolumeID{}, fmt.Errorf("volume ID %q is not 32 hexadecimal digits", s)
+	}
+	return VolumeID(raw), nil
+}
+
+func (id VolumeID) String() string { return hex.EncodeToString(id[:]) }
+
+// DiskID is the random identity of an agent's directory.
+type DiskID [16]byte
+
+// NewDiskID returns an ID that no other disk has.
+func NewDiskID() DiskID { return randomID() }
+
+func (id DiskID) String() string { return hex.EncodeToString(id[:]) }
+
+func randomID() (id [16]byte) {
+	_, _ = rand.Read(id[:]) // It never fails.
+	return id
+}
+
+// Volume is what never changes about a volume.
+type Volume struct {
+	ID VolumeID
+	// Name is for people. Nothing is stored or authorised under it.
+	Name string
+	Code msrcode.Params
+	// MinWriteShards is the size of the smallest write set. Zero means the default.
+	MinWriteShards int
+}
+
+// DefaultMinWriteShards keeps one spare shard on every write, except where r = 1 and that would
+// stop writes at the first loss.
+func DefaultMinWriteShards(k, r int) int {
+	if r == 1 {
+		return max(k, 2)
+	}
+	return max(k, r) + 1
+}
+
+// Shards returns k+r.
+func (v Volume) Shards() int { return v.Code.K + v.Code.R }
+
+// Same reports whether v and w are one volume, under whatever names.
+func (v Volume) Same(w Volume) bool {
+	v.Name = w.Name
+	return v == w
+}
+
+// Validate reports why no such volume can exist.
+func (v Volume) Validate() error {
+	_, _, err := Resolve(v)
+	return err
+}
+
+// Resolve checks v, fills in its defaults and builds its code.
+func Resolve(v Volume) (Volume, *msrcode.Code, error) {
+	if v.ID == (VolumeID{}) {
+		return v, nil, errors.New("the volume has no ID")
+	}
+	if len(v.Name) > maxNameBytes {
+		return v, nil, fmt.Errorf("a volume's name has at most %d bytes, not %d", maxNameBytes, len(v.Name))
+	}
+	code, err := codeFor(v.Code)
+	if err != nil {
+		return v, nil, err
+	}
+	v.Code = code.Params()
+	k, r := v.Code.K, v.Code.R
+	if v.MinWriteShards == 0 {
+		v.MinWriteShards = DefaultMinWriteShards(k, r)
+	}
+	if least := max(k, r+1); v.MinWriteShards < least || v.MinWriteShards > k+r {
+		return v, nil, fmt.Errorf("minWriteShards of a %d+%d volume lies between %d and %d, not %d", k, r, least, k+r, v.MinWriteShards)
+	}
+	return v, code, nil
+}
+
+// CheckSize reports why a volume cannot have this size.
+func CheckSize(bytes int64) error {
+	if bytes <= 0 || bytes%BlockBytes != 0 {
+		return fmt.Errorf("a volume's size is a positive multiple of %d bytes, not %d", BlockBytes, bytes)
+	}
+	if bytes > MaxVolumeBytes {
+		return fmt.Errorf("the largest volume has 16Ti (%d bytes), not %d", int64(MaxVolumeBytes), bytes)
+	}
+	return nil
+}
+
+// EncodeVolume returns v in its stored form.
+func EncodeVolume(v Volume) []byte {
+	e := begin(kindVolume)
+	e.volume(v)
+	return e.seal()
+}
+
+// DecodeVolume reverses [EncodeVolume].
+func DecodeVolume(b []byte) (Volume, error) {
+	d := open(kindVolume, b)
+	v := d.volume()
+	return v, d.finish()
+}
+
+func (e *encoder) volume(v Volume) {
+	e.raw(v.ID[:])
+	e.text(v.Name)
+	e.uint(uint64(v.Code.K))
+	e.uint(uint64(v.Code.R))
+	e.text(string(v.Code.Construction))
+	e.text(string(v.Code.ParityRepair))
+	e.uint(uint64(v.MinWriteShards))
+}
+
+func (d *decoder) volume() Volume {
+	v := Volume{ID: d.id(), Name: d.text(maxNameBytes)}
+	v.Code.K = int(d.upTo(MaxShards))
+	v.Code.R = int(d.upTo(MaxShards))
+	v.Code.Construction = msrcode.Construction(d.text(maxNameBytes))
+	v.Code.ParityRepair = msrcode.ParityRepair(d.text(maxNameBytes))
+	v.MinWriteShards = int(d.upTo(MaxShards))
+	if d.err != nil {
+		return Volume{}
+	}
+	v, _, d.err = Resolve(v)
+	return v
+}
+
+// EncodeDisk returns the content of a directory's identity file.
+func EncodeDisk(id DiskID) []byte {
+	e := begin(kindDisk)
+	e.raw(id[:])
+	return e.seal()
+}
+
+// DecodeDisk reverses [EncodeDisk].
+func DecodeDisk(b []byte) (DiskID, error) {
+	d := open(kindDisk, b)
+	id := d.id()
+	return id, d.finish()
+}

@@ -1,0 +1,114 @@
+package kubectl
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+func newEvictCommand(o *options) *cobra.Command {
+	var (
+		w      waiting
+		cancel bool
+	)
+	cmd := &cobra.Command{
+		Use:   "evict NODE",
+		Short: "Move every shard off a node, and keep new ones away",
+		Long: `Move every shard off a node, and keep new ones away.
+
+Each shard is copied to a spare node, and freed once the copy is whole. Pods stay where they are.`,
+		Args:              oneArgument("NODE"),
+		ValidArgsFunction: firstOnly(o.completeNames(&v1alpha1.StorageNodeList{})),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			c, err := o.connect()
+			if err != nil {
+				return err
+			}
+			node := &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: args[0]}}
+			err = c.Patch(cmd.Context(), node, client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"spec":{"evict":%t}}`, !cancel)))
+			if apierrors.IsNotFound(err) {
+				return fmt.Errorf("%s is not a storage node: see `kubectl get storagenodes`", node.Name)
+			} else if err != nil {
+				return err
+			}
+			w.wait = w.wait && !cancel
+			out := &screen{out: cmd.OutOrStdout(), format: o.format}
+			return w.follow(cmd.Context(), c, selection{}, "the eviction", func(volumes []v1alpha1.CodedVolume) (bool, error) {
+				r := evictionOf(node, volumes)
+				done := len(r.Remaining) == 0
+				if !done && w.wait && o.format != formatText {
+					return false, nil
+				}
+				return done, out.show(r)
+			})
+		},
+	}
+	w.register(cmd)
+	cmd.Flags().BoolVar(&cancel, "cancel", false, "Let the node keep shards again. Those that have begun to move do not come back")
+	return cmd
+}
+
+type evictionReport struct {
+	Node      string           `json:"node"`
+	Evict     bool             `json:"evict"`
+	Remaining []remainingShard `json:"remaining"`
+}
+
+type remainingShard struct {
+	volumeName
+	Shard int32 `json:"shard"`
+	// Message says where the shard goes, or why it has not begun to.
+	Message string `json:"message"`
+}
+
+// evictionOf goes by the volumes, since the StorageNode's count of shards lags behind them.
+func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evictionReport {
+	r := evictionReport{Node: node.Name, Evict: node.Spec.Evict, Remaining: []remainingShard{}}
+	for i := range volumes {
+		v := &volumes[i]
+		for _, shard := range v.Status.Shards {
+			var message string
+			switch {
+			case shard.Node == node.Name:
+				message = "waiting"
+				// The reason is the phase unless the repair queue has more to say.
+				if c := meta.FindStatusCondition(v.Status.Conditions, v1alpha1.ConditionRedundant); c != nil && c.Reason != string(v1alpha1.PhaseHealthy) {
+					message += ": " + c.Message
+				}
+			case !slices.Contains(shard.FormerNodes, node.Name):
+				continue
+			case shard.Progress != nil:
+				message = fmt.Sprintf("moving to %s %s", shard.Node, bar(shard.Progress.BytesRebuilt, shard.Progress.BytesTotal))
+			default:
+				message = "moving to " + shard.Node
+			}
+			r.Remaining = append(r.Remaining, remainingShard{nameOf(v), shard.Index, message})
+		}
+	}
+	return r
+}
+
+func (r evictionReport) text() string {
+	switch {
+	case !r.Evict:
+		return fmt.Sprintf("node %s may keep shards again\n", r.Node)
+	case len(r.Remaining) == 0:
+		return fmt.Sprintf("no volume needs node %s any more, and it gets no new shards\n", r.Node)
+	}
+	const maxRows = 20
+	var text strings.Builder
+	fmt.Fprintf(&text, "evicting node %s; shards left: %d\n", r.Node, len(r.Remaining))
+	for _, shard := range r.Remaining[:min(len(r.Remaining), maxRows)] {
+		fmt.Fprintf(&text, "  %s#%d: %s\n", shard.label(), shard.Shard, shard.Message)
+	}
+	return text.String()
+}

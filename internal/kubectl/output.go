@@ -1,0 +1,111 @@
+package kubectl
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"unicode/utf8"
+
+	"golang.org/x/term"
+	"sigs.k8s.io/yaml"
+
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
+)
+
+// format is the value of --output.
+type outputFormat string
+
+const (
+	formatText outputFormat = ""
+	formatJSON outputFormat = "json"
+	formatYAML outputFormat = "yaml"
+)
+
+func (f *outputFormat) String() string { return string(*f) }
+
+func (*outputFormat) Type() string { return "format" }
+
+func (f *outputFormat) Set(value string) error {
+	if *f = outputFormat(strings.ToLower(value)); *f != formatJSON && *f != formatYAML {
+		return errors.New("use json or yaml")
+	}
+	return nil
+}
+
+// report is a command's result. Its JSON form is kept for good, and its text is for people.
+type report interface{ text() string }
+
+// screen prints one report, or a series of them.
+type screen struct {
+	out    io.Writer
+	format outputFormat
+	last   string
+}
+
+// show prints a report unless it is the same as the last. On a terminal, text replaces the last.
+func (s *screen) show(r report) error {
+	text, separator, err := s.render(r)
+	if err != nil || text == s.last {
+		return err
+	}
+	if s.last == "" {
+		separator = ""
+	}
+	s.last = text
+	_, err = io.WriteString(s.out, separator+text)
+	return err
+}
+
+func (s *screen) render(r report) (text, separator string, err error) {
+	switch s.format {
+	case formatJSON:
+		data, err := json.MarshalIndent(r, "", "    ")
+		return string(data) + "\n", "", err
+	case formatYAML:
+		data, err := yaml.Marshal(r)
+		return string(data), "---\n", err
+	default:
+		if file, ok := s.out.(*os.File); ok {
+			if width, _, err := term.GetSize(int(file.Fd())); err == nil && width > 0 {
+				return r.text(), fmt.Sprintf("\x1b[%dF\x1b[J", rowsOf(s.last, width)), nil
+			}
+		}
+		return r.text(), "\n", nil
+	}
+}
+
+// rowsOf counts the rows that text takes on a terminal that wraps long lines.
+func rowsOf(text string, width int) (rows int) {
+	for line := range strings.Lines(text) {
+		rows += max(1, (utf8.RuneCountInString(strings.TrimSuffix(line, "\n"))+width-1)/width)
+	}
+	return rows
+}
+
+// table aligns rows as kubectl does.
+func table(rows [][]string) string {
+	var text strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, 3, ' ', 0)
+	for _, row := range rows {
+		_, _ = fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	_ = w.Flush()
+	return text.String()
+}
+
+// paragraphs joins the texts that are not empty, with a blank line between them.
+func paragraphs(texts ...string) string {
+	var kept []string
+	for _, text := range texts {
+		if text != "" {
+			kept = append(kept, text)
+		}
+	}
+	return strings.Join(kept, "\n")
+}
+
+func size(bytes int64) string { return placement.FormatBytes(bytes) }

@@ -1,0 +1,62 @@
+package peer
+
+import (
+	"fmt"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+)
+
+// Report decodes a shard's report.
+func Report(m *agentpb.ShardReport) (*quorum.Report, error) {
+	state, err := format.DecodeState(m.GetState())
+	if err != nil {
+		return nil, fmt.Errorf("an agent's report: %w", err)
+	}
+	return &quorum.Report{
+		State:    state,
+		Open:     format.Mark{Synced: max(m.GetOpenLength(), format.FirstRecordOffset), Acked: m.GetOpenAcked()},
+		Lacking:  m.GetMissingBytes() > 0 || m.GetDamagedSegments() > 0,
+		Attached: m.GetAttached(), InStep: m.GetInStep(),
+	}, nil
+}
+
+// ReportOf decodes a report, and checks that it is of this shard of this volume.
+func ReportOf(m *agentpb.ShardReport, volume format.Volume, shard int) (*quorum.Report, error) {
+	r, err := Report(m)
+	if err != nil {
+		return nil, err
+	}
+	if got := r.State.Volume; !got.Same(volume) || r.State.Shard != shard {
+		return nil, fmt.Errorf("the agent holds shard %d of %+v", r.State.Shard, got)
+	}
+	return r, nil
+}
+
+// SegmentMessage returns an ID as a message.
+func SegmentMessage(id format.SegmentID) *agentpb.SegmentId {
+	return &agentpb.SegmentId{Epoch: id.Epoch, Number: id.Number}
+}
+
+// SegmentID reverses [SegmentMessage].
+func SegmentID(m *agentpb.SegmentId) format.SegmentID {
+	return format.SegmentID{Epoch: m.GetEpoch(), Number: m.GetNumber()}
+}
+
+// GrantMessage returns a grant as a message.
+func GrantMessage(g format.Grant) *agentpb.Grant {
+	return &agentpb.Grant{Epoch: g.Epoch, Token: g.Token}
+}
+
+// Grant reverses [GrantMessage].
+func Grant(m *agentpb.Grant) format.Grant {
+	return format.Grant{Epoch: m.GetEpoch(), Token: m.GetToken()}
+}
+
+// AppendRequest returns a request to append a record, which shares its bytes.
+func AppendRequest(id format.SegmentID, r format.Record) *agentpb.WriteRequest {
+	return &agentpb.WriteRequest{
+		Segment: SegmentMessage(id), Record: &agentpb.Record{Offset: r.Offset, Header: r.Raw, Checksums: r.Checksums}, Data: r.Data,
+	}
+}
