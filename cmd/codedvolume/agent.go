@@ -62,5 +62,6 @@ func newAgentCommand() *cobra.Command {
 	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: 48Mi while volumes are busy, and otherwise no limit)")
 	flags.Var((*byteSize)(&config.ScrubBytesPerSecond), "scrub-rate", "most bytes a second that scrubs read (default 32Mi)")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", 0, "time between scrubs of a shard (default 168h)")
+	flags.IntVar(&config.MaxFormatVersion, "max-format-version", 0, "newest stored format that volumes may rise to, so that an older build can take over (default: the newest)")
 	return cmd
 }

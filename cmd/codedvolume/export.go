@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/export"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -39,7 +39,7 @@ It needs no running agent, and never changes the directories. IMAGE appears only
 			}
 			bar := newProgress(cmd.ErrOrStderr(), "exporting "+args[0])
 			err := writeImage(out, func(image *os.File) error {
-				return volume.ExportSnapshot(cmd.Context(), args[0], id, args[1:], image, bar.update)
+				return export.Image(cmd.Context(), args[0], id, args[1:], image, bar.update)
 			})
 			bar.finish()
 			if err != nil {

@@ -19,6 +19,15 @@ type Mapping struct {
 	Index   uint32
 }
 
+// End returns the block after the last.
+func (m Mapping) End() uint64 { return m.Start + uint64(m.Count) }
+
+// Clip returns the part of m from one block up to another, which must overlap it.
+func (m Mapping) Clip(from, to uint64) Mapping {
+	from, to = max(from, m.Start), min(to, m.End())
+	return Mapping{from, uint32(to - from), m.Segment, m.Index + uint32(from-m.Start)}
+}
+
 // Entry is an item of a checkpoint: all Records of a Segment, or some Mappings.
 type Entry struct {
 	Segment  uint64

@@ -8,13 +8,10 @@ import (
 	"math"
 )
 
-// FormatVersion is the version that this build writes, and the only one that it reads.
-const FormatVersion = 1
-
 var (
 	// ErrDamaged marks bytes that fail a checksum or cannot be parsed.
 	ErrDamaged = errors.New("damaged")
-	// ErrUnknownFormat marks intact bytes of another format version.
+	// ErrUnknownFormat marks intact bytes of a format version that this build does not know.
 	ErrUnknownFormat = errors.New("unknown format version")
 
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -38,9 +35,9 @@ const (
 
 type encoder struct{ buf []byte }
 
-func begin(k kind) *encoder {
+func begin(k kind, v Version) *encoder {
 	buf := append(make([]byte, 0, 256), k...)
-	buf = binary.LittleEndian.AppendUint32(buf, FormatVersion)
+	buf = binary.LittleEndian.AppendUint32(buf, uint32(v))
 	return &encoder{binary.LittleEndian.AppendUint32(buf, 0)}
 }
 
@@ -72,6 +69,8 @@ func (e *encoder) bool(v bool) {
 type decoder struct {
 	buf []byte
 	err error
+	// format is that of the envelope, if there is one.
+	format Version
 }
 
 // open checks the envelope at the start of b, and returns a decoder of its body.
@@ -86,8 +85,8 @@ func open(k kind, b []byte) *decoder {
 		d.fail("its checksum is wrong")
 		return d
 	}
-	if version := binary.LittleEndian.Uint32(b[4:]); version != FormatVersion {
-		d.err = fmt.Errorf("%w %d: this build reads version %d, so use a newer one", ErrUnknownFormat, version, FormatVersion)
+	d.format = Version(binary.LittleEndian.Uint32(b[4:]))
+	if d.err = d.format.Check(); d.err != nil {
 		return d
 	}
 	d.buf = b[envelopeHeadBytes:end]

@@ -19,14 +19,15 @@ var (
 	}
 	sampleSegment = SegmentID{3, 9}
 	sampleRoot    = Root{
-		Version: Version{3, 7}, SizeBytes: 1 << 30, Members: []Member{{DiskID{1}, 0}, {DiskID{2}, 4}, {}}, WriteSet: 3,
+		Format:  Newest,
+		Version: RootVersion{3, 7}, SizeBytes: 1 << 30, Members: []Member{{DiskID{1}, 0}, {DiskID{2}, 4}, {}}, WriteSet: 3,
 		Open: sampleSegment, NextSegment: 10, Written: true, ReplayFrom: 5, Checkpoint: []Position{{5, 4096}},
 		Sealed:    []Segment{{SegmentID{1, 2}, 9000, false, 3}, {SegmentID{2, 5}, 4096, true, 2}},
 		Snapshots: []Snapshot{{SnapshotID{7}, 1 << 29, 1234, nil, 0}, {SnapshotID{8}, 1 << 30, 5678, []Position{{5, 4096}}, 5}},
 	}
 	sampleState = State{
 		Volume: sampleVolume, Shard: 1, Self: sampleRoot.Members[1], Claims: sampleRoot.Members,
-		Reserved: Grant{4, 44}, Granted: Grant{3, 33}, Frozen: Version{3, 6}, Witness: true, AckBound: 5000, ScrubbedUnix: 99, Root: sampleRoot,
+		Reserved: Grant{4, 44}, Granted: Grant{3, 33}, Frozen: RootVersion{3, 6}, Witness: true, AckBound: 5000, ScrubbedUnix: 99, Root: sampleRoot,
 	}
 	sampleManifest = Manifest{Ops: []Op{{900, 1, false}, {0, 4096, true}, {maxVolumeBlocks - 2, 2, false}}}
 	sampleEntries  = []Entry{

@@ -30,7 +30,7 @@ func FuzzEnvelopes(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, which uint8, body []byte) {
 		c := envelopes[names[int(which)%len(names)]]
-		e := begin(kind(c.encoded[:4]))
+		e := begin(kind(c.encoded[:4]), Version(c.encoded[4]))
 		e.raw(body)
 		var value any
 		var err error

@@ -20,6 +20,15 @@ type Op struct {
 	Discard bool
 }
 
+// AppendOp adds an operation to a list, and joins a write to the last if that is the write just before it.
+func AppendOp(ops []Op, op Op) []Op {
+	if last := len(ops) - 1; last >= 0 && !op.Discard && !ops[last].Discard && ops[last].Start+uint64(ops[last].Count) == op.Start {
+		ops[last].Count += op.Count
+		return ops
+	}
+	return append(ops, op)
+}
+
 // Manifest says what a record's payload is: the blocks of Ops, or a part of a checkpoint.
 type Manifest struct {
 	Ops             []Op

@@ -15,11 +15,11 @@ const (
 	MaxStateBytes = 8 << 20
 )
 
-// Version orders roots. Only the engine of an epoch makes roots of that epoch.
-type Version struct{ Epoch, Sequence uint64 }
+// RootVersion orders roots. Only the engine of an epoch makes roots of that epoch.
+type RootVersion struct{ Epoch, Sequence uint64 }
 
 // Compare returns a negative number if v is older than w, and zero if they are equal.
-func (v Version) Compare(w Version) int {
+func (v RootVersion) Compare(w RootVersion) int {
 	return cmp.Or(cmp.Compare(v.Epoch, w.Epoch), cmp.Compare(v.Sequence, w.Sequence))
 }
 
@@ -59,6 +59,9 @@ func MergeMembers(known, seen []Member) {
 // ShardSet is a set of shard numbers.
 type ShardSet uint32
 
+// AllShards returns the set of shards 0 to n−1.
+func AllShards(n int) ShardSet { return 1<<n - 1 }
+
 // With returns s with the shard added.
 func (s ShardSet) With(shard int) ShardSet { return s | 1<<shard }
 
@@ -96,7 +99,9 @@ type Position struct {
 // Root says what the log consists of. An engine appends under a root only once every member of its
 // write set has stored it.
 type Root struct {
-	Version   Version
+	// Format is the volume's format version. Storing a root is the only step that changes it.
+	Format    Version
+	Version   RootVersion
 	SizeBytes int64
 	// Members lists, by shard, the newest disk known.
 	Members  []Member
@@ -131,7 +136,7 @@ func (r *Root) Find(id SegmentID) (Segment, bool) {
 
 // EncodeRoot returns r in its stored form.
 func EncodeRoot(r *Root) []byte {
-	e := begin(kindRoot)
+	e := begin(kindRoot, r.Format)
 	e.root(r)
 	return e.seal()
 }
@@ -183,7 +188,7 @@ func (e *encoder) root(r *Root) {
 }
 
 func (d *decoder) root(shards int) Root {
-	r := Root{Version: d.version(), SizeBytes: int64(d.upTo(MaxVolumeBytes)), Members: d.members(shards)}
+	r := Root{Format: d.format, Version: d.version(), SizeBytes: int64(d.upTo(MaxVolumeBytes)), Members: d.members(shards)}
 	d.require(CheckSize(r.SizeBytes) == nil, "its size is impossible")
 	r.WriteSet = ShardSet(d.upTo(1<<shards - 1))
 	r.Open, r.NextSegment = d.segmentID(), d.uint()
@@ -218,8 +223,8 @@ func (d *decoder) positions() (list []Position) {
 	return list
 }
 
-func (e *encoder) version(v Version) { e.uint(v.Epoch); e.uint(v.Sequence) }
-func (d *decoder) version() Version  { return Version{d.uint(), d.uint()} }
+func (e *encoder) version(v RootVersion) { e.uint(v.Epoch); e.uint(v.Sequence) }
+func (d *decoder) version() RootVersion  { return RootVersion{d.uint(), d.uint()} }
 
 func (e *encoder) segmentID(id SegmentID) { e.uint(id.Epoch); e.uint(id.Number) }
 func (d *decoder) segmentID() SegmentID   { return SegmentID{d.uint(), d.uint()} }

@@ -2,12 +2,18 @@ package format
 
 import (
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
+	"time"
 )
 
 // MaxSnapshots bounds the snapshots of a volume. Each has a bit in [Segment].
 const MaxSnapshots = 64
+
+// ErrNoSnapshot means that a snapshot has been dropped, or was never taken.
+var ErrNoSnapshot = errors.New("no such snapshot")
 
 // SnapshotID is a snapshot's random identity.
 type SnapshotID [16]byte
@@ -40,20 +46,24 @@ func FindSnapshot(snapshots []Snapshot, id SnapshotID) int {
 	return slices.IndexFunc(snapshots, func(s Snapshot) bool { return s.ID == id })
 }
 
-// AsOf returns a closed root whose log is a snapshot's, or nil if r has no such snapshot.
-func (r *Root) AsOf(id SnapshotID) *Root {
+// AsOf returns a closed root whose log is a snapshot's. If r has no such snapshot, the error lists the others.
+func (r *Root) AsOf(id SnapshotID) (*Root, error) {
 	i := FindSnapshot(r.Snapshots, id)
 	if i < 0 {
-		return nil
+		var others strings.Builder
+		for _, s := range r.Snapshots {
+			fmt.Fprintf(&others, "; %s was taken at %s", s.ID, time.Unix(0, s.TakenUnixNano).UTC().Format(time.RFC3339))
+		}
+		return nil, fmt.Errorf("%w: the volume has %d%s", ErrNoSnapshot, len(r.Snapshots), &others)
 	}
 	s := r.Snapshots[i]
-	past := &Root{SizeBytes: s.SizeBytes, Checkpoint: s.Checkpoint, ReplayFrom: s.ReplayFrom}
+	past := &Root{Format: r.Format, SizeBytes: s.SizeBytes, Checkpoint: s.Checkpoint, ReplayFrom: s.ReplayFrom}
 	for _, seg := range r.Sealed {
 		if seg.Snapshots&(1<<i) != 0 {
 			past.Sealed = append(past.Sealed, Segment{ID: seg.ID, Length: seg.Length})
 		}
 	}
-	return past
+	return past, nil
 }
 
 // Brief returns r without the lists that grow with the volume.

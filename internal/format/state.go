@@ -25,7 +25,7 @@ type State struct {
 	// Reserved is the newest epoch that an engine has asked for, and Granted the newest that may write.
 	Reserved, Granted Grant
 	// Frozen is the newest root under which appends are refused.
-	Frozen Version
+	Frozen RootVersion
 	// Witness is set if this disk is in Root's write set and has lost nothing of the open segment.
 	// What it lacks there was then never acknowledged.
 	Witness bool
@@ -37,9 +37,9 @@ type State struct {
 	Root         Root
 }
 
-// EncodeState returns s in its stored form.
+// EncodeState returns s in its stored form, which has the format version of its root.
 func EncodeState(s *State) []byte {
-	e := begin(kindState)
+	e := begin(kindState, s.Root.Format)
 	e.volume(s.Volume)
 	e.uint(uint64(s.Shard))
 	e.member(s.Self)

@@ -121,7 +121,7 @@ func CheckSize(bytes int64) error {
 
 // EncodeVolume returns v in its stored form.
 func EncodeVolume(v Volume) []byte {
-	e := begin(kindVolume)
+	e := begin(kindVolume, V1)
 	e.volume(v)
 	return e.seal()
 }
@@ -159,7 +159,7 @@ func (d *decoder) volume() Volume {
 
 // EncodeDisk returns the content of a directory's identity file.
 func EncodeDisk(id DiskID) []byte {
-	e := begin(kindDisk)
+	e := begin(kindDisk, V1)
 	e.raw(id[:])
 	return e.seal()
 }

@@ -19,6 +19,8 @@ type Report struct {
 	Attached bool
 	// InStep is set if the shard has had every request since an attached engine gave it a root.
 	InStep bool
+	// KnownFormat is the newest format version that the shard's agent will store.
+	KnownFormat format.Version
 }
 
 // View is what a set of reports says together.
@@ -66,6 +68,16 @@ func Merge(volume format.Volume, reports []*Report) View {
 // Quorate reports whether k shards vote. Any k include a member of the latest write set.
 func (v View) Quorate() bool { return v.Voters.Len() >= v.Volume.Code.K }
 
+// Answered returns the shards that gave a report.
+func (v View) Answered() (shards format.ShardSet) {
+	for shard, r := range v.Reports {
+		if r != nil {
+			shards = shards.With(shard)
+		}
+	}
+	return shards
+}
+
 // HasRoot reports whether a shard answered with the newest root.
 func (v View) HasRoot(shard int) bool {
 	return v.Reports[shard] != nil && v.Reports[shard].State.Root.Version == v.Root.Version
@@ -97,8 +109,8 @@ func (v View) Tail() Tail {
 	}
 	empty := len(lengths) == 0 || lengths[len(lengths)-1] == format.FirstRecordOffset
 	for shard := range v.Reports {
-		// Testimony that a header contradicts comes from a disk restored from an old copy.
-		for _, bound := range v.testimony(shard, empty) {
+		// A limit that a header contradicts comes from a disk restored from an old copy.
+		for _, bound := range v.ackLimits(shard, empty) {
 			if bound >= t.Acked && (t.Bound == 0 || bound < t.Bound) {
 				t.Bound = bound
 			}
@@ -107,8 +119,9 @@ func (v View) Tail() Tail {
 	return t
 }
 
-// testimony returns the bounds that one shard vouches for, or zeros.
-func (v View) testimony(shard int, empty bool) (bounds [2]uint32) {
+// ackLimits returns the offsets past which one shard can prove that no flush was acknowledged. Zero
+// means no proof.
+func (v View) ackLimits(shard int, empty bool) (bounds [2]uint32) {
 	r := v.Reports[shard]
 	if r == nil {
 		return bounds

@@ -32,7 +32,7 @@ func view(shards string) quorum.View {
 			continue
 		}
 		r := &quorum.Report{State: format.State{Shard: shard, Claims: claims, Witness: true, Granted: format.Grant{Epoch: 2}, Root: format.Root{
-			Version: format.Version{Epoch: 1, Sequence: 5}, WriteSet: 0b11111, Open: format.SegmentID{Epoch: 1, Number: 5}, Members: make([]format.Member, 5),
+			Version: format.RootVersion{Epoch: 1, Sequence: 5}, WriteSet: 0b11111, Open: format.SegmentID{Epoch: 1, Number: 5}, Members: make([]format.Member, 5),
 		}}}
 		for _, trait := range strings.Split(word, ",") {
 			n, _ := strconv.Atoi(strings.TrimLeft(trait, "ab"))

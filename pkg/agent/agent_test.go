@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"fmt"
 	"hash/crc32"
 	"log/slog"
 	"os"
@@ -63,7 +64,7 @@ func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, format.Span
 	must(tb, shard.Fence(ctx, testGrant))
 	request, span := appendRequest(format.FirstRecordOffset)
 	request.Root = format.EncodeRoot(&format.Root{
-		Version: format.Version{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,
+		Format: format.V1, Version: format.RootVersion{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,
 	})
 	must(tb, apply(ctx, shard, testGrant, request))
 	return server, shard, span
@@ -135,7 +136,7 @@ func TestANewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 		must(t, server.Close())
 		var newer []byte
 		edit(t, filepath.Join(dir, name), func(b []byte) {
-			b[4], newer = 2, b
+			b[4], newer = byte(format.Newest+1), b
 			binary.LittleEndian.PutUint32(b[len(b)-4:], crc32.Checksum(b[:len(b)-4], crc32.MakeTable(crc32.Castagnoli)))
 		})
 		server, err := Open(dir, quiet)
@@ -143,7 +144,7 @@ func TestANewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 			_, err = server.service.Create(t.Context(), createRequest(0, 1<<20))
 			must(t, server.Close())
 		}
-		if err == nil || !strings.Contains(err.Error(), "unknown format version 2") {
+		if err == nil || !strings.Contains(err.Error(), fmt.Sprint("unknown format version ", format.Newest+1)) {
 			t.Errorf("%s: got %v", name, err)
 		}
 		if got, err := os.ReadFile(filepath.Join(dir, name)); err != nil || !bytes.Equal(got, newer) {

@@ -36,7 +36,7 @@ func (c *Client) Close() error { return c.conn.Close() }
 
 // Status describes the agent's disk and its shards.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	m, err := c.rpc.Status(ctx, &agentpb.StatusRequest{})
+	m, err := c.rpc.Status(ctx, &agentpb.StatusRequest{KnownFormat: uint32(format.Newest)})
 	if err != nil {
 		return Status{}, err
 	}
@@ -49,7 +49,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 		}
 		state := &report.State
 		status.Shards = append(status.Shards, ShardStatus{
-			Volume: state.Volume, Shard: state.Shard, SizeBytes: state.Root.SizeBytes,
+			Volume: state.Volume, Shard: state.Shard, SizeBytes: state.Root.SizeBytes, FormatVersion: int(state.Root.Format),
 			StoredBytes: shard.GetStoredBytes(), MissingBytes: shard.GetMissingBytes(), DamagedSegments: int(shard.GetDamagedSegments()),
 			Epoch: state.Granted.Epoch, Attached: report.Attached,
 			Scrubbed: time.Unix(state.ScrubbedUnix, 0), Scrubbing: shard.GetScrubbing(),

@@ -6,140 +6,16 @@ import (
 	"fmt"
 	"time"
 
-	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/repair"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-// asStatus gives an error the code that the service's contract names.
-func asStatus(err error) error {
-	if _, ok := status.FromError(err); ok {
-		return err
-	}
-	code := codes.Internal
-	switch {
-	case errors.Is(err, shardstore.ErrFenced):
-		code = codes.Aborted
-	case errors.Is(err, shardstore.ErrNoShard):
-		code = codes.NotFound
-	case errors.Is(err, shardstore.ErrConflict), errors.Is(err, format.ErrUnknownFormat):
-		code = codes.FailedPrecondition
-	case errors.Is(err, shardstore.ErrMissing):
-		code = codes.OutOfRange
-	case errors.Is(err, format.ErrDamaged):
-		code = codes.DataLoss
-	case errors.Is(err, unix.ENOSPC):
-		code = codes.ResourceExhausted
-	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
-		return status.FromContextError(err).Err()
-	}
-	return status.Error(code, err.Error())
-}
-
-func invalid(err error) error { return status.Error(codes.InvalidArgument, err.Error()) }
-
-type volumeRequest interface{ GetVolumeId() []byte }
-
-type shardRequest interface {
-	volumeRequest
-	GetShard() uint32
-}
-
-type describedRequest interface {
-	shardRequest
-	GetVolume() []byte
-}
-
-// volumeID is all that a request contributes to a file's name.
-func volumeID(r volumeRequest) (VolumeID, error) {
-	if raw := r.GetVolumeId(); len(raw) == len(VolumeID{}) {
-		return VolumeID(raw), nil
-	}
-	return VolumeID{}, invalid(fmt.Errorf("a volume ID has 16 bytes, not %d", len(r.GetVolumeId())))
-}
-
-func describedVolume(r describedRequest) (Volume, error) {
-	id, err := volumeID(r)
-	if err != nil {
-		return Volume{}, err
-	}
-	v, err := format.DecodeVolume(r.GetVolume())
-	if err == nil && v.ID != id {
-		err = fmt.Errorf("the request names volume %s and describes %s", id, v.ID)
-	}
-	if err == nil {
-		err = checkShard(v, int(r.GetShard()))
-	}
-	if err != nil {
-		return Volume{}, invalid(err)
-	}
-	return v, nil
-}
-
-func (s *service) shard(ctx context.Context, r shardRequest) (*shardstore.Shard, error) {
-	id, err := volumeID(r)
-	if err != nil {
-		return nil, err
-	}
-	shard, err := s.store.Shard(ctx, id)
-	if err == nil {
-		err = shard.Is(shard.Volume, int(r.GetShard()))
-	}
-	return shard, asStatus(err)
-}
-
-// presentShard is shard, after making sure that its files are still there.
-func (s *service) presentShard(ctx context.Context, r shardRequest) (*shardstore.Shard, error) {
-	shard, err := s.shard(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	if err := s.store.NoticeWipe(ctx, shard); err != nil {
-		return nil, asStatus(err)
-	}
-	return s.shard(ctx, r)
-}
-
-func (s *service) report(shard *shardstore.Shard, withRoot bool) *agentpb.ShardReport {
-	// The repair is read first, so that one which has ended is never shown beside the gaps it filled.
-	s.mu.Lock()
-	writers := s.writers[shard.Volume.ID]
-	repair := s.repairs[shard.Volume.ID]
-	m := &agentpb.ShardReport{Attached: writers != nil, InStep: writers.inStep(), Repair: repair.report(), EarlierRepair: repair.earlierReport()}
-	s.mu.Unlock()
-	m.Scrubbing, m.Space = s.scrubber.has(shard), s.space()
-	sum := shard.Summary()
-	if !withRoot {
-		sum.State.Root = sum.State.Root.Brief()
-	}
-	m.State, m.OpenLength, m.OpenAcked = format.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
-	m.StoredBytes, m.MissingBytes, m.DamagedSegments = sum.StoredBytes, sum.MissingBytes, uint32(len(sum.Damaged))
-	return m
-}
-
-// space says how much of the reserve is in use. The reserve is a sixteenth of the disk, between 64 MiB
-// and 2 GiB, and at most half of it.
-func (s *service) space() agentpb.Space {
-	capacity, free, err := s.store.Space()
-	reserve := min(max(capacity/16, 64<<20), 2<<30, capacity/2)
-	switch {
-	case err != nil:
-		return agentpb.Space_SPACE_UNSPECIFIED
-	case free < reserve/2:
-		return agentpb.Space_SPACE_EXHAUSTED
-	case free < reserve:
-		return agentpb.Space_SPACE_LOW
-	default:
-		return agentpb.Space_SPACE_AMPLE
-	}
-}
-
-func (s *service) Status(ctx context.Context, _ *agentpb.StatusRequest) (*agentpb.StatusResponse, error) {
+func (s *service) Status(ctx context.Context, r *agentpb.StatusRequest) (*agentpb.StatusResponse, error) {
 	if err := s.store.NoticeWipe(ctx, s.store.Shards()...); err != nil {
 		return nil, asStatus(err)
 	}
@@ -151,7 +27,7 @@ func (s *service) Status(ctx context.Context, _ *agentpb.StatusRequest) (*agentp
 	disk := s.store.Disk()
 	m := &agentpb.StatusResponse{DiskId: disk[:], CapacityBytes: capacity, FreeBytes: free}
 	for _, shard := range s.store.Shards() {
-		m.Shards = append(m.Shards, s.report(shard, false))
+		m.Shards = append(m.Shards, s.report(shard, detail{known: format.Announced(r.GetKnownFormat())}))
 	}
 	return m, nil
 }
@@ -170,7 +46,8 @@ func (s *service) Create(ctx context.Context, r *agentpb.CreateRequest) (*agentp
 	state := format.State{
 		Volume: v, Shard: int(r.GetShard()), Self: format.Member{Disk: s.store.Disk()},
 		Claims: make([]format.Member, v.Shards()), ScrubbedUnix: time.Now().Unix(),
-		Root: format.Root{SizeBytes: r.GetSizeBytes(), Members: make([]format.Member, v.Shards()), NextSegment: 1},
+		// The first engine raises the version, once it has heard what all the agents know.
+		Root: format.Root{Format: format.V1, SizeBytes: r.GetSizeBytes(), Members: make([]format.Member, v.Shards()), NextSegment: 1},
 	}
 	state.Claims[state.Shard] = state.Self
 	_, err = s.store.Add(ctx, state, false)
@@ -182,7 +59,7 @@ func (s *service) Delete(ctx context.Context, r *agentpb.DeleteRequest) (*agentp
 	if err != nil {
 		return nil, err
 	}
-	if err := s.abandonRepair(ctx, id); err != nil {
+	if err := s.repairs.Abandon(ctx, id); err != nil {
 		return nil, asStatus(err)
 	}
 	return &agentpb.DeleteResponse{}, asStatus(s.store.Delete(ctx, id))
@@ -197,20 +74,46 @@ func (s *service) Scrub(ctx context.Context, r *agentpb.ScrubRequest) (*agentpb.
 	if err != nil {
 		return nil, asStatus(err)
 	}
-	s.scrubber.add(shard)
+	s.scrubber.Add(shard)
 	return &agentpb.ScrubResponse{}, nil
 }
 
-func (s *service) Inspect(ctx context.Context, r *agentpb.InspectRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.presentShard(ctx, r)
+func (s *service) Repair(ctx context.Context, m *agentpb.RepairRequest) (*agentpb.RepairResponse, error) {
+	v, err := describedVolume(m)
 	if err != nil {
 		return nil, err
 	}
-	return s.report(shard, r.GetWithRoot()), nil
+	if len(m.GetAgents()) != v.Shards() {
+		return nil, invalid(fmt.Errorf("volume %s has %d shards, and %d agents are listed", v.Name, v.Shards(), len(m.GetAgents())))
+	}
+	o := repair.Order{
+		Volume: v, Shard: int(m.GetShard()), Agents: m.GetAgents(), Source: m.GetSource(),
+		MinEpoch: m.GetMinEpoch(), BytesPerSecond: m.GetBytesPerSecond(), CatchUp: m.GetCatchUp(),
+	}
+	shard, err := s.presentShard(ctx, m)
+	blank := status.Code(err) == codes.NotFound
+	if err == nil {
+		err = asStatus(shard.Is(v, o.Shard))
+	}
+	if err != nil && (!blank || o.CatchUp) {
+		return nil, err
+	}
+	if o.CatchUp && !shard.Summary().Lacking() {
+		return &agentpb.RepairResponse{}, nil
+	}
+	return &agentpb.RepairResponse{}, s.repairs.Start(ctx, o, blank)
+}
+
+func (s *service) Inspect(ctx context.Context, r *agentpb.InspectRequest) (*agentpb.ShardReport, error) {
+	shard, err := s.knownShard(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return s.report(shard, detail{r.GetWithRoot(), format.Newest}), nil
 }
 
 func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.presentShard(ctx, r)
+	shard, err := s.knownShard(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -226,11 +129,11 @@ func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.
 	if err != nil {
 		return nil, asStatus(err)
 	}
-	return s.report(shard, !r.GetReserve()), nil
+	return s.report(shard, detail{!r.GetReserve(), format.Newest}), nil
 }
 
 func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.presentShard(ctx, r)
+	shard, err := s.knownShard(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -238,9 +141,9 @@ func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.
 		return nil, invalid(fmt.Errorf("a disk ID has 16 bytes, not %d", len(r.GetDiskId())))
 	}
 	member := format.Member{Disk: DiskID(r.GetDiskId()), Generation: r.GetGeneration()}
-	seen := format.Version{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
+	seen := format.RootVersion{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
 	if err := shard.Claim(ctx, int(r.GetClaimedShard()), member, seen); err != nil {
 		return nil, asStatus(err)
 	}
-	return s.report(shard, true), nil
+	return s.report(shard, inFull), nil
 }

@@ -5,11 +5,10 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/agent/repair"
 	"github.com/codedvolume/codedvolume/internal/agent/shardread"
-	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
-	"github.com/codedvolume/codedvolume/internal/transport/buffers"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
@@ -29,7 +28,7 @@ func (s *service) read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.Re
 		return nil, asStatus(err)
 	}
 	defer s.serving.Release(int64(size))
-	s.demand.note(time.Now(), int(format.Blocks(uint32(size))))
+	s.demand.Note(time.Now(), int(format.Blocks(uint32(size))))
 	response := shardread.Ranges(shard, r.GetRanges(), size)
 	response.Ticket = r.GetTicket()
 	return response, nil
@@ -69,59 +68,9 @@ func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agen
 		return nil, asStatus(err)
 	}
 	defer s.serving.Release(2 * int64(to-from))
-	reader, err := shard.Open(peer.SegmentID(r.GetSegment()))
+	data, err := repair.Project(shard, r)
 	if err != nil {
 		return nil, asStatus(err)
 	}
-	defer reader.Close()
-	p := projector{shard: shard, reader: reader, lost: lost}
-	add, size := p.addProjection, int(to-from)/shard.Volume.Code.R
-	if r.GetWhole() {
-		add, size = p.addWhole, int(to-from)
-	}
-	p.out = buffers.Get(size)[:0]
-	if !r.GetWhole() {
-		p.scratch = buffers.Get(int(to - from))
-		defer buffers.Put(p.scratch)
-	}
-	for from < to {
-		h, err := reader.Header(from)
-		if err != nil {
-			return nil, asStatus(err)
-		}
-		if from = h.End(); from > to {
-			return nil, invalid(fmt.Errorf("no record ends at offset %d", to))
-		}
-		if h.ShardBytes > 0 {
-			if err := add(h); err != nil {
-				return nil, asStatus(err)
-			}
-		}
-	}
-	return &agentpb.ProjectResponse{Data: p.out, Busy: s.demand.busy(time.Now())}, nil
-}
-
-// projector gathers what one shard contributes to rebuilding another. Only checked bytes get in.
-type projector struct {
-	shard        *shardstore.Shard
-	reader       *shardstore.Reader
-	lost         int
-	scratch, out []byte
-}
-
-func (p *projector) extend(bytes int) []byte {
-	p.out = p.out[:len(p.out)+bytes]
-	return p.out[len(p.out)-bytes:]
-}
-
-func (p *projector) addWhole(h format.Header) error {
-	return p.reader.ReadShard(h, nil, p.extend(int(h.ShardBytes)))
-}
-
-func (p *projector) addProjection(h format.Header) error {
-	p.scratch = p.scratch[:h.ShardBytes]
-	if err := p.reader.ReadShard(h, p.shard.Code.ProjectionSubChunks(p.lost), p.scratch); err != nil {
-		return err
-	}
-	return p.shard.Code.Project(p.lost, p.scratch, p.extend(len(p.scratch)/p.shard.Volume.Code.R))
+	return &agentpb.ProjectResponse{Data: data, Busy: s.demand.Busy(time.Now())}, nil
 }

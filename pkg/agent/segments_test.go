@@ -60,7 +60,7 @@ func TestASegmentThatFailedToOpenComesBackWithNoOtherShard(t *testing.T) {
 	defer func() { must(t, server.Close()) }()
 	shard, err = server.service.store.Shard(t.Context(), testVolume.ID)
 	must(t, err)
-	if !lacksAnything(shard) {
+	if !shard.Summary().Lacking() {
 		t.Error("the shard passes for whole")
 	}
 	fsys.failing.Store(false)

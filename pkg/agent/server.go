@@ -11,25 +11,22 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
+	"github.com/codedvolume/codedvolume/internal/agent/pacing"
+	"github.com/codedvolume/codedvolume/internal/agent/repair"
+	"github.com/codedvolume/codedvolume/internal/agent/scrub"
 	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
 	"github.com/codedvolume/codedvolume/internal/agent/vfs"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-const (
-	defaultScrubBytesPerSecond = 32 << 20
-	defaultScrubInterval       = 7 * 24 * time.Hour
-
-	// These bound the memory of repairs, and of the reads and projections being served.
-	concurrentRebuilds = 4
-	servingBytes       = 32 << 20
-)
+// servingBytes bounds the memory of the reads and projections being served.
+const servingBytes = 32 << 20
 
 // Config tunes a server. The zero value is usable, except that repairs need DialOptions.
 type Config struct {
@@ -43,6 +40,9 @@ type Config struct {
 	ScrubBytesPerSecond int64
 	// ScrubInterval is the time between scrubs of a shard. Zero means a week.
 	ScrubInterval time.Duration
+	// MaxFormatVersion keeps the volumes that have a shard here from rising past a format version, so that
+	// an older build can still take over. Zero means the newest. It never lowers a volume's version.
+	MaxFormatVersion int
 }
 
 // Server keeps the shards of one directory.
@@ -56,21 +56,20 @@ type service struct {
 	agentpb.UnimplementedAgentServer
 
 	store *shardstore.Store
-	dial  peer.Dialer
 	log   *slog.Logger
+	// maxFormat is the newest format version that the agent lets a volume rise to.
+	maxFormat format.Version
 
-	ctx        context.Context //nolint:containedctx // The life of repairs and scrubs.
+	ctx        context.Context //nolint:containedctx // The life of the work in the background.
 	stop       context.CancelFunc
 	background sync.WaitGroup
 
-	repairRate, yieldingRate *rate.Limiter
-	demand                   demand
-	rebuilds                 *semaphore.Weighted
-	serving                  *semaphore.Weighted
-	scrubber                 *scrubber
+	demand   pacing.Demand
+	serving  *semaphore.Weighted
+	repairs  *repair.Runner
+	scrubber *scrub.Scrubber
 
 	mu      sync.Mutex
-	repairs map[VolumeID]*repair
 	writers map[VolumeID]*writers
 	// reopening is set during an attempt of reopenShards, and reopened is when the last one ended.
 	reopening bool
@@ -95,23 +94,26 @@ func Open(dir string, c Config) (*Server, error) {
 // New is [Open] on another disk and network. Its parameters' types are internal: it exists for this
 // module's simulator.
 func New(fsys vfs.FS, dial peer.Dialer, c Config) (*Server, error) {
+	if c.MaxFormatVersion < 0 || c.MaxFormatVersion > int(format.Newest) {
+		return nil, fmt.Errorf("this build knows format versions %d to %d, and not %d", format.V1, format.Newest, c.MaxFormatVersion)
+	}
 	log := cmp.Or(c.Logger, slog.Default())
 	store, err := shardstore.Open(fsys, log)
 	if err != nil {
 		return nil, err
 	}
 	s := &service{
-		store: store, dial: dial, log: log,
-		repairRate:   newLimiter(c.RepairBytesPerSecond),
-		yieldingRate: newLimiter(yieldingBytesPerSecond),
-		rebuilds:     semaphore.NewWeighted(concurrentRebuilds),
-		serving:      semaphore.NewWeighted(servingBytes),
-		scrubber:     newScrubber(store, log, c),
-		repairs:      map[VolumeID]*repair{},
-		writers:      map[VolumeID]*writers{},
+		store: store, log: log, maxFormat: cmp.Or(format.Version(c.MaxFormatVersion), format.Newest),
+		serving: semaphore.NewWeighted(servingBytes), scrubber: scrub.New(store, log, c.ScrubInterval, c.ScrubBytesPerSecond),
+		writers: map[VolumeID]*writers{},
 	}
+	s.repairs = repair.NewRunner(repair.Agent{
+		Store: store, Dial: dial, Log: log, Demand: &s.demand, BytesPerSecond: c.RepairBytesPerSecond,
+		Report: func(shard *shardstore.Shard) *agentpb.ShardReport { return s.report(shard, briefly) },
+		Full:   func() bool { return s.space() == agentpb.Space_SPACE_EXHAUSTED },
+	})
 	s.ctx, s.stop = context.WithCancel(context.Background())
-	s.background.Go(func() { s.scrubber.run(s.ctx) })
+	s.background.Go(func() { s.scrubber.Run(s.ctx) })
 	return &Server{service: s}, nil
 }
 
@@ -135,35 +137,11 @@ func (s *Server) Close() error {
 	s.service.mu.Lock()
 	s.service.stop()
 	s.service.mu.Unlock()
+	s.service.repairs.Close()
 	s.service.background.Wait()
 	s.service.store.Close()
 	if s.lock == nil {
 		return nil
 	}
 	return s.lock.Close()
-}
-
-const limiterBurstBytes = 1 << 20
-
-func newLimiter(bytesPerSecond int64) *rate.Limiter {
-	return rate.NewLimiter(limit(bytesPerSecond), limiterBurstBytes)
-}
-
-func limit(bytesPerSecond int64) rate.Limit {
-	if bytesPerSecond <= 0 {
-		return rate.Inf
-	}
-	return rate.Limit(bytesPerSecond)
-}
-
-func isLimit(limiter *rate.Limiter) bool { return limiter.Limit() != rate.Inf }
-
-// pace waits until a limiter allows so many bytes.
-func pace(ctx context.Context, limiter *rate.Limiter, bytes int) error {
-	for ; bytes > 0; bytes -= limiterBurstBytes {
-		if err := limiter.WaitN(ctx, min(bytes, limiterBurstBytes)); err != nil {
-			return err
-		}
-	}
-	return nil
 }

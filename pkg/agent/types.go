@@ -45,6 +45,9 @@ type ShardStatus struct {
 	Volume    Volume
 	Shard     int
 	SizeBytes int64
+	// FormatVersion is the version of the stored format. It rises once the volume's engine and all its
+	// agents know a newer one.
+	FormatVersion int
 	// StoredBytes is the length of the shard's files.
 	StoredBytes int64
 	// MissingBytes is what the shard knows that it lacks.

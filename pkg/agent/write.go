@@ -110,7 +110,7 @@ func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 
 func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
 	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
-	s.demand.note(time.Now(), int(format.Blocks(uint32(len(r.GetData())))))
+	s.demand.Note(time.Now(), int(format.Blocks(uint32(len(r.GetData())))))
 	err := apply(stream.Context(), shard, grant, r)
 	buffers.Put(r.GetData())
 	switch {
@@ -143,7 +143,7 @@ func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *
 		}
 	}
 	if sequence := r.GetCollectSequence(); sequence != 0 {
-		if err := shard.Collect(ctx, format.Version{Epoch: grant.Epoch, Sequence: sequence}); err != nil {
+		if err := shard.Collect(ctx, format.RootVersion{Epoch: grant.Epoch, Sequence: sequence}); err != nil {
 			return err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/export"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -138,7 +138,7 @@ func (w *world) exportFrom(shards []int) (image []byte, err error) {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, out.Close()) }()
-	if err := w.call(patience, func(ctx context.Context) error { return volume.Export(ctx, w.volume.Name, dirs, out, nil) }); err != nil {
+	if err := w.call(patience, func(ctx context.Context) error { return export.Image(ctx, w.volume.Name, nil, dirs, out, nil) }); err != nil {
 		return nil, err
 	}
 	image = make([]byte, len(w.history.blocks)*format.BlockBytes)

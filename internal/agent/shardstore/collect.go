@@ -10,7 +10,7 @@ import (
 
 // Collect frees what the root with this version excludes. The caller knows that root to be on its whole
 // write set: until then a recovery may still choose an older one.
-func (s *Shard) Collect(ctx context.Context, version format.Version) error {
+func (s *Shard) Collect(ctx context.Context, version format.RootVersion) error {
 	return s.exclusively(ctx, func(state *format.State) (err error) {
 		if state.Root.Version != version {
 			return nil

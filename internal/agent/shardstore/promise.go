@@ -119,7 +119,7 @@ func raise(state *format.State, reserved, granted format.Grant) {
 
 // Claim records that another shard is now held by member, and freezes the open segment of every root
 // up to seen and of the shard's own. When it returns, the length of that segment is durable and final.
-func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.Version) error {
+func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion) error {
 	if shard >= s.Volume.Shards() || shard == s.Index {
 		return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
 	}
@@ -128,7 +128,7 @@ func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen
 			return fmt.Errorf("%w: disk %s holds shard %d", ErrConflict, state.Claims[shard].Disk, shard)
 		}
 		state.Claims[shard] = member
-		state.Frozen = slices.MaxFunc([]format.Version{state.Frozen, seen, state.Root.Version}, format.Version.Compare)
+		state.Frozen = slices.MaxFunc([]format.RootVersion{state.Frozen, seen, state.Root.Version}, format.RootVersion.Compare)
 		return nil
 	})
 	if err != nil {

@@ -39,6 +39,9 @@ type Summary struct {
 	Damaged                   []format.SegmentID
 }
 
+// Lacking reports whether a repair has anything to do.
+func (s Summary) Lacking() bool { return s.MissingBytes > 0 || len(s.Damaged) > 0 }
+
 // Gap is a range of a segment that the shard should hold and does not.
 type Gap struct {
 	Segment  format.SegmentID

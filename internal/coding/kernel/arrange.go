@@ -24,8 +24,8 @@ type product struct {
 	class   int
 }
 
-// pass is a part in the form that kernels interpret.
-type pass struct {
+// arranged is a pass: a part in the form that kernels interpret.
+type arranged struct {
 	outputs  []Ref
 	products []product // by class
 	cost     int
@@ -70,8 +70,8 @@ func (c costs) cheapestClass(outputs int, v factors) (class, cost int) {
 // and zeros, can join their sources and need no multiplication of its own. This
 // one rule finds what the codes offer: a group's λ applied once to the group's
 // sum, and γ₂ = γ₁ + 1.
-func (c costs) arrange(whole part) pass {
-	p := pass{whole.outputs, make([]product, 0, len(whole.inputs)), len(whole.outputs) * c.store}
+func (c costs) arrange(whole part) arranged {
+	p := arranged{whole.outputs, make([]product, 0, len(whole.inputs)), len(whole.outputs) * c.store}
 	for _, in := range whole.inputs {
 		for _, v := range c.cheapestAddends(&p, in.factors) {
 			if v == 0 {
@@ -91,7 +91,7 @@ func (c costs) arrange(whole part) pass {
 	return p
 }
 
-func (p *pass) traffic() traffic {
+func (p *arranged) traffic() traffic {
 	t := traffic{outputs: p.outputs}
 	for _, q := range p.products {
 		t.inputs = append(t.inputs, q.sources...)
@@ -99,7 +99,7 @@ func (p *pass) traffic() traffic {
 	return t
 }
 
-func (p *pass) find(v factors) int {
+func (p *arranged) find(v factors) int {
 	return slices.IndexFunc(p.products, func(q product) bool { return q.factors == v })
 }
 
@@ -108,7 +108,7 @@ func (p *pass) find(v factors) int {
 type addends [2 + maxOutputs]factors
 
 // cheapestAddends writes v as an XOR of factors that are cheap to add to p.
-func (c costs) cheapestAddends(p *pass, v factors) addends {
+func (c costs) cheapestAddends(p *arranged, v factors) addends {
 	best := addends{v}
 	if p.find(v) >= 0 {
 		return best

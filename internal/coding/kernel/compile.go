@@ -56,7 +56,7 @@ func (k *Kernel) Compile(steps []Step) *Program {
 //	the references, as slot and index: the outputs, then each product's sources
 //	the products, as the number of sources and maxOutputs factors times factorScale
 func (k *Kernel) interpret(parts []part) *executable {
-	passes, all := make([]pass, len(parts)), make([]traffic, len(parts))
+	passes, all := make([]arranged, len(parts)), make([]traffic, len(parts))
 	for i, p := range parts {
 		passes[i] = k.costs.arrange(p)
 		all[i] = passes[i].traffic()

@@ -3,34 +3,12 @@ package volume
 import (
 	"cmp"
 	"log/slog"
-	"time"
 
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
-)
-
-const (
-	// memberTimeout is how long a member may owe an answer before the write set goes on without it.
-	memberTimeout = 10 * time.Second
-	// streamTimeout is how long it may owe one when it cannot be spared, before it is called anew.
-	streamTimeout = 6 * memberTimeout
-	// readPatience is how long a read waits for an agent before it decodes from the others.
-	readPatience    = 2 * time.Second
-	maxReadPatience = 30 * time.Second
-	heartbeat       = 2 * time.Second
-	// writebackDelay is the longest that a write stays in memory without a flush.
-	writebackDelay = 2 * time.Second
-	// idleDelay is how long after the last write the cleaner goes after small amounts of garbage.
-	idleDelay = 5 * time.Second
-
-	firstRetryDelay = 50 * time.Millisecond
-	maxRetryDelay   = time.Second
-
-	// queueBytes bounds the memory of records that are not yet synced, parity included.
-	queueBytes = 25 << 20
 )
 
 // Config says what to attach.
@@ -77,19 +55,4 @@ func (t Tuning) resolve(code *msrcode.Code) Tuning {
 	return t
 }
 
-// shardBytes returns the length of each shard of a payload. Sub-chunks are padded to whole blocks
-// where that costs under a sixty-fourth.
-func shardBytes(code *msrcode.Code, payload int) int {
-	subChunks := code.Params().K * code.SubChunks()
-	length := (payload + subChunks - 1) / subChunks
-	if aligned := roundUp(length, format.BlockBytes); aligned-length <= length/64 {
-		length = aligned
-	}
-	return length * code.SubChunks()
-}
-
 func roundUp(n, unit int) int { return (n + unit - 1) / unit * unit }
-
-func nextDelay(delay time.Duration) time.Duration {
-	return min(max(2*delay, firstRetryDelay), maxRetryDelay)
-}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/pki"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
@@ -39,6 +40,8 @@ type fixture struct {
 	random  *rand.ChaCha8
 	want    []byte
 	engines []*volume.Volume
+	// maxFormats has, by shard, the limit with which its agent is next started.
+	maxFormats [format.MaxShards]int
 
 	agents, admin *pki.Credentials
 }
@@ -87,7 +90,7 @@ func (f *fixture) must(err error) {
 // start starts an agent at a new address, and tells the engines.
 func (f *fixture) start(shard int) {
 	f.Helper()
-	server, err := agent.Open(f.dirs[shard], agent.Config{Logger: f.log.With("agent", shard), DialOptions: f.agents.DialOptions()})
+	server, err := agent.Open(f.dirs[shard], agent.Config{Logger: f.log.With("agent", shard), DialOptions: f.agents.DialOptions(), MaxFormatVersion: f.maxFormats[shard]})
 	f.must(err)
 	listener, err := new(net.ListenConfig).Listen(f.ctx, "tcp", "127.0.0.1:0")
 	f.must(err)

@@ -5,12 +5,18 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-// In the overlay, a place's holder is a queued record and its index a block of that record's payload.
-// From discardIndex on, it stands for a discard in that record.
-const discardIndex = blockmap.MaxIndex / 2
+const (
+	// queueBytes bounds the memory of records that are not yet synced, parity included.
+	queueBytes = 25 << 20
+	// In the overlay, a place's holder is a queued record and its index a block of that record's payload.
+	// From discardIndex on, it stands for a discard in that record.
+	discardIndex = blockmap.MaxIndex / 2
+)
 
 // buffer holds all shards of a record, the payload first.
 type buffer struct{ bytes []byte }
@@ -26,39 +32,82 @@ type record struct {
 	sealed, urgent bool
 	// shards is set once the record is encoded.
 	shards [][]byte
-	sends  int
-
-	// ticket is not zero while the record is on its way to span of the open segment.
-	ticket  uint64
+	// sends counts how often it was sent, the last time to span of segment.
+	sends   int
 	segment uint64
 	span    format.Span
-	// synced is closed when the record is durable at segment and span.
+	// synced is closed when the record is durable there.
 	synced chan struct{}
 }
 
+// encode returns each shard of a sealed record, as it is to be stored. It leaves the payload alone, which
+// reads may be copying, so it needs no lock.
+func (r *record) encode(volume format.VolumeID, code *msrcode.Code, at writeset.Append) (_ []format.Record, err error) {
+	if r.shards == nil {
+		size := format.ShardBytes(code, r.payload)
+		clear(r.buffer.bytes[r.payload : size*code.Params().K])
+		if r.shards, err = format.EncodeStripe(code, r.buffer.bytes, size); err != nil {
+			return nil, err
+		}
+	}
+	return format.Records(volume, at.Segment, at.Offset, at.Synced, r.manifest, r.shards), nil
+}
+
+// author says on whose behalf a record is filled. The cleaner may have one more than users, so that it can
+// free space while they wait.
+type author int
+
+const (
+	byUser author = iota
+	byCleaner
+)
+
 // queue holds the records that are not yet synced, in the log's order. Only the last can be unsealed.
+// It is not safe for concurrent use.
 type queue struct {
-	records    []*record
-	nextHolder uint32
-	// limit bounds the records that users' writes may fill. The engine's own may have one more.
-	limit       int
+	code        *msrcode.Code
 	recordBytes int
-	buffers     sync.Pool
-	// lastUsers is the newest record that has a user's write or discard, until it is synced.
+	// limit bounds the records that users' writes may fill.
+	limit   int
+	buffers sync.Pool
+
+	records []*record
+	// sent counts the records, from the first, that are on their way.
+	sent       int
+	nextHolder uint32
+	// overlay maps each block that a queued record writes or discards to the last that does.
+	overlay blockmap.Map
+	// lastUsers is the newest record that has a user's write or discard, until it is synced. lastWrite is
+	// when that came.
 	lastUsers *record
+	lastWrite time.Time
+	// lastMoved is the first record that the cleaner's last batch went to, or nil.
+	lastMoved *record
 }
 
-func (q *queue) init(recordBytes, bufferBytes int) {
-	q.recordBytes, q.limit = recordBytes, min(max(queueBytes/bufferBytes, 2), 8)
-	q.buffers.New = func() any { return &buffer{bytes: make([]byte, bufferBytes)} }
+func newQueue(code *msrcode.Code, recordBytes int) *queue {
+	q := &queue{code: code, recordBytes: recordBytes, lastWrite: time.Now()}
+	size := q.bufferBytes(recordBytes)
+	q.limit = min(max(queueBytes/size, 2), 8)
+	q.buffers.New = func() any { return &buffer{bytes: make([]byte, size)} }
+	return q
 }
 
-// open returns the record that takes the next write, or nil if that would make more than limit.
-func (q *queue) open(limit int) *record {
+// bufferBytes returns the room for all shards of any payload up to a length.
+func (q *queue) bufferBytes(payloadBytes int) int {
+	// A payload just short of that may be padded to more.
+	largest := format.ShardBytes(q.code, payloadBytes)
+	return (largest + largest/64 + q.code.SubChunks()) * (q.code.Params().K + q.code.Params().R)
+}
+
+func (q *queue) empty() bool { return len(q.records) == 0 }
+
+// open returns the record that takes the next write, or nil if the queue is full.
+func (q *queue) open(by author) *record {
 	if last := len(q.records) - 1; last >= 0 && !q.records[last].sealed {
 		return q.records[last]
 	}
-	if len(q.records) >= limit {
+	if len(q.records) > q.limit || len(q.records) == q.limit && by == byUser {
 		return nil
 	}
 	b, _ := q.buffers.Get().(*buffer)
@@ -67,26 +116,45 @@ func (q *queue) open(limit int) *record {
 	return r
 }
 
-// sealLast ends the record that is taking writes, if there is one.
-func (q *queue) sealLast() {
+// write adds as much of p as fits to the open record, and returns how much that is.
+func (q *queue) write(r *record, by author, start uint64, p []byte) int {
+	taken := copy(r.buffer.bytes[r.payload:q.recordBytes], p)
+	index := uint32(r.payload / format.BlockBytes)
+	r.payload += taken
+	q.add(r, by, format.Op{Start: start, Count: uint32(taken / format.BlockBytes)}, index)
+	return taken
+}
+
+// discard adds the discard of blocks of one chunk to the open record.
+func (q *queue) discard(r *record, from, to uint64) {
+	q.add(r, byUser, format.Op{Start: from, Count: uint32(to - from), Discard: true}, discardIndex)
+}
+
+func (q *queue) add(r *record, by author, op format.Op, index uint32) {
+	q.overlay.Set(blockmap.Extent{Start: op.Start, Count: op.Count, Place: blockmap.Place{Holder: r.holder, Index: index}}, nil)
+	r.manifest.Ops = format.AppendOp(r.manifest.Ops, op)
+	r.sealed = r.payload == q.recordBytes || len(r.manifest.Ops) == format.MaxOps
+	if by == byUser {
+		q.lastUsers, q.lastWrite = r, time.Now()
+	}
+}
+
+// addCheckpointPart queues a part as a record of its own, and returns that, or nil if the queue is full.
+func (q *queue) addCheckpointPart(part []byte) *record {
 	if last := len(q.records) - 1; last >= 0 {
 		q.records[last].sealed = true
 	}
-}
-
-// add lists an operation in a record, whose payload already has any blocks that it writes.
-func (q *queue) add(r *record, op format.Op) {
-	r.manifest.Ops = appendOp(r.manifest.Ops, op)
-	r.sealed = r.payload == q.recordBytes || len(r.manifest.Ops) == format.MaxOps
-}
-
-// appendOp joins a write to the last operation if that is the write just before it.
-func appendOp(ops []format.Op, op format.Op) []format.Op {
-	if last := len(ops) - 1; last >= 0 && !op.Discard && !ops[last].Discard && ops[last].Start+uint64(ops[last].Count) == op.Start {
-		ops[last].Count += op.Count
-		return ops
+	r := q.open(byCleaner)
+	if r == nil {
+		return nil
 	}
-	return append(ops, op)
+	// Only a record that a test has made small can be shorter than one entry.
+	if len(part) > q.recordBytes {
+		r.buffer.bytes = make([]byte, q.bufferBytes(len(part)))
+	}
+	r.payload = copy(r.buffer.bytes, part)
+	r.manifest.CheckpointBytes, r.sealed = uint32(r.payload), true
+	return r
 }
 
 // copyOut fills p with the blocks of an extent of the overlay.
@@ -99,10 +167,29 @@ func (q *queue) copyOut(e blockmap.Extent, p []byte) {
 	copy(p, r.buffer.bytes[e.Index*format.BlockBytes:])
 }
 
-// pop removes the first record, which is now durable.
+// unsent returns the first record that is not on its way, or nil, and what the write set needs to know of it.
+func (q *queue) unsent() (*record, writeset.Unsent) {
+	if q.sent == len(q.records) {
+		return nil, writeset.Unsent{}
+	}
+	r := q.records[q.sent]
+	return r, writeset.Unsent{Exists: true, Sealed: r.sealed, Urgent: r.urgent, Opened: r.opened, PayloadBytes: r.payload}
+}
+
+// markSent notes that the first unsent record is on its way to a span of a segment.
+func (q *queue) markSent(segment uint64, span format.Span) {
+	r := q.records[q.sent]
+	q.sent, r.sends, r.segment, r.span = q.sent+1, r.sends+1, segment, span
+}
+
+// recall counts every record as not sent.
+func (q *queue) recall() { q.sent = 0 }
+
+// pop removes the first record, which is now durable and in the index.
 func (q *queue) pop() {
 	r := q.records[0]
-	q.records[0], q.records = nil, q.records[1:]
+	q.uncover(r)
+	q.records[0], q.records, q.sent = nil, q.records[1:], q.sent-1
 	if q.lastUsers == r {
 		q.lastUsers = nil
 	}
@@ -114,12 +201,22 @@ func (q *queue) pop() {
 	close(r.synced)
 }
 
-// unsent returns the first record that is not on its way, or nil, and how many are.
-func (q *queue) unsent() (r *record, inFlight int) {
-	for i, r := range q.records {
-		if r.ticket == 0 {
-			return r, i
-		}
+// uncover takes from the overlay the blocks for which a record is still the latest.
+func (q *queue) uncover(r *record) {
+	if len(q.records) == 1 {
+		q.overlay = blockmap.Map{}
+		return
 	}
-	return nil, len(q.records)
+	var own []blockmap.Extent
+	for _, op := range r.manifest.Ops {
+		q.overlay.Each(op.Start, op.Start+uint64(op.Count), func(e blockmap.Extent) {
+			if e.Holder == r.holder {
+				own = append(own, e)
+			}
+		})
+		for _, e := range own {
+			q.overlay.Delete(e.Start, e.End(), nil)
+		}
+		own = own[:0]
+	}
 }

@@ -3,58 +3,61 @@ package volume
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/index"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-// TakeSnapshot keeps the volume as a power cut would leave it, just after a flush. It copies nothing. A
-// snapshot that exists stays as it is. If ctx ends first, the snapshot may yet be taken.
-func (v *Volume) TakeSnapshot(ctx context.Context, id format.SnapshotID) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err := v.drain(ctx); err != nil {
+// ErrNoSnapshot means that a snapshot has been dropped, or was never taken.
+var ErrNoSnapshot = format.ErrNoSnapshot
+
+// ReadSnapshot calls visit, in order, with each run of blocks that a snapshot maps, and returns the
+// snapshot's size. It fences nobody and changes nothing. While too few shards answer it waits, until ctx ends.
+func ReadSnapshot(ctx context.Context, config Config, id format.SnapshotID, visit func(p []byte, offset int64) error) (size int64, err error) {
+	c, err := newContact(config)
+	if err != nil {
+		return 0, err
+	}
+	defer c.release(ErrClosed)
+	var x *index.Index
+	err = c.persist(ctx, func(patience time.Duration) error {
+		root, err := c.findSnapshot(ctx, id)
+		if err == nil {
+			size = root.SizeBytes
+			x, err = index.Load(ctx, c.reader, root, format.Segment{}, c.tuning.RecordBytes, patience)
+		}
 		return err
-	}
-	if format.FindSnapshot(v.index.snapshots, id) < 0 && !slices.Contains(v.roots.toTake, id) {
-		if len(v.index.snapshots)+len(v.roots.toTake) >= format.MaxSnapshots {
-			return fmt.Errorf("volume %s has %d snapshots, which is the most: delete one first", v.info.Name, format.MaxSnapshots)
-		}
-		v.roots.toTake = append(v.roots.toTake, id)
-	}
-	return v.awaitRoot(ctx)
-}
-
-// DropSnapshot deletes a snapshot, if it exists, and frees the segments that only it needed.
-func (v *Volume) DropSnapshot(ctx context.Context, id format.SnapshotID) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.roots.toTake = slices.DeleteFunc(v.roots.toTake, func(other format.SnapshotID) bool { return other == id })
-	v.index.dropSnapshot(id)
-	return v.awaitRoot(ctx)
-}
-
-// takeSnapshot pins all that an attach would need of the log. No segment may be open.
-func (x *index) takeSnapshot(id format.SnapshotID, size int64) {
-	for _, seg := range x.segments {
-		if !x.spent(seg) {
-			seg.Snapshots |= 1 << len(x.snapshots)
-		}
-	}
-	x.snapshots = append(slices.Clip(x.snapshots), format.Snapshot{
-		ID: id, SizeBytes: size, TakenUnixNano: time.Now().UnixNano(), Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
 	})
+	if err == nil {
+		err = x.CopyOut(func(pieces []logread.Piece) error { return c.readPinned(ctx, id, pieces) }, visit)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("read snapshot %s of volume %s: %w", id, c.info.Name, err)
+	}
+	return size, nil
 }
 
-func (x *index) dropSnapshot(id format.SnapshotID) {
-	i := format.FindSnapshot(x.snapshots, id)
-	if i < 0 {
-		return
+// findSnapshot asks for the newest root, and returns it as of a snapshot.
+func (c *contact) findSnapshot(ctx context.Context, id format.SnapshotID) (*format.Root, error) {
+	answers := c.links.Inspect(ctx, true)
+	if err := answers.Err(); err != nil {
+		return nil, notYetError{err}
 	}
-	x.snapshots = slices.Concat(x.snapshots[:i], x.snapshots[i+1:])
-	older := uint64(1)<<i - 1
-	for _, seg := range x.segments {
-		seg.Snapshots = seg.Snapshots&older | seg.Snapshots>>1&^older
-	}
+	c.reader.Prefer(answers.Answered())
+	return answers.Root.AsOf(id)
+}
+
+// readPinned fills pieces of a snapshot, for as long as that exists.
+func (c *contact) readPinned(ctx context.Context, id format.SnapshotID, pieces []logread.Piece) error {
+	return c.persist(ctx, func(patience time.Duration) error {
+		err := c.reader.Read(ctx, pieces, patience)
+		if err != nil {
+			if _, gone := c.findSnapshot(ctx, id); gone != nil {
+				return gone
+			}
+		}
+		return err
+	})
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/codedvolume/codedvolume/internal/engine/export"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
@@ -69,7 +70,7 @@ func TestSnapshotsOutlastCleaningACrashAndRepair(t *testing.T) {
 	f.crash(v)
 	out, err := os.Create(filepath.Join(t.TempDir(), "image"))
 	f.must(err)
-	f.must(volume.ExportSnapshot(f.ctx, "data", &ids[2], []string{f.dirs[0], f.dirs[3], f.dirs[4], f.dirs[5]}, out, nil))
+	f.must(export.Image(f.ctx, "data", &ids[2], []string{f.dirs[0], f.dirs[3], f.dirs[4], f.dirs[5]}, out, nil))
 	f.must(out.Close())
 	if image, err := os.ReadFile(out.Name()); err != nil || !bytes.Equal(image, images[2]) {
 		t.Errorf("the exported snapshot differs: %v", err)

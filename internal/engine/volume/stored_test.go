@@ -79,7 +79,7 @@ func TestStoredVolumesStillOpen(t *testing.T) {
 
 func storeSample(t *testing.T, code msrcode.Params, path string) {
 	t.Helper()
-	if prefix := fmt.Sprintf("v%d-", format.FormatVersion); !bytes.HasPrefix([]byte(filepath.Base(path)), []byte(prefix)) {
+	if prefix := fmt.Sprintf("v%d-", format.Newest); !bytes.HasPrefix([]byte(filepath.Base(path)), []byte(prefix)) {
 		t.Fatalf("%s is missing, and this build writes another version", path)
 	}
 	f := newFixture(t, code, sampleBytes, volume.Tuning{RecordBytes: 16 << 10, SegmentBytes: 32 << 10, ReplayBytes: 16 << 10, SlackBytes: 4 << 10})

@@ -1,20 +1,23 @@
 // Package volume is the engine: it turns the reads and writes of a block device into a coded log on
 // k+r agents. docs/architecture.md explains the protocol.
+//
+// A [Volume] holds the queue of records that are not yet synced, and joins the parts beside this package:
+// writeset decides, agentlink carries, index remembers, logread reads and cleaner frees.
 package volume
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/cleaner"
+	"github.com/codedvolume/codedvolume/internal/engine/index"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
-	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 var (
@@ -26,56 +29,31 @@ var (
 
 // Volume is an attached volume. It is safe for concurrent use.
 type Volume struct {
-	reader    *logReader
-	info      format.Volume
-	tuning    Tuning
-	dial      peer.Dialer
-	log       *slog.Logger
-	grant     format.Grant
-	recovered recovered
-	decoded   decoded
+	info    format.Volume
+	tuning  Tuning
+	log     *slog.Logger
+	grant   format.Grant
+	life    *lifetime
+	reader  *logread.Reader
+	cleaner *cleaner.Cleaner
+	stalled stalledReads
 
-	// life ends, with the reason as its cause, when the volume is fenced or closed.
-	life        context.Context //nolint:containedctx // It bounds the volume's own goroutines.
-	end         context.CancelCauseFunc
-	goroutines  sync.WaitGroup
 	stopCleaner context.CancelFunc
 	writerDone  chan struct{}
 	wakeWriter  signal
-	wakeCleaner signal
 
+	// mu guards the rest. Whoever locks it unlocks it: a function that is called with it held never waits.
 	mu sync.Mutex
 	// changed, unless nil, is closed at the next change that a caller may be waiting for.
 	changed chan struct{}
-	size    int64
-	// index maps what the whole write set has synced, and overlay what is still in the queue.
-	index   *index
-	overlay blockmap.Map
-	queue   queue
-	roots   roots
-	links   []*link
-	// claims lists the newest disk known for each shard.
-	claims   []format.Member
-	ticket   uint64
+	// size is that of the last committed root, and proposedSize that of the last root sent.
+	size, proposedSize int64
+	// index maps what the whole write set has synced, and queue holds the rest.
+	index    *index.Index
+	queue    *queue
+	writeSet *writeset.Machine
+	agents   agents
 	throttle throttle
-	closing  bool
-
-	lastWrite    time.Time
-	readsWaiting int
-	readReason   string
-	writeReason  string
-}
-
-// signal wakes one goroutine, however often it is raised meanwhile.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
 }
 
 // notify wakes the writer and all that wait. The caller holds mu.
@@ -87,39 +65,38 @@ func (v *Volume) notify() {
 	v.wakeWriter.raise()
 }
 
-// wait releases mu until the next notify.
-func (v *Volume) wait(ctx context.Context) error {
-	if v.changed == nil {
-		v.changed = make(chan struct{})
-	}
-	return v.waitFor(ctx, v.changed)
+// locked calls do with mu held.
+func (v *Volume) locked(do func() error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return do()
 }
 
-// waitFor releases mu until an event.
-func (v *Volume) waitFor(ctx context.Context, event <-chan struct{}) error {
-	v.mu.Unlock()
-	defer v.mu.Lock()
-	select {
-	case <-event:
-	case <-ctx.Done():
-	case <-v.life.Done():
+// await calls attempt with mu held, and again after each notify, until it is done or fails.
+func (v *Volume) await(ctx context.Context, attempt func() (done bool, err error)) error {
+	for {
+		v.mu.Lock()
+		done, err := attempt()
+		if done || err != nil {
+			v.mu.Unlock()
+			return err
+		}
+		if v.changed == nil {
+			v.changed = make(chan struct{})
+		}
+		changed := v.changed
+		v.mu.Unlock()
+		if err := v.life.waitFor(ctx, changed); err != nil {
+			return err
+		}
 	}
-	if err := v.Err(); err != nil {
-		return err
-	}
-	return ctx.Err()
 }
 
 // Done is closed when the volume is fenced or closed.
 func (v *Volume) Done() <-chan struct{} { return v.life.Done() }
 
 // Err returns why Done is closed, or nil.
-func (v *Volume) Err() error {
-	if v.life.Err() == nil {
-		return nil
-	}
-	return context.Cause(v.life)
-}
+func (v *Volume) Err() error { return v.life.cause() }
 
 // Size returns the volume's length in bytes.
 func (v *Volume) Size() int64 {
@@ -128,9 +105,27 @@ func (v *Volume) Size() int64 {
 	return v.size
 }
 
+// blockRange checks a range of bytes and returns its blocks. The caller holds mu.
+func (v *Volume) blockRange(offset, length int64) (from, to uint64, err error) {
+	if err := v.Err(); err != nil {
+		return 0, 0, err
+	}
+	if v.writeSet.Closing() {
+		return 0, 0, ErrClosed
+	}
+	if offset < 0 || length < 0 || offset > v.size || length > v.size-offset {
+		return 0, 0, fmt.Errorf("%d bytes at offset %d are outside volume %s, which has %d", length, offset, v.info.Name, v.size)
+	}
+	if offset%format.BlockBytes != 0 || length%format.BlockBytes != 0 {
+		return 0, 0, fmt.Errorf("%d bytes at offset %d are not whole blocks of %d", length, offset, format.BlockBytes)
+	}
+	return uint64(offset / format.BlockBytes), uint64((offset + length) / format.BlockBytes), nil
+}
+
 // Status describes an attached volume.
 type Status struct {
-	Epoch uint64
+	Epoch  uint64
+	Format format.Version
 	// WriteSet lists the shards that take writes. It is empty while there are too few.
 	WriteSet []int
 	// WholeShards counts those that are in reach and lack nothing, as last heard.
@@ -149,65 +144,22 @@ func (v *Volume) Status() Status {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	s := Status{
-		Epoch: v.grant.Epoch, Waiting: v.writeReason, LiveBytes: v.index.liveBlocks * format.BlockBytes,
-		Written: v.index.written || len(v.queue.records) > 0, Copying: v.index.copying,
-	}
-	if !v.broken() {
-		for _, member := range v.roots.writeSet {
-			s.WriteSet = append(s.WriteSet, member.shard)
-		}
-	}
-	for _, session := range v.sessions() {
-		if !session.lacking {
-			s.WholeShards++
-		}
+		Epoch: v.grant.Epoch, Format: v.writeSet.Format(), WriteSet: v.writeSet.Members().List(), WholeShards: v.writeSet.WholeShards(),
+		Waiting: v.stalled.reason(), Written: v.index.Written() || !v.queue.empty(), Copying: v.index.Copying(), LiveBytes: v.index.LiveBytes(),
 	}
 	if s.Waiting == "" {
-		s.Waiting = cmp.Or(v.roots.refusal, v.stallReason())
-	}
-	if v.readsWaiting > 0 {
-		s.Waiting = v.readReason
+		s.Waiting = v.writeSet.Waiting(time.Now())
 	}
 	return s
-}
-
-// SetAgents gives the agents' addresses anew, by shard, with "" where there is none.
-func (v *Volume) SetAgents(addresses []string) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if len(addresses) != len(v.links) {
-		v.log.Error("ignoring a list of agents of the wrong length", "agents", addresses)
-		return
-	}
-	for _, l := range v.relink(addresses) {
-		v.startLink(l, nil)
-	}
-}
-
-// Grow makes the volume larger, durably.
-func (v *Volume) Grow(ctx context.Context, size int64) error {
-	if err := format.CheckSize(size); err != nil {
-		return err
-	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if size < v.size {
-		return fmt.Errorf("volume %s has %d bytes and cannot shrink to %d", v.info.Name, v.size, size)
-	}
-	if size == v.size {
-		return v.Err()
-	}
-	v.roots.size = max(v.roots.size, size)
-	return v.awaitRoot(ctx)
 }
 
 // Close flushes, records the end of the log, and lets go of the agents. If ctx ends first, what was
 // not flushed may be lost.
 func (v *Volume) Close(ctx context.Context) error {
 	v.stopCleaner()
-	v.mu.Lock()
 	err := v.drain(ctx)
-	v.closing = true
+	v.mu.Lock()
+	v.writeSet.Close()
 	v.notify()
 	v.mu.Unlock()
 	if err == nil {
@@ -223,11 +175,8 @@ func (v *Volume) Close(ctx context.Context) error {
 // release ends the volume's life and waits for its goroutines.
 func (v *Volume) release(cause error) {
 	v.mu.Lock()
-	v.end(cause)
-	links := slices.Clone(v.links)
+	v.life.end(cause)
+	links := v.agents.links.All()
 	v.mu.Unlock()
-	for _, l := range links {
-		l.close()
-	}
-	v.goroutines.Wait()
+	v.life.wait(links)
 }

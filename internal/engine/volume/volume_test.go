@@ -285,8 +285,9 @@ func TestDamageIsReadAroundAndMended(t *testing.T) {
 	f.verify(v)
 }
 
-func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
-	f := newFixture(t, fourTwo, 1<<20, small)
+// tearTail flushes one write, and leaves a second as if shard 0 had never got it and shard 2 held it damaged.
+// It stops shards 0 to 2.
+func (f *fixture) tearTail() {
 	v := f.attach()
 	f.write(v, 0, block)
 	f.must(v.Flush(f.ctx))
@@ -302,12 +303,16 @@ func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
 	f.must(v.Flush(f.ctx))
 	f.crash(v)
 
-	// As if shard 0 had never got the second write, which shard 1 has lost and shard 2 holds damaged.
 	f.stop(0, 1, 2)
 	f.must(os.WriteFile(behind, before, 0o600))
 	name, content := lastSegment(2)
 	content[len(content)-1] ^= 1
 	f.must(os.WriteFile(name, content, 0o600))
+}
+
+func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	f.tearTail()
 	f.start(2)
 	if !f.waits(func(ctx context.Context) error { _, err := volume.Attach(ctx, f.config()); return err }) {
 		t.Fatal("the attach did not wait for the rest of the write set")
@@ -387,27 +392,5 @@ func TestGrowthAndBadRanges(t *testing.T) {
 	f.must(f.attach().ReadAt(f.ctx, got, agent.MaxVolumeBytes-block))
 	if !bytes.Equal(got, last) {
 		t.Error("the last block of the largest volume is wrong")
-	}
-}
-
-func TestExportFromAnyKDirectories(t *testing.T) {
-	f := newFixture(t, fourTwo, 2<<20, small)
-	v := f.attach()
-	f.scribble(v, 400)
-	f.crash(v)
-	f.stop(0, 1, 2, 3, 4, 5)
-	out, err := os.Create(filepath.Join(t.TempDir(), "image"))
-	f.must(err)
-	defer func() { f.must(out.Close()) }()
-	for a := range 6 {
-		for b := range a {
-			f.must(volume.Export(f.ctx, "data", slices.Delete(slices.Delete(slices.Clone(f.dirs), a, a+1), b, b+1), out, nil))
-			if got, err := os.ReadFile(out.Name()); err != nil || !bytes.Equal(got, f.want) {
-				t.Fatalf("the image without shards %d and %d is wrong: %v", a, b, err)
-			}
-		}
-	}
-	if err := volume.Export(f.ctx, "data", f.dirs[:3], out, nil); err == nil || !strings.Contains(err.Error(), "needs 4 different shards") {
-		t.Errorf("three directories gave %v", err)
 	}
 }

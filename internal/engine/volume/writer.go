@@ -1,223 +1,142 @@
 package volume
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-// writer is the one goroutine that sends records and roots. It holds mu, except while it sleeps or encodes.
-type writer struct {
-	*Volume
-	timer *time.Timer
-	// alarm is the earliest time at which there is something to do, or zero.
-	alarm time.Time
-}
-
+// writeLog is the one goroutine that sends records and roots. It carries out what the write set decides.
 func (v *Volume) writeLog() {
 	defer close(v.writerDone)
-	w := writer{Volume: v, timer: time.NewTimer(time.Hour)}
-	defer w.timer.Stop()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for v.Err() == nil && !v.roots.closed {
-		if !w.step(time.Now()) {
-			w.sleep()
-		}
-	}
-}
-
-// step does the next thing, and reports false if there is none.
-func (w *writer) step(now time.Time) bool {
-	w.expire(now)
-	next, inFlight := w.queue.unsent()
-	if w.broken() {
-		return w.writeRoot(now)
-	}
-	if w.closing || w.wantsRoot(now) || next != nil && next.sealed && !w.fits(next) {
-		return inFlight == 0 && w.writeRoot(now)
-	}
-	switch {
-	case next == nil:
-		return false
-	case next.sealed:
-		w.send(next)
-		return true
-	default:
-		// Flushes that come while one is under way share the next record.
-		next.sealed = next.urgent && inFlight == 0 || w.due(now, next.opened.Add(writebackDelay))
-		return next.sealed
-	}
-}
-
-// due reports whether a time has come, and otherwise sets the alarm for it.
-func (w *writer) due(now, at time.Time) bool {
-	if !now.Before(at) {
-		return true
-	}
-	if w.alarm.IsZero() || at.Before(w.alarm) {
-		w.alarm = at
-	}
-	return false
-}
-
-func (w *writer) sleep() {
-	var alarm <-chan time.Time
-	if !w.alarm.IsZero() {
-		w.timer.Reset(time.Until(w.alarm))
-		alarm, w.alarm = w.timer.C, time.Time{}
-	}
-	w.mu.Unlock()
-	defer w.mu.Lock()
-	select {
-	case <-w.wakeWriter:
-	case <-alarm:
-	case <-w.life.Done():
-	}
-}
-
-// expire ends the sessions that are late, if enough others are not.
-func (w *writer) expire(now time.Time) {
-	var late []*session
-	sessions := w.sessions()
-	for _, s := range sessions {
-		if s.owes() && w.due(now, s.since.Add(memberTimeout)) {
-			late = append(late, s)
-		}
-	}
-	spare := len(sessions)-len(late) >= w.info.MinWriteShards
-	for _, s := range late {
-		if spare || w.due(now, s.since.Add(streamTimeout)) {
-			w.endSession(s, errLate)
-		}
-	}
-}
-
-var errLate = errors.New("it did not answer in time")
-
-// stallReason says what holds up a write set that is large enough, if anything does.
-func (v *Volume) stallReason() string {
-	for _, s := range v.roots.writeSet {
-		if !s.dead && s.owes() && time.Since(s.since) >= memberTimeout {
-			return fmt.Sprintf("writes wait: shard %d has not synced since %s", s.shard, s.since.UTC().Format(time.RFC3339))
-		}
-	}
-	if space, shard := v.space(); space >= agentpb.Space_SPACE_LOW {
-		return fmt.Sprintf("writes to new blocks wait: the disk of shard %d is full, so free space on it, delete snapshots or discard blocks", shard)
-	}
-	return ""
-}
-
-// segmentBytes returns the payload of a full segment. It grows with the volume, to keep roots short.
-func (v *Volume) segmentBytes() int64 {
-	return min(max(v.tuning.SegmentBytes, v.index.liveBlocks*format.BlockBytes/128), format.MaxSegmentBlocks*format.BlockBytes)
-}
-
-// fits reports whether the open segment can take a record.
-func (w *writer) fits(r *record) bool {
-	sent := &w.roots.sent
-	return sent.records == 0 || sent.records < format.MaxSegmentRecords && sent.end < format.MaxSegmentBytes/2 &&
-		sent.payload+int64(r.payload) <= w.segmentBytes()
-}
-
-// send appends a record to the open segment, and asks for it to be synced.
-func (w *writer) send(r *record) {
-	open, offset := w.roots.open, w.roots.sent.end
-	acked := open.Length
-	w.mu.Unlock()
-	shards, err := w.encode(r, open.ID, offset, acked)
-	w.mu.Lock()
-	if err != nil {
-		w.end(err)
-		return
-	}
-	w.ticket++
-	r.sends++
-	r.ticket, r.segment, r.span = w.ticket, open.ID.Number, shards[0].Span
-	w.roots.sent = progress{r.span.End(), w.roots.sent.records + 1, w.roots.sent.payload + int64(r.payload)}
-	for _, s := range w.roots.writeSet {
-		request := peer.AppendRequest(open.ID, shards[s.shard])
-		request.Ticket, request.SyncThrough = r.ticket, r.span.End()
-		w.post(s, request)
-	}
-}
-
-// encode returns each shard of a sealed record, as it is to be stored at an offset. It leaves the
-// payload alone, which reads may be copying.
-func (w *writer) encode(r *record, id format.SegmentID, offset, acked uint32) ([]format.Record, error) {
-	size := shardBytes(w.reader.code, r.payload)
-	if r.shards == nil {
-		clear(r.buffer.bytes[r.payload : size*w.info.Code.K])
-		var err error
-		if r.shards, err = w.reader.encode(r.buffer.bytes, size); err != nil {
-			return nil, err
-		}
-	}
-	seed := format.RecordSeed(w.info.ID, id, offset)
-	sums := make([][]byte, len(r.shards))
-	for shard, data := range r.shards {
-		sums[shard] = seed.Checksums(shard, data)
-	}
-	header := format.EncodeHeader(seed, offset, uint32(size), acked, sums, format.EncodeManifest(r.manifest))
-	stored := make([]format.Record, len(r.shards))
-	for shard, data := range r.shards {
-		stored[shard] = format.Record{Header: header, Checksums: sums[shard], Data: data}
-	}
-	return stored, nil
-}
-
-// encode cuts a buffer that starts with a padded payload into shards of a size, and fills in the parity.
-func (r *logReader) encode(buffer []byte, size int) ([][]byte, error) {
-	shards := make([][]byte, r.info.Shards())
-	for shard := range shards {
-		shards[shard] = buffer[shard*size:][:size:size]
-	}
-	if size == 0 {
-		return shards, nil
-	}
-	return shards, r.code.Encode(shards)
-}
-
-// advance moves the records that every member has synced from the queue to the index.
-func (v *Volume) advance() {
-	for len(v.queue.records) > 0 && v.roots.open != nil && !v.roots.frozen {
-		r := v.queue.records[0]
-		for _, s := range v.roots.writeSet {
-			if r.ticket == 0 || s.acked < r.ticket {
-				return
-			}
-		}
-		if err := v.index.apply(v.roots.open, r.span, r.manifest); err != nil {
-			v.end(err)
+	timer := time.NewTimer(time.Hour)
+	defer timer.Stop()
+	var err error
+	for err == nil && v.Err() == nil {
+		var next *record
+		var action writeset.Action
+		next, action, err = v.step()
+		switch a := action.(type) {
+		case writeset.Append:
+			err = v.send(next, a)
+		case writeset.Wait:
+			v.sleep(timer, a.Until)
+		case writeset.Stop:
 			return
 		}
-		v.roots.open.Length = r.span.End()
-		v.uncover(r)
+	}
+	v.life.end(err)
+}
+
+// step takes the write set's next action, and does the part of it that needs mu. It also returns the
+// first record that is not on its way.
+func (v *Volume) step() (next *record, action writeset.Action, err error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	next, unsent := v.queue.unsent()
+	short := v.writeSet.Shortage() != ""
+	action = v.writeSet.Next(time.Now(), unsent, v.segmentBytes())
+	if shortage := v.writeSet.Shortage(); !short && shortage != "" {
+		v.log.Warn(shortage)
+	}
+	switch a := action.(type) {
+	case writeset.Drop:
+		for _, shard := range a.Shards.List() {
+			v.endSession(shard, writeset.LateReason)
+		}
+	case writeset.Seal:
+		next.sealed = true
+	case writeset.Propose:
+		err = v.propose(a)
+	case writeset.Commit:
+		v.commit(a)
+	}
+	return next, action, err
+}
+
+func (v *Volume) sleep(timer *time.Timer, until time.Time) {
+	var alarm <-chan time.Time
+	if !until.IsZero() {
+		timer.Reset(time.Until(until))
+		alarm = timer.C
+	}
+	select {
+	case <-v.wakeWriter:
+	case <-alarm:
+	case <-v.life.Done():
+	}
+}
+
+// segmentBytes returns the payload of a full segment. It grows with the volume, to keep roots short. The
+// caller holds mu.
+func (v *Volume) segmentBytes() int64 {
+	return min(max(v.tuning.SegmentBytes, v.index.LiveBytes()/128), format.MaxSegmentBlocks*format.BlockBytes)
+}
+
+// send encodes a sealed record, and asks each member to append its shard and sync it.
+func (v *Volume) send(r *record, at writeset.Append) error {
+	shards, err := r.encode(v.info.ID, v.queue.code, at)
+	if err != nil {
+		return err
+	}
+	span := shards[0].Span
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.queue.markSent(at.Segment.Number, span)
+	v.post(v.writeSet.Appending(time.Now(), span.End(), r.payload), func(shard int) *agentpb.WriteRequest {
+		request := peer.AppendRequest(at.Segment, shards[shard])
+		request.SyncThrough = span.End()
+		return request
+	})
+	return nil
+}
+
+// retire moves so many records, which every member has synced, from the queue to the index. The caller holds mu.
+func (v *Volume) retire(records int) {
+	for range records {
+		r := v.queue.records[0]
+		if err := v.index.Append(r.span, r.manifest); err != nil {
+			v.life.end(err)
+			return
+		}
 		v.queue.pop()
 	}
 }
 
-// uncover takes from the overlay the blocks for which a record is still the latest.
-func (v *Volume) uncover(r *record) {
-	if len(v.queue.records) == 1 {
-		v.overlay = blockmap.Map{}
-		return
+// propose sends a root. What was sent past the end that it gives the open segment is still in the queue,
+// and goes to the next segment. The caller holds mu.
+func (v *Volume) propose(a writeset.Propose) error {
+	v.queue.recall()
+	v.index.FillRoot(&a.Root, time.Now())
+	encoded := format.EncodeRoot(&a.Root)
+	if len(a.Root.Sealed) > format.MaxSegments || len(encoded) > format.MaxStateBytes-2*format.BlockBytes {
+		return fmt.Errorf("volume %s has more segments than a root can list", v.info.Name)
 	}
-	var own []blockmap.Extent
-	for _, op := range r.manifest.Ops {
-		v.overlay.Each(op.Start, op.Start+uint64(op.Count), func(e blockmap.Extent) {
-			if e.Holder == r.holder {
-				own = append(own, e)
-			}
-		})
-		for _, e := range own {
-			v.overlay.Delete(e.Start, e.End(), nil)
+	v.proposedSize = a.Root.SizeBytes
+	v.post(a.Request, func(int) *agentpb.WriteRequest { return &agentpb.WriteRequest{Root: encoded} })
+	return nil
+}
+
+// commit acts on a root that all its members have stored. The caller holds mu.
+func (v *Volume) commit(a writeset.Commit) {
+	v.size = v.proposedSize
+	if a.Open != (format.SegmentID{}) {
+		v.index.Open(a.Open)
+	}
+	if a.Raised != 0 {
+		v.log.Info("the volume's format version has risen", "version", a.Raised)
+	}
+	if a.Changed {
+		v.log.Info("the write set has changed", "shards", a.WriteSet.List())
+		for _, shard := range a.Collect.To.List() {
+			v.agents.sessions[shard].InspectNow()
 		}
-		own = own[:0]
 	}
+	v.post(a.Collect, func(int) *agentpb.WriteRequest { return &agentpb.WriteRequest{CollectSequence: a.Sequence} })
+	v.notify()
+	v.cleaner.Wake()
 }

@@ -252,6 +252,8 @@ type ShardReport struct {
 	InStep bool `protobuf:"varint,11,opt,name=in_step,json=inStep,proto3" json:"in_step,omitempty"`
 	// The last repair before that one which succeeded and rebuilt anything.
 	EarlierRepair *RepairReport `protobuf:"bytes,12,opt,name=earlier_repair,json=earlierRepair,proto3" json:"earlier_repair,omitempty"`
+	// An engine raises the volume's version only to one that the agents of all its shards name here.
+	KnownFormat   uint32 `protobuf:"varint,13,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -370,6 +372,13 @@ func (x *ShardReport) GetEarlierRepair() *RepairReport {
 	return nil
 }
 
+func (x *ShardReport) GetKnownFormat() uint32 {
+	if x != nil {
+		return x.KnownFormat
+	}
+	return 0
+}
+
 type RepairReport struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Running bool                   `protobuf:"varint,1,opt,name=running,proto3" json:"running,omitempty"`
@@ -472,7 +481,9 @@ func (x *RepairReport) GetFinishedUnixNano() int64 {
 }
 
 type StatusRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The state of a shard of a newer version is given in this one, without what it cannot hold.
+	KnownFormat   uint32 `protobuf:"varint,1,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -505,6 +516,13 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
 	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *StatusRequest) GetKnownFormat() uint32 {
+	if x != nil {
+		return x.KnownFormat
+	}
+	return 0
 }
 
 type StatusResponse struct {
@@ -983,6 +1001,7 @@ type InspectRequest struct {
 	VolumeId      []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
 	Shard         uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
 	WithRoot      bool                   `protobuf:"varint,3,opt,name=with_root,json=withRoot,proto3" json:"with_root,omitempty"`
+	KnownFormat   uint32                 `protobuf:"varint,4,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1038,13 +1057,21 @@ func (x *InspectRequest) GetWithRoot() bool {
 	return false
 }
 
+func (x *InspectRequest) GetKnownFormat() uint32 {
+	if x != nil {
+		return x.KnownFormat
+	}
+	return 0
+}
+
 type FenceRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	VolumeId []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
 	Shard    uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
 	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
 	// Only reserve the epoch's number, which fences nobody.
-	Reserve       bool `protobuf:"varint,4,opt,name=reserve,proto3" json:"reserve,omitempty"`
+	Reserve       bool   `protobuf:"varint,4,opt,name=reserve,proto3" json:"reserve,omitempty"`
+	KnownFormat   uint32 `protobuf:"varint,5,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1107,6 +1134,13 @@ func (x *FenceRequest) GetReserve() bool {
 	return false
 }
 
+func (x *FenceRequest) GetKnownFormat() uint32 {
+	if x != nil {
+		return x.KnownFormat
+	}
+	return 0
+}
+
 type ClaimRequest struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	VolumeId     []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
@@ -1117,6 +1151,7 @@ type ClaimRequest struct {
 	// The newest root that the caller has seen.
 	RootEpoch     uint64 `protobuf:"varint,6,opt,name=root_epoch,json=rootEpoch,proto3" json:"root_epoch,omitempty"`
 	RootSequence  uint64 `protobuf:"varint,7,opt,name=root_sequence,json=rootSequence,proto3" json:"root_sequence,omitempty"`
+	KnownFormat   uint32 `protobuf:"varint,8,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1196,6 +1231,13 @@ func (x *ClaimRequest) GetRootEpoch() uint64 {
 func (x *ClaimRequest) GetRootSequence() uint64 {
 	if x != nil {
 		return x.RootSequence
+	}
+	return 0
+}
+
+func (x *ClaimRequest) GetKnownFormat() uint32 {
+	if x != nil {
+		return x.KnownFormat
 	}
 	return 0
 }
@@ -1968,7 +2010,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\"3\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05token\x18\x02 \x01(\x06R\x05token\"\xe3\x03\n" +
+	"\x05token\x18\x02 \x01(\x06R\x05token\"\x86\x04\n" +
 	"\vShardReport\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\fR\x05state\x12\x1f\n" +
 	"\vopen_length\x18\x02 \x01(\rR\n" +
@@ -1984,7 +2026,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\tscrubbing\x18\n" +
 	" \x01(\bR\tscrubbing\x12\x17\n" +
 	"\ain_step\x18\v \x01(\bR\x06inStep\x12I\n" +
-	"\x0eearlier_repair\x18\f \x01(\v2\".codedvolume.agent.v1.RepairReportR\rearlierRepair\"\xb6\x02\n" +
+	"\x0eearlier_repair\x18\f \x01(\v2\".codedvolume.agent.v1.RepairReportR\rearlierRepair\x12!\n" +
+	"\fknown_format\x18\r \x01(\rR\vknownFormat\"\xb6\x02\n" +
 	"\fRepairReport\x12\x18\n" +
 	"\arunning\x18\x01 \x01(\bR\arunning\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12'\n" +
@@ -1993,8 +2036,9 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\fcopied_bytes\x18\x05 \x01(\x03R\vcopiedBytes\x12+\n" +
 	"\x11transferred_bytes\x18\x06 \x01(\x03R\x10transferredBytes\x12*\n" +
 	"\x11started_unix_nano\x18\a \x01(\x03R\x0fstartedUnixNano\x12,\n" +
-	"\x12finished_unix_nano\x18\b \x01(\x03R\x10finishedUnixNano\"\x0f\n" +
-	"\rStatusRequest\"\xaa\x01\n" +
+	"\x12finished_unix_nano\x18\b \x01(\x03R\x10finishedUnixNano\"2\n" +
+	"\rStatusRequest\x12!\n" +
+	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xaa\x01\n" +
 	"\x0eStatusResponse\x12\x17\n" +
 	"\adisk_id\x18\x01 \x01(\fR\x06diskId\x12%\n" +
 	"\x0ecapacity_bytes\x18\x02 \x01(\x03R\rcapacityBytes\x12\x1d\n" +
@@ -2023,16 +2067,18 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\tmin_epoch\x18\x06 \x01(\x04R\bminEpoch\x12(\n" +
 	"\x10bytes_per_second\x18\a \x01(\x03R\x0ebytesPerSecond\x12\x19\n" +
 	"\bcatch_up\x18\b \x01(\bR\acatchUp\"\x10\n" +
-	"\x0eRepairResponse\"`\n" +
+	"\x0eRepairResponse\"\x83\x01\n" +
 	"\x0eInspectRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x1b\n" +
-	"\twith_root\x18\x03 \x01(\bR\bwithRoot\"\x8e\x01\n" +
+	"\twith_root\x18\x03 \x01(\bR\bwithRoot\x12!\n" +
+	"\fknown_format\x18\x04 \x01(\rR\vknownFormat\"\xb1\x01\n" +
 	"\fFenceRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\x05grant\x12\x18\n" +
-	"\areserve\x18\x04 \x01(\bR\areserve\"\xe3\x01\n" +
+	"\areserve\x18\x04 \x01(\bR\areserve\x12!\n" +
+	"\fknown_format\x18\x05 \x01(\rR\vknownFormat\"\x86\x02\n" +
 	"\fClaimRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12#\n" +
@@ -2043,7 +2089,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"generation\x12\x1d\n" +
 	"\n" +
 	"root_epoch\x18\x06 \x01(\x04R\trootEpoch\x12#\n" +
-	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\"\xf3\x02\n" +
+	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\x12!\n" +
+	"\fknown_format\x18\b \x01(\rR\vknownFormat\"\xf3\x02\n" +
 	"\fWriteRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +

@@ -40,6 +40,9 @@ const (
 // Agent keeps at most one shard of each volume. Fields named volume, state, root and header hold the
 // stored encodings of docs/format.md.
 //
+// A field named known_format holds the newest version of that format that its sender knows. Zero means 1.
+// Inspect, Fence and Claim refuse a caller that does not know the shard's version, and change nothing.
+//
 // Errors: NOT_FOUND, the agent holds no such shard; ABORTED, a newer epoch has fenced the caller;
 // FAILED_PRECONDITION, the request conflicts with what the shard holds; DATA_LOSS, a checksum failed.
 type AgentClient interface {
@@ -209,6 +212,9 @@ func (c *agentClient) Project(ctx context.Context, in *ProjectRequest, opts ...g
 //
 // Agent keeps at most one shard of each volume. Fields named volume, state, root and header hold the
 // stored encodings of docs/format.md.
+//
+// A field named known_format holds the newest version of that format that its sender knows. Zero means 1.
+// Inspect, Fence and Claim refuse a caller that does not know the shard's version, and change nothing.
 //
 // Errors: NOT_FOUND, the agent holds no such shard; ABORTED, a newer epoch has fenced the caller;
 // FAILED_PRECONDITION, the request conflicts with what the shard holds; DATA_LOSS, a checksum failed.

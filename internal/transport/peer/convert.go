@@ -18,7 +18,7 @@ func Report(m *agentpb.ShardReport) (*quorum.Report, error) {
 		State:    state,
 		Open:     format.Mark{Synced: max(m.GetOpenLength(), format.FirstRecordOffset), Acked: m.GetOpenAcked()},
 		Lacking:  m.GetMissingBytes() > 0 || m.GetDamagedSegments() > 0,
-		Attached: m.GetAttached(), InStep: m.GetInStep(),
+		Attached: m.GetAttached(), InStep: m.GetInStep(), KnownFormat: format.Announced(m.GetKnownFormat()),
 	}, nil
 }
 
@@ -32,6 +32,11 @@ func ReportOf(m *agentpb.ShardReport, volume format.Volume, shard int) (*quorum.
 		return nil, fmt.Errorf("the agent holds shard %d of %+v", r.State.Shard, got)
 	}
 	return r, nil
+}
+
+// InspectRequest returns a request for a shard's report, from a caller that knows this build's formats.
+func InspectRequest(id format.VolumeID, shard int, withRoot bool) *agentpb.InspectRequest {
+	return &agentpb.InspectRequest{VolumeId: id[:], Shard: uint32(shard), WithRoot: withRoot, KnownFormat: uint32(format.Newest)}
 }
 
 // SegmentMessage returns an ID as a message.

@@ -69,16 +69,6 @@ func Poll(ctx context.Context, volume format.Volume, shards format.ShardSet,
 	return Answers{quorum.Merge(volume, reports), errs}
 }
 
-// Answered returns the shards that gave a report.
-func (a Answers) Answered() (shards format.ShardSet) {
-	for shard, r := range a.Reports {
-		if r != nil {
-			shards = shards.With(shard)
-		}
-	}
-	return shards
-}
-
 // Fenced reports whether any shard refused the caller's epoch.
 func (a Answers) Fenced() bool {
 	for _, err := range a.errs {

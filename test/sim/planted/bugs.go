@@ -24,19 +24,18 @@ var bugs = []bug{
 	},
 	{
 		"a segment cleaned too early",
-		"internal/engine/volume/index.go",
+		"internal/engine/index/root.go",
 		"seg.live == 0 && !x.inTail(seg))",
 		"seg.live == 0 && (!x.inTail(seg) || seg.checkpointBytes == 0))",
 	},
 	{
 		"a write set shrunk without being recorded",
-		"internal/engine/volume/roots.go",
-		"func (v *Volume) broken() bool {",
-		`func (v *Volume) broken() bool {
-			left := slices.DeleteFunc(slices.Clone(v.roots.writeSet), func(s *session) bool { return s.dead })
-			if len(left) >= v.info.MinWriteShards && len(left) < len(v.roots.writeSet) {
-				v.roots.writeSet = left
-				v.advance()
+		"internal/engine/writeset/writeset.go",
+		"func (m *Machine) broken() bool {",
+		`func (m *Machine) broken() bool {
+			left := slices.DeleteFunc(slices.Clone(m.writeSet()), func(b *member) bool { return b.dead })
+			if len(left) >= m.volume.MinWriteShards {
+				m.open.writeSet = left
 			}`,
 	},
 	{
@@ -47,12 +46,12 @@ var bugs = []bug{
 	},
 	{
 		"a cut record that comes back",
-		"internal/engine/volume/replay.go",
+		"internal/engine/index/replay.go",
 		"for _, s := range root.Sealed {",
 		`for _, s := range root.Sealed {
 			if s.KeepTail {
-				if cut, err := reader.headers(ctx, s.ID, s.Length, s.Length+1, patience); err == nil && s.ID.Number >= root.ReplayFrom {
-					if _, err := reader.rebuild(ctx, s.ID, cut[0], 0, patience); err == nil {
+				if cut, err := reader.Headers(ctx, s.ID, s.Length, s.Length+1, patience); err == nil && s.ID.Number >= root.ReplayFrom {
+					if _, err := reader.Rebuild(ctx, s.ID, cut[0], 0, patience); err == nil {
 						s.Length = cut[0].End()
 					}
 				}
@@ -60,19 +59,19 @@ var bugs = []bug{
 	},
 	{
 		"a wiped disk that accepts a fenced writer",
-		"pkg/agent/pass.go",
+		"internal/agent/repair/survey.go",
 		"if learnt.Root.IsOpen() {",
 		"learnt.Granted = format.Grant{}\n\tif learnt.Root.IsOpen() {",
 	},
 	{
 		"a cleaner's copy that wins over a newer write",
-		"internal/engine/volume/clean.go",
-		"covered := false",
-		"covered := true",
+		"internal/engine/volume/cleaning.go",
+		"v.queue.overlay.Each(live.Start, live.End(),",
+		"v.queue.overlay.Each(live.Start, live.Start,",
 	},
 	{
 		"a segment freed under a snapshot",
-		"internal/engine/volume/index.go",
+		"internal/engine/index/root.go",
 		"return seg.KeepTail || seg.Snapshots != 0",
 		"return seg.KeepTail",
 	},

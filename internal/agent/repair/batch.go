@@ -1,0 +1,98 @@
+package repair
+
+import (
+	"context"
+	"errors"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+)
+
+var errHelpersFailed = errors.New("helpers did not send their part")
+
+// batch is consecutive records.
+type batch struct {
+	headers  []format.Header
+	from, to uint32
+	// shardBytes sums their ShardBytes.
+	shardBytes int
+}
+
+func newBatch(headers []format.Header) batch {
+	b := batch{headers: headers, from: headers[0].Offset, to: headers[len(headers)-1].End()}
+	for _, h := range headers {
+		b.shardBytes += int(h.ShardBytes)
+	}
+	return b
+}
+
+// each calls do with the bounds of each record that has data, within one shard of the batch.
+func (b batch) each(do func(from, to int) error) error {
+	from := 0
+	for _, h := range b.headers {
+		if to := from + int(h.ShardBytes); to > from {
+			if err := do(from, to); err != nil {
+				return err
+			}
+			from = to
+		}
+	}
+	return nil
+}
+
+// records checks rebuilt bytes against the engine's checksums.
+func (b batch) records(shard int, data []byte) ([]format.Record, error) {
+	records := make([]format.Record, len(b.headers))
+	for i, h := range b.headers {
+		var err error
+		if records[i], err = h.Rebuilt(shard, data[:h.ShardBytes]); err != nil {
+			return nil, err
+		}
+		data = data[h.ShardBytes:]
+	}
+	return records, nil
+}
+
+// pull asks helpers, all at once, for their part of a batch. It puts the answers in parts, and returns
+// who gave one.
+func (r *rebuild) pull(ctx context.Context, shards format.ShardSet, b batch, whole bool, parts [][]byte) format.ShardSet {
+	size := b.shardBytes
+	if !whole {
+		size /= r.order.Volume.Code.R
+	}
+	if size == 0 {
+		return shards
+	}
+	if r.throttle(ctx, b, size*shards.Len()) != nil {
+		return 0
+	}
+	return r.each(ctx, shards, bulkTimeout, func(ctx context.Context, shard int) error {
+		buffers.Put(r.pulled[shard])
+		r.pulled[shard] = nil
+		m, err := r.clients[shard].Project(ctx, &agentpb.ProjectRequest{
+			VolumeId: r.order.Volume.ID[:], Shard: uint32(shard), Segment: peer.SegmentMessage(r.id),
+			From: b.from, To: b.to, Lost: uint32(r.order.Shard), Whole: whole,
+		})
+		if err == nil && len(m.GetData()) != size {
+			return errHelpersFailed
+		}
+		if m.GetBusy() {
+			r.busyHelpers.Or(1 << shard)
+		} else {
+			r.busyHelpers.And(^(1 << shard))
+		}
+		parts[shard], r.pulled[shard] = m.GetData(), m.GetData()
+		return err
+	})
+}
+
+// buffer returns room for one shard of a batch, which lasts until the next.
+func (r *rebuild) buffer(shard int, b batch) []byte {
+	if cap(r.buffers[shard]) < b.shardBytes {
+		buffers.Put(r.buffers[shard])
+		r.buffers[shard] = buffers.Get(b.shardBytes)
+	}
+	return r.buffers[shard][:b.shardBytes]
+}

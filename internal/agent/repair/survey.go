@@ -1,0 +1,237 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+)
+
+// pass learns from the other shards what the log consists of, and rebuilds what its own lacks.
+type pass struct {
+	runner  *Runner
+	repair  *repair
+	helpers *helpers
+	order   Order
+
+	// clients goes by shard. At the shard's own number is its older copy, if there is one.
+	clients []agentpb.AgentClient
+	// silent is the ShardSet of those that stopped answering. They are not asked again in this pass.
+	silent atomic.Uint32
+	// busyHelpers is the ShardSet of those that engines kept busy when they last answered.
+	busyHelpers atomic.Uint32
+	shard       *shardstore.Shard
+	// attached is set if the volume has an engine, and joined if that sends this shard its writes.
+	attached, joined bool
+	// voter is the shard's own report, if no newer disk has replaced it.
+	voter *quorum.Report
+	// retry is set if the pass before failed.
+	retry bool
+}
+
+// run reports whether the shard was whole without any work.
+func (p *pass) run(ctx context.Context) (whole bool, err error) {
+	addresses := slices.Clone(p.order.Agents)
+	addresses[p.order.Shard] = p.order.Source
+	if p.clients, err = p.helpers.connect(addresses); err != nil {
+		return false, err
+	}
+	tail, current, err := p.survey(ctx)
+	if err != nil {
+		return false, err
+	}
+	select {
+	case <-p.repair.enrolled:
+	default:
+		close(p.repair.enrolled)
+	}
+	damaged := p.shard.Summary().Damaged
+	var mendErr error
+	for _, id := range damaged {
+		mendErr = errors.Join(mendErr, p.mend(ctx, id))
+	}
+	gaps := p.shard.Gaps()
+	if tail.From < tail.To && !slices.ContainsFunc(gaps, func(g shardstore.Gap) bool { return g.Segment == tail.Segment }) {
+		gaps = append(gaps, tail)
+	}
+	err = errors.Join(mendErr, p.fillAll(ctx, gaps))
+	if state := p.shard.State(); err == nil && !settled(&state) {
+		err = errors.New("no intact member of the last write set is in reach to say where the log ends")
+	}
+	if err == nil && !current {
+		err = peer.Sleep(ctx, passPause)
+	}
+	return err == nil && current && len(gaps) == 0 && len(damaged) == 0, err
+}
+
+// settled reports whether a shard knows how much of its root's open segment it must hold.
+func settled(state *format.State) bool {
+	return !state.Root.IsOpen() || state.Witness || state.AckBound != 0
+}
+
+func (p *pass) others() (shards format.ShardSet) {
+	for shard, client := range p.clients {
+		if client != nil && shard != p.order.Shard {
+			shards = shards.With(shard)
+		}
+	}
+	return shards
+}
+
+// survey brings the shard's state up to date. It returns what a member of the write set lacks of the
+// open segment, and whether the shard's root was as new as the others'.
+func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, err error) {
+	volume, index := p.order.Volume, p.order.Shard
+	answers := peer.Poll(ctx, volume, p.others(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return p.clients[shard].Inspect(ctx, peer.InspectRequest(volume.ID, shard, false))
+	})
+	if err := p.runner.agent.Store.NoticeWipe(ctx); err != nil {
+		return tail, false, err
+	}
+	// A blank disk, or one that was replaced, takes the next generation.
+	self := format.Member{Disk: p.runner.agent.Store.Disk(), Generation: answers.Claims[index].Generation + 1}
+	p.shard, err = p.runner.agent.Store.Shard(ctx, volume.ID)
+	if errors.Is(err, shardstore.ErrNoShard) && !p.order.CatchUp {
+		return tail, true, p.enrol(ctx, answers, self)
+	} else if err != nil {
+		return tail, false, err
+	}
+	own, err := peer.ReportOf(p.runner.agent.Report(p.shard), volume, index)
+	if err != nil {
+		return tail, false, err
+	}
+	reports := slices.Clone(answers.Reports)
+	reports[index] = own
+	view := quorum.Merge(volume, reports)
+	// An enrolled shard is one of the k. With k−1 others it can learn a root, and copy its older disk.
+	if !answers.Quorate() && !view.Quorate() {
+		return tail, false, answers.Err()
+	}
+	if view.Voters.Has(index) {
+		self, p.voter = own.State.Self, own
+	} else if p.order.CatchUp {
+		return tail, false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
+	}
+	self.Generation = max(self.Generation, own.State.Self.Generation)
+
+	p.attached, p.joined = view.Attached, view.Voters.Has(index) && view.Writing(index)
+	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
+	doubt := p.retry && view.Root.IsOpen() && !view.Attached
+	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || doubt && answers.Quorate()) {
+		return tail, true, p.enrol(ctx, answers, self)
+	}
+	if own.State.Witness && own.State.AckBound == 0 && view.HasRoot(index) && !view.Attached {
+		t := view.Tail()
+		tail = shardstore.Gap{Segment: view.Root.Open, From: own.Open.Synced, To: max(t.Acked, t.Decodable)}
+	}
+	return tail, view.HasRoot(index), nil
+}
+
+// enrol has k other shards record that self holds this one, and then takes over their promises. From
+// then on no write set can count an earlier disk in its place, and the segment that was open can take
+// no more, so its acknowledged part has a fixed end. An attached engine goes on in a new segment.
+func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member) error {
+	if err := seen.Err(); err != nil && p.voter == nil {
+		return err
+	}
+	volume, index := p.order.Volume, p.order.Shard
+	answers := peer.Poll(ctx, volume, seen.Answered(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return p.clients[shard].Claim(ctx, &agentpb.ClaimRequest{
+			VolumeId: volume.ID[:], Shard: uint32(shard), ClaimedShard: uint32(index), DiskId: self.Disk[:], Generation: self.Generation,
+			RootEpoch: seen.Root.Version.Epoch, RootSequence: seen.Root.Version.Sequence, KnownFormat: uint32(format.Newest),
+		})
+	})
+	if !answers.Quorate() && p.voter != nil {
+		answers.Reports[index] = p.voter
+		answers.View = quorum.Merge(volume, answers.Reports)
+	}
+	if err := answers.Err(); err != nil {
+		return err
+	}
+	learnt := format.State{
+		Volume: volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
+		Reserved: answers.Reserved, Granted: answers.Granted, ScrubbedUnix: time.Now().Unix(),
+	}
+	if p.order.MinEpoch > learnt.Granted.Epoch {
+		learnt.Granted = format.Grant{Epoch: p.order.MinEpoch}
+	}
+	if learnt.Root.IsOpen() {
+		learnt.AckBound = p.bound(ctx, answers.View)
+	}
+	var err error
+	if p.shard == nil {
+		p.shard, err = p.runner.agent.Store.Add(ctx, learnt, true)
+	}
+	if err == nil {
+		err = p.shard.Learn(ctx, learnt)
+	}
+	return err
+}
+
+// bound returns how much of the open segment can have been acknowledged, or zero. Once that has an end,
+// the shard's older disk is a witness too, and it may be the only one that never had the last record.
+func (p *pass) bound(ctx context.Context, view quorum.View) uint32 {
+	volume, index, tail := p.order.Volume, p.order.Shard, view.Tail()
+	if tail.Bound == 0 || p.clients[index] == nil {
+		return tail.Bound
+	}
+	bound := tail.Bound
+	p.each(ctx, format.ShardSet(0).With(index), peer.CallTimeout, func(ctx context.Context, _ int) error {
+		m, err := p.clients[index].Inspect(ctx, peer.InspectRequest(volume.ID, index, false))
+		if err != nil {
+			return err
+		}
+		old, err := peer.ReportOf(m, volume, index)
+		if err == nil && old.State.Witness && old.State.Root.Version == view.Root.Version && old.Open.Synced >= tail.Acked {
+			bound = min(bound, old.Open.Synced)
+		}
+		return err
+	})
+	return bound
+}
+
+// fillAll fills gaps, several at a time, and goes on past those that fail.
+func (p *pass) fillAll(ctx context.Context, gaps []shardstore.Gap) error {
+	var group errgroup.Group
+	group.SetLimit(concurrentRebuilds)
+	for _, gap := range gaps {
+		if ctx.Err() != nil {
+			break
+		}
+		group.Go(func() error { return p.fill(ctx, gap) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+// each calls the helpers in a set at once, and returns those whose call succeeded.
+func (p *pass) each(ctx context.Context, shards format.ShardSet, timeout time.Duration, call func(ctx context.Context, shard int) error) format.ShardSet {
+	var succeeded atomic.Uint32
+	var calls sync.WaitGroup
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for _, shard := range (shards &^ format.ShardSet(p.silent.Load())).List() {
+		calls.Go(func() {
+			if err := call(ctx, shard); err == nil {
+				succeeded.Or(1 << shard)
+			} else if peer.IsSilence(err) {
+				p.silent.Or(1 << shard)
+			}
+		})
+	}
+	calls.Wait()
+	return format.ShardSet(succeeded.Load())
+}

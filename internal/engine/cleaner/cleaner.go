@@ -1,0 +1,140 @@
+// Package cleaner frees the space of overwritten blocks, and takes the checkpoints that keep an attach short.
+// policy.go decides what to do, and the rest does it through a [Log].
+package cleaner
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/engine/index"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
+	"github.com/codedvolume/codedvolume/internal/format"
+)
+
+const (
+	// tick is how often the cleaner looks for work unasked.
+	tick = 2 * time.Second
+	// idleDelay is how long after the last write it goes after small amounts of garbage.
+	idleDelay = 5 * time.Second
+	// retryDelay is how long it leaves a segment that it could not read.
+	retryDelay = 10 * time.Second
+)
+
+// Log is all that the cleaner sees of an attached volume.
+type Log struct {
+	Reader *logread.Reader
+	// Observe fills in the log's usage, and returns the conditions of the same moment.
+	Observe func(*index.Usage) Conditions
+	// WithIndex calls do, which must not wait, while nothing else uses the index.
+	WithIndex func(do func(*index.Index) error) error
+	// CommitRoot returns once a new root is committed, with the number of a segment before which the
+	// index has every record that will ever be part of the log.
+	CommitRoot func(context.Context) (segment uint64, err error)
+	// Move queues a batch of copies, less the blocks that something newer has replaced. It lets users
+	// write for the garbage that this frees.
+	Move func(ctx context.Context, copies []Copy, freedBytes int64) error
+	// AppendCheckpoint queues each part as a record of its own, and returns where they are once they
+	// are synced. A part is valid until the next is asked for.
+	AppendCheckpoint func(ctx context.Context, parts iter.Seq2[[]byte, error]) ([]format.Position, error)
+	// HoldWrites says whether users' writes must keep to the cleaner's pace.
+	HoldWrites func(bool)
+}
+
+// Conditions is what the cleaner weighs, beside the log's usage.
+type Conditions struct {
+	// Writable is set if there are enough shards to write, and Scarce if one of their disks is filling up.
+	Writable, Scarce bool
+	LastWrite        time.Time
+	// SegmentBytes is the payload of a full segment.
+	SegmentBytes int64
+}
+
+// Config holds the sizes that the cleaner works with.
+type Config struct {
+	// K is the number of data shards.
+	K int
+	// RecordBytes is the payload of a full record.
+	RecordBytes int
+	// ReplayBytes is how much an attach may have to read past a small checkpoint.
+	ReplayBytes int64
+	// SlackBytes is the garbage that is left alone whatever the live data.
+	SlackBytes int64
+}
+
+// Cleaner cleans one attached volume.
+type Cleaner struct {
+	log    Log
+	config Config
+	logger *slog.Logger
+	wake   chan struct{}
+	usage  index.Usage
+	// attempts holds, by number, the segments that it has tried to drain and that still exist.
+	attempts map[uint64]attempt
+}
+
+// New returns a cleaner, which does nothing until it is run.
+func New(log Log, c Config, logger *slog.Logger) *Cleaner {
+	return &Cleaner{log: log, config: c, logger: logger, wake: make(chan struct{}, 1)}
+}
+
+// Wake has the cleaner look for work now. It never waits.
+func (c *Cleaner) Wake() {
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Run takes checkpoints and frees segments, until ctx ends.
+func (c *Cleaner) Run(ctx context.Context) {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		case <-c.wake:
+		}
+		for ctx.Err() == nil && c.doChore(ctx) {
+		}
+		c.log.HoldWrites(false)
+	}
+}
+
+// doChore does the next chore, and reports false if there is none or it fails.
+func (c *Cleaner) doChore(ctx context.Context) bool {
+	conditions := c.log.Observe(&c.usage)
+	if !conditions.Writable {
+		return false
+	}
+	c.forgetDeleted()
+	d := decide(situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, now: time.Now()})
+	c.log.HoldWrites(d.hold)
+	var err error
+	switch d.chore {
+	case rest:
+		return false
+	case dropDead:
+		_, err = c.log.CommitRoot(ctx)
+	case takeCheckpoint:
+		if err = c.checkpoint(ctx); err != nil && ctx.Err() == nil {
+			c.logger.Warn("a checkpoint cannot be taken", "reason", err)
+		}
+	case drainSegment:
+		err = c.drain(ctx, d.victim)
+	}
+	return err == nil
+}
+
+func (c *Cleaner) forgetDeleted() {
+	kept := make(map[uint64]attempt, len(c.attempts))
+	for _, seg := range c.usage.Segments {
+		if a, tried := c.attempts[seg.ID.Number]; tried {
+			kept[seg.ID.Number] = a
+		}
+	}
+	c.attempts = kept
+}

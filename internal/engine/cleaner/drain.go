@@ -1,0 +1,113 @@
+package cleaner
+
+import (
+	"context"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/engine/index"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
+	"github.com/codedvolume/codedvolume/internal/format"
+)
+
+const (
+	// bridgeBlocks is the longest run of dead blocks that is read along, to save a range.
+	bridgeBlocks = 8
+	patience     = 2 * logread.Patience
+)
+
+// Copy is a run of blocks, with where it was read from.
+type Copy struct {
+	From format.Mapping
+	Data []byte
+}
+
+// drainer copies the live blocks of one segment to the head of the log.
+type drainer struct {
+	log    Log
+	victim format.SegmentID
+	// The batch is live runs, and the pieces that fill them. Both lie in buffer.
+	copies []Copy
+	pieces []logread.Piece
+	buffer []byte
+}
+
+// drain leaves a segment with no block that a later record does not replace.
+func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
+	d := drainer{log: c.log, victim: victim.ID, buffer: make([]byte, 0, c.config.RecordBytes)}
+	var first uint32
+	err := c.log.Reader.EachRecord(ctx, victim.ID, format.FirstRecordOffset, victim.Length, patience, func(h format.Header, m format.Manifest) error {
+		err := d.gather(ctx, h.Span, m, first)
+		first += m.Blocks()
+		return err
+	})
+	if err == nil {
+		err = d.moveBatch(ctx)
+	}
+	if err == nil {
+		c.attempts[victim.ID.Number] = attempt{drained: true}
+		return nil
+	}
+	c.attempts[victim.ID.Number] = attempt{retryAt: time.Now().Add(retryDelay)}
+	// Users may have overwritten all of it meanwhile, and a root have deleted it.
+	_ = c.log.WithIndex(func(x *index.Index) error {
+		if ctx.Err() == nil && x.HasLiveBlocks(victim.ID.Number) {
+			c.logger.Warn("a segment cannot be cleaned yet", "reason", err)
+		}
+		return nil
+	})
+	return err
+}
+
+// gather adds the live blocks of a record to the batch. first counts the segment's blocks before it.
+func (d *drainer) gather(ctx context.Context, span format.Span, m format.Manifest, first uint32) error {
+	size := int(m.Blocks()) * format.BlockBytes
+	if len(d.buffer)+size > cap(d.buffer) {
+		if err := d.moveBatch(ctx); err != nil {
+			return err
+		}
+	}
+	if size > cap(d.buffer) {
+		d.buffer = make([]byte, 0, size)
+	}
+	payload := d.buffer[len(d.buffer):][:size]
+	d.buffer = d.buffer[:len(d.buffer)+size]
+	firstPiece := len(d.pieces)
+	add := func(live format.Mapping) {
+		from := (live.Index - first) * format.BlockBytes
+		end := from + live.Count*format.BlockBytes
+		d.copies = append(d.copies, Copy{live, payload[from:end]})
+		if last := len(d.pieces) - 1; last >= firstPiece && from <= d.pieces[last].From+uint32(len(d.pieces[last].Into))+bridgeBlocks*format.BlockBytes {
+			d.pieces[last].Into = payload[d.pieces[last].From:end]
+		} else {
+			d.pieces = append(d.pieces, logread.Piece{Segment: d.victim, Span: span, From: from, Into: payload[from:end]})
+		}
+	}
+	return d.log.WithIndex(func(x *index.Index) error {
+		next := first
+		for _, op := range m.Ops {
+			if op.Discard {
+				continue
+			}
+			if err := x.Live(format.Mapping{Start: op.Start, Count: op.Count, Segment: d.victim.Number, Index: next}, add); err != nil {
+				return err
+			}
+			next += op.Count
+		}
+		return nil
+	})
+}
+
+// moveBatch reads the batch and queues it.
+func (d *drainer) moveBatch(ctx context.Context) error {
+	freed := len(d.buffer)
+	for _, c := range d.copies {
+		freed -= len(c.Data)
+	}
+	err := d.log.Reader.Read(ctx, d.pieces, patience)
+	if err == nil {
+		// Even a batch that frees nothing lets users write a little.
+		err = d.log.Move(ctx, d.copies, int64(max(freed, len(d.buffer)/8)))
+	}
+	d.copies, d.pieces, d.buffer = d.copies[:0], d.pieces[:0], d.buffer[:0]
+	return err
+}

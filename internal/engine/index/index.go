@@ -1,0 +1,164 @@
+// Package index says where in a volume's log each block is, and keeps the lists that a root is made
+// from: the segments, the checkpoint and the snapshots. It holds only what the whole write set has synced.
+//
+// An Index is not safe for concurrent use. Every lookup can fail, and callers must pass that on.
+package index
+
+import (
+	"fmt"
+	"sort"
+
+	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/format"
+)
+
+// segment is the synced part of a segment.
+type segment struct {
+	format.Segment
+	holder  uint32
+	records []recordEntry
+	// blocks counts the volume's blocks that were written here, and live those still mapped.
+	blocks, live uint32
+	// smallRecords and checkpointBytes weigh in the cleaner's choice.
+	smallRecords    uint32
+	checkpointBytes int64
+}
+
+type recordEntry struct {
+	format.Span
+	firstBlock uint32
+}
+
+// Index maps a volume's blocks to records.
+type Index struct {
+	blocks blockmap.Map
+	// segments is in the log's order. The last may be open.
+	segments []*segment
+	// holders finds a segment by the number under which blocks knows it.
+	holders          []*segment
+	freeHolders      []uint32
+	liveBlocks       int64
+	sizeBytes        int64
+	written, copying bool
+	// A record with fewer blocks than smallBlocks counts as small.
+	smallBlocks uint32
+
+	checkpoint      []format.Position
+	checkpointBytes int64
+	replayFrom      uint64
+	// replayBytes estimates what an attach would read past the checkpoint.
+	replayBytes int64
+	// snapshots is never changed in place, since roots share it. The next root takes those in toTake.
+	snapshots []format.Snapshot
+	toTake    []format.SnapshotID
+}
+
+// LiveBytes returns how much of the volume is mapped.
+func (x *Index) LiveBytes() int64 { return x.liveBlocks * format.BlockBytes }
+
+// Written reports whether the log ever held a record.
+func (x *Index) Written() bool { return x.written }
+
+func (x *Index) newHolder(s format.Segment) *segment {
+	seg := &segment{Segment: s, holder: uint32(len(x.holders))}
+	if last := len(x.freeHolders) - 1; last >= 0 {
+		seg.holder, x.freeHolders = x.freeHolders[last], x.freeHolders[:last]
+		x.holders[seg.holder] = seg
+	} else {
+		x.holders = append(x.holders, seg)
+	}
+	return seg
+}
+
+func (x *Index) freeHolder(seg *segment) {
+	x.holders[seg.holder], x.freeHolders = nil, append(x.freeHolders, seg.holder)
+}
+
+func (x *Index) addSegment(s format.Segment) { x.segments = append(x.segments, x.newHolder(s)) }
+
+// search returns the place in segments of the first whose number is at least this.
+func (x *Index) search(number uint64) int {
+	return sort.Search(len(x.segments), func(i int) bool { return x.segments[i].ID.Number >= number })
+}
+
+// find returns the segment with a number, or nil.
+func (x *Index) find(number uint64) *segment {
+	if i := x.search(number); i < len(x.segments) && x.segments[i].ID.Number == number {
+		return x.segments[i]
+	}
+	return nil
+}
+
+// inTail reports whether an attach would replay a segment.
+func (x *Index) inTail(seg *segment) bool { return seg.ID.Number >= x.replayFrom }
+
+func (x *Index) displaced(e blockmap.Extent) {
+	x.holders[e.Holder].live -= e.Count
+	x.liveBlocks -= int64(e.Count)
+}
+
+func (x *Index) set(e blockmap.Extent) {
+	x.blocks.Set(e, x.displaced)
+	x.holders[e.Holder].live += e.Count
+	x.liveBlocks += int64(e.Count)
+}
+
+// addRecord notes that a record with so many blocks follows the segment's last.
+func (x *Index) addRecord(seg *segment, span format.Span, blocks uint32) error {
+	if seg.blocks+blocks > format.MaxSegmentBlocks || len(seg.records) == format.MaxSegmentRecords {
+		return fmt.Errorf("%w: segment %s holds more than a segment can", format.ErrDamaged, seg.ID)
+	}
+	seg.records = append(seg.records, recordEntry{span, seg.blocks})
+	seg.blocks += blocks
+	if blocks < x.smallBlocks {
+		seg.smallRecords++
+	}
+	x.written = true
+	return nil
+}
+
+// Open starts the segment that a committed root has opened.
+func (x *Index) Open(id format.SegmentID) {
+	x.addSegment(format.Segment{ID: id, Length: format.FirstRecordOffset})
+}
+
+// Append adds a record that the whole write set has synced to the open segment, and maps its blocks.
+func (x *Index) Append(span format.Span, m format.Manifest) error {
+	open := x.segments[len(x.segments)-1]
+	if err := x.apply(open, span, m); err != nil {
+		return err
+	}
+	open.Length = span.End()
+	return nil
+}
+
+func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
+	at := blockmap.Place{Holder: seg.holder, Index: seg.blocks}
+	if err := x.addRecord(seg, span, m.Blocks()); err != nil {
+		return err
+	}
+	seg.checkpointBytes += int64(m.CheckpointBytes)
+	x.replayBytes += replayCost(span)
+	for _, op := range m.Ops {
+		if op.Discard {
+			x.blocks.Delete(op.Start, op.Start+uint64(op.Count), x.displaced)
+			continue
+		}
+		x.set(blockmap.Extent{Start: op.Start, Count: op.Count, Place: at})
+		at.Index += op.Count
+	}
+	return nil
+}
+
+// replayCost is what an agent reads to return a record's header.
+func replayCost(span format.Span) int64 {
+	return int64(min(span.End()-span.Offset, span.HeaderBytes+format.BlockBytes))
+}
+
+// recordEnd returns the index of the block after a record's last.
+func (seg *segment) recordEnd(i int) uint32 {
+	if i+1 < len(seg.records) {
+		return seg.records[i+1].firstBlock
+	}
+	return seg.blocks
+}

@@ -1,0 +1,100 @@
+package index
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+)
+
+// The changes in this file are durable once a root that FillRoot made afterwards is committed.
+
+// ErrTooManySnapshots means that the volume has format.MaxSnapshots already.
+var ErrTooManySnapshots = errors.New("too many snapshots")
+
+// Grow raises the volume's size.
+func (x *Index) Grow(sizeBytes int64) { x.sizeBytes = max(x.sizeBytes, sizeBytes) }
+
+// Copying reports whether the volume holds only part of its first contents.
+func (x *Index) Copying() bool { return x.copying }
+
+// SetCopying changes what Copying reports.
+func (x *Index) SetCopying(copying bool) { x.copying = copying }
+
+// TakeSnapshot has the next root take a snapshot, unless it exists.
+func (x *Index) TakeSnapshot(id format.SnapshotID) error {
+	if format.FindSnapshot(x.snapshots, id) >= 0 || slices.Contains(x.toTake, id) {
+		return nil
+	}
+	if len(x.snapshots)+len(x.toTake) >= format.MaxSnapshots {
+		return ErrTooManySnapshots
+	}
+	x.toTake = append(x.toTake, id)
+	return nil
+}
+
+// DropSnapshot forgets a snapshot, if it exists, and unpins the segments that only it needed.
+func (x *Index) DropSnapshot(id format.SnapshotID) {
+	x.toTake = slices.DeleteFunc(x.toTake, func(other format.SnapshotID) bool { return other == id })
+	i := format.FindSnapshot(x.snapshots, id)
+	if i < 0 {
+		return
+	}
+	x.snapshots = slices.Concat(x.snapshots[:i], x.snapshots[i+1:])
+	older := uint64(1)<<i - 1
+	for _, seg := range x.segments {
+		seg.Snapshots = seg.Snapshots&older | seg.Snapshots>>1&^older
+	}
+}
+
+// FillRoot seals the open segment at what has been appended, takes the snapshots that are due, forgets
+// the segments that nothing needs, and describes the rest in a root whose write set is chosen already.
+func (x *Index) FillRoot(root *format.Root, now time.Time) {
+	// With every shard back, nobody is left who could have shown that cut bytes were acknowledged.
+	if root.WriteSet.Len() == len(root.Members) {
+		for _, seg := range x.segments {
+			seg.KeepTail = false
+		}
+	}
+	for _, id := range x.toTake {
+		x.pin(id, now)
+	}
+	x.toTake = nil
+	x.dropDead()
+	root.SizeBytes, root.Written, root.Copying = x.sizeBytes, x.written, x.copying
+	root.Checkpoint, root.ReplayFrom, root.Snapshots = x.checkpoint, x.replayFrom, x.snapshots
+	for _, seg := range x.segments {
+		root.Sealed = append(root.Sealed, seg.Segment)
+	}
+}
+
+// pin adds a snapshot, which keeps all that an attach would need of the log.
+func (x *Index) pin(id format.SnapshotID, now time.Time) {
+	for _, seg := range x.segments {
+		if !x.spent(seg) {
+			seg.Snapshots |= 1 << len(x.snapshots)
+		}
+	}
+	x.snapshots = append(slices.Clip(x.snapshots), format.Snapshot{
+		ID: id, SizeBytes: x.sizeBytes, TakenUnixNano: now.UnixNano(), Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
+	})
+}
+
+// spent reports whether the volume as it is now has no use for a sealed segment.
+func (x *Index) spent(seg *segment) bool {
+	return seg.Length == format.FirstRecordOffset || (seg.live == 0 && !x.inTail(seg))
+}
+
+// pinned reports whether a segment stays whatever is live in it, so that cleaning it would gain nothing.
+func (seg *segment) pinned() bool { return seg.KeepTail || seg.Snapshots != 0 }
+
+func (x *Index) dropDead() {
+	x.segments = slices.DeleteFunc(x.segments, func(seg *segment) bool {
+		dead := x.spent(seg) && !seg.pinned()
+		if dead {
+			x.freeHolder(seg)
+		}
+		return dead
+	})
+}

@@ -1,0 +1,75 @@
+package logread
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/quorum"
+)
+
+// UndecidedError says that the shards in reach cannot tell where the log ends. More shards may.
+type UndecidedError struct{ error }
+
+// End is where a log ends.
+type End struct {
+	// Segment is the root's open segment, at the length that is part of the log. It is zero for a closed root.
+	Segment format.Segment
+	// Doubt, unless nil, names a record that is kept because it may have been acknowledged, although it
+	// cannot be read. Members of the write set that are out of reach may have it, or may prove that it
+	// was never acknowledged. So an engine waits for them before it records this end.
+	Doubt error
+}
+
+// FindEnd decides where the log of the view's newest root ends. No engine may be able to append to the
+// shards in the view.
+//
+// The shards' reports give the longest prefix that k of them hold. Holding a record is not decoding it,
+// since a copy may be damaged, and keeping an unreadable record would hide the flushed blocks that it
+// overwrites. So the records that may never have been acknowledged are read. An unreadable one ends the
+// log if a witness proves that it was not acknowledged.
+func (r *Reader) FindEnd(ctx context.Context, view quorum.View, patience time.Duration) (End, error) {
+	root := view.Root
+	if !root.IsOpen() {
+		return End{}, nil
+	}
+	tail := view.Tail()
+	length, err := tail.End()
+	if err != nil {
+		return End{}, UndecidedError{fmt.Errorf("%w: shards %v answer, and the last write set was %v", err, view.Voters.List(), root.WriteSet.List())}
+	}
+	end, answered := End{Segment: format.Segment{ID: root.Open, Length: length}}, view.Answered()
+
+	// weigh returns nil if err is about a record that stays in the log all the same.
+	weigh := func(err error) error {
+		var unreadable *UnreadableError
+		if !errors.As(err, &unreadable) || unreadable.silent&answered != 0 || unreadable.Offset >= tail.Bound {
+			return err
+		}
+		if end.Doubt == nil && root.WriteSet&^answered != 0 {
+			end.Doubt = UndecidedError{err}
+		}
+		return nil
+	}
+	var payload []byte
+	err = weigh(r.EachRecord(ctx, root.Open, tail.Acked, length, patience, func(h format.Header, _ format.Manifest) error {
+		size := int(h.ShardBytes) * r.info.Code.K
+		payload = slices.Grow(payload[:0], size)[:size]
+		return weigh(r.Read(ctx, []Piece{{root.Open, h.Span, 0, payload}}, patience))
+	}))
+	if unreadable := new(*UnreadableError); errors.As(err, unreadable) && (*unreadable).silent&answered == 0 {
+		end.Segment.Length = (*unreadable).Offset
+	} else if err != nil {
+		return End{}, err
+	}
+
+	for _, report := range view.Reports {
+		if report != nil && report.State.Root.Open == root.Open && report.Open.Synced > end.Segment.Length {
+			end.Segment.KeepTail = root.WriteSet&^view.Voters != 0
+		}
+	}
+	return end, nil
+}

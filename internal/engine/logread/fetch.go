@@ -1,0 +1,246 @@
+package logread
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+)
+
+const (
+	// callsPerAgent bounds the Read calls under way to one agent. What comes meanwhile shares the next.
+	callsPerAgent = 3
+	// batchBytes ends a call's list of ranges, which keeps small reads from waiting behind large ones.
+	batchBytes = 512 << 10
+	// A call costs more CPU than several blocks do. So while one of under fullCallBlocks is under way, fewer
+	// than that wait for its end and share the next, unless it takes longer than gatherDelay.
+	fullCallBlocks = 32
+	gatherDelay    = 5 * time.Millisecond
+	// shunDelay is how long reads go around an agent that was too slow.
+	shunDelay = 10 * time.Second
+)
+
+// Source is where one shard is read: an agent, or a directory.
+type Source interface {
+	Read(context.Context, *agentpb.ReadRequest) (*agentpb.ReadResponse, error)
+	Headers(context.Context, *agentpb.HeadersRequest, ...grpc.CallOption) (*agentpb.HeadersResponse, error)
+}
+
+type outcome int
+
+const (
+	silent outcome = iota
+	fetched
+	missing
+	damaged
+)
+
+// fetch is a run of blocks of one shard of a record.
+type fetch struct {
+	stripe        *stripe
+	shard         int
+	first, blocks uint32
+	waiter        *waiter
+	// arrived is set by the read that has received the fetch.
+	arrived bool
+
+	// These belong to the fetcher until it sends the fetch to waiter.done.
+	outcome outcome
+	data    []byte
+	answer  *answer
+}
+
+// waiter is a read that waits for several fetches.
+type waiter struct {
+	done      chan *fetch
+	abandoned atomic.Bool
+}
+
+// fetcher batches the reads of one shard.
+type fetcher struct {
+	reader *Reader
+	shard  int
+
+	mu        sync.Mutex
+	source    Source
+	down      bool
+	shunUntil time.Time
+
+	queue        []*fetch
+	queuedBlocks uint32
+	// calls counts the workers, and fullCalls those of them that wait for a full call.
+	calls, fullCalls int
+	// gathering, unless nil, ends the wait of what is queued.
+	gathering *time.Timer
+}
+
+func (f *fetcher) setSource(s Source) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.source, f.down, f.shunUntil = s, false, time.Time{}
+}
+
+func (f *fetcher) setDown(down bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.down = down
+}
+
+func (f *fetcher) shun() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.shunUntil = time.Now().Add(shunDelay)
+}
+
+// state returns the shard's source, and whether reads should try the others first.
+func (f *fetcher) state(now time.Time) (s Source, suspect bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.source, f.source == nil || f.down || now.Before(f.shunUntil)
+}
+
+func (f *fetcher) submit(item *fetch) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.queue, f.queuedBlocks = append(f.queue, item), f.queuedBlocks+item.blocks
+}
+
+// start makes sure that what was submitted gets sent.
+func (f *fetcher) start() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.startWorker(false)
+}
+
+// startWorker sends the queued reads now, unless a call is in flight that they can follow as one batch.
+// The caller holds mu.
+func (f *fetcher) startWorker(overdue bool) {
+	switch {
+	case len(f.queue) == 0 || f.calls == callsPerAgent:
+	case overdue || f.calls == f.fullCalls || f.queuedBlocks >= fullCallBlocks:
+		f.calls++
+		go f.work()
+	case f.gathering == nil:
+		f.gathering = time.AfterFunc(gatherDelay, func() {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			f.startWorker(true)
+		})
+	}
+}
+
+func (f *fetcher) work() {
+	for c := f.take(call{}); len(c.batch) > 0; c = f.take(c) {
+		if c.source != nil {
+			f.send(c)
+		}
+		for _, item := range c.batch {
+			item.waiter.done <- item
+		}
+	}
+}
+
+// call is the fetches that travel together.
+type call struct {
+	source Source
+	batch  []*fetch
+	blocks uint32
+}
+
+// take returns the call that follows a worker's last. If its batch is empty the worker has stopped.
+func (f *fetcher) take(last call) call {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.gathering != nil {
+		f.gathering.Stop()
+		f.gathering = nil
+	}
+	next, taken := call{source: f.source}, 0
+	for ; taken < len(f.queue) && len(next.batch) < peer.MaxReadRanges && next.blocks*format.BlockBytes < batchBytes; taken++ {
+		item := f.queue[taken]
+		if f.queuedBlocks -= item.blocks; !item.waiter.abandoned.Load() {
+			next.batch, next.blocks = append(next.batch, item), next.blocks+item.blocks
+		}
+	}
+	clear(f.queue[:taken])
+	f.queue = f.queue[taken:]
+	if last.blocks >= fullCallBlocks {
+		f.fullCalls--
+	}
+	if next.blocks >= fullCallBlocks {
+		f.fullCalls++
+	}
+	if len(next.batch) == 0 {
+		f.calls--
+	}
+	f.startWorker(false)
+	return next
+}
+
+func (f *fetcher) send(c call) {
+	r, batch := f.reader, c.batch
+	request := &agentpb.ReadRequest{VolumeId: r.info.ID[:], Shard: uint32(f.shard), Epoch: r.epoch, Ranges: make([]*agentpb.ReadRange, len(batch))}
+	for i, item := range batch {
+		id, span := item.stripe.Segment, item.stripe.Span
+		request.Ranges[i] = &agentpb.ReadRange{
+			SegmentEpoch: id.Epoch, SegmentNumber: id.Number,
+			RecordOffset: span.Offset, HeaderBytes: span.HeaderBytes, ShardBytes: span.ShardBytes,
+			FirstBlock: item.first, Blocks: item.blocks,
+		}
+	}
+	ctx, cancel := context.WithTimeout(r.life, MaxPatience)
+	defer cancel()
+	response, err := c.source.Read(ctx, request)
+	if peer.IsFenced(err) {
+		r.fenced()
+	}
+	if err != nil || len(response.GetOutcomes()) != len(batch) {
+		return
+	}
+	answer := &answer{sums: response.GetChecksums(), rest: response.GetData(), buffer: response.GetData()}
+	for i, item := range batch {
+		switch response.GetOutcomes()[i] {
+		case agentpb.Outcome_OUTCOME_READ:
+			item.accept(r.info.ID, answer)
+		case agentpb.Outcome_OUTCOME_DAMAGED:
+			item.outcome = damaged
+		default:
+			item.outcome = missing
+		}
+	}
+}
+
+// answer is the bytes that one call returned. Its buffer is recycled when every fetch in it has been
+// used, and is left to the garbage collector if a read gives up.
+type answer struct {
+	sums, rest, buffer []byte
+	users              atomic.Int32
+}
+
+// accept takes the fetch's checksums and blocks from the front of an answer, and checks them.
+func (item *fetch) accept(volume format.VolumeID, a *answer) {
+	span := item.stripe.Span
+	sumBytes, dataBytes := int(item.blocks)*format.ChecksumBytes, int(span.RangeBytes(item.first, item.blocks))
+	if sumBytes > len(a.sums) || dataBytes > len(a.rest) {
+		return
+	}
+	// The agent has checked these, so a failure here is the way's fault and worth another try.
+	if format.RecordSeed(volume, item.stripe.Segment, span.Offset).Verify(item.shard, item.first, a.sums[:sumBytes], a.rest[:dataBytes]) == nil {
+		item.outcome, item.data, item.answer = fetched, a.rest[:dataBytes], a
+		a.users.Add(1)
+	}
+	a.sums, a.rest = a.sums[sumBytes:], a.rest[dataBytes:]
+}
+
+func (item *fetch) release() {
+	if item.data = nil; item.answer.users.Add(-1) == 0 {
+		buffers.Put(item.answer.buffer)
+	}
+}

@@ -1,0 +1,281 @@
+// Package logread reads a volume's log from whichever shards have it, and finds where the log ends.
+// An attach, a clone and an export all read through it. It changes nothing that is stored.
+package logread
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+const (
+	// Patience is how long a first attempt waits for an agent before it decodes from the others.
+	Patience = 2 * time.Second
+	// MaxPatience is how long any attempt does.
+	MaxPatience = 30 * time.Second
+)
+
+// MorePatience returns the patience of the attempt that follows one that failed.
+func MorePatience(patience time.Duration) time.Duration { return min(2*patience, MaxPatience) }
+
+// Piece is a range of a record's payload, and where it is wanted.
+type Piece struct {
+	Segment format.SegmentID
+	Span    format.Span
+	// From is an offset in the payload.
+	From uint32
+	Into []byte
+}
+
+// Reader reads records from whichever shards have them. Each call makes one attempt. It is safe for
+// concurrent use.
+type Reader struct {
+	info     format.Volume
+	code     *msrcode.Code
+	life     context.Context //nolint:containedctx // A call serves many readers, so none of theirs may end it.
+	epoch    uint64
+	fenced   func()
+	fetchers []*fetcher
+	decoded  decoded
+}
+
+// New returns a reader with no sources, whose calls end with life. No engine's epoch shuts it out.
+func New(life context.Context, info format.Volume, code *msrcode.Code) *Reader {
+	r := &Reader{info: info, code: code, life: life, epoch: math.MaxUint64, fenced: func() {}}
+	for shard := range info.Shards() {
+		r.fetchers = append(r.fetchers, &fetcher{reader: r, shard: shard})
+	}
+	return r
+}
+
+// ReadAs makes the reads those of the engine with an epoch. Agents refuse them once a newer one has
+// attached, and fenced is then called. It must precede the first read.
+func (r *Reader) ReadAs(epoch uint64, fenced func()) { r.epoch, r.fenced = epoch, fenced }
+
+// SetSource says where a shard is read, or with nil that it is nowhere.
+func (r *Reader) SetSource(shard int, s Source) { r.fetchers[shard].setSource(s) }
+
+// SetDown says whether a shard is thought to be out of reach, so that reads try the others first.
+func (r *Reader) SetDown(shard int, down bool) { r.fetchers[shard].setDown(down) }
+
+// UnreadableError says that too few shards gave a record, and what is wrong with the others.
+type UnreadableError struct {
+	segment                  format.SegmentID
+	Offset                   uint32
+	silent, missing, damaged format.ShardSet
+}
+
+func (e *UnreadableError) Error() string {
+	text := fmt.Sprintf("the record at offset %d of segment %s cannot be read", e.Offset, e.segment)
+	for _, group := range [...]struct {
+		shards format.ShardSet
+		what   string
+	}{{e.silent, "do not answer"}, {e.missing, "lack it"}, {e.damaged, "hold it damaged"}} {
+		if group.shards != 0 {
+			text += fmt.Sprintf("; shards %v %s", group.shards.List(), group.what)
+		}
+	}
+	return text
+}
+
+// MayPass reports whether an error can go away when agents return or catch up.
+func (r *Reader) MayPass(err error) bool {
+	var unreadable *UnreadableError
+	return errors.As(err, &unreadable) && unreadable.damaged.Len() <= r.info.Code.R
+}
+
+// Prefer has reads try these shards before the others.
+func (r *Reader) Prefer(shards format.ShardSet) {
+	for shard, f := range r.fetchers {
+		f.setDown(!shards.Has(shard))
+	}
+}
+
+func (r *Reader) suspects() (shards format.ShardSet) {
+	now := time.Now()
+	for shard, f := range r.fetchers {
+		if _, suspect := f.state(now); suspect {
+			shards = shards.With(shard)
+		}
+	}
+	return shards
+}
+
+// Read fills pieces. An agent that takes longer than patience is read around.
+func (r *Reader) Read(ctx context.Context, pieces []Piece, patience time.Duration) error {
+	suspects := r.suspects()
+	stripes := make([]*stripe, 0, len(pieces))
+	for _, p := range pieces {
+		// A record of discards alone has no payload.
+		if len(p.Into) > 0 {
+			stripes = append(stripes, &stripe{Piece: p, avoided: suspects})
+		}
+	}
+	// A stripe stays for another round only if one more of its shards has failed.
+	for len(stripes) > 0 {
+		var needs []*fetch
+		var planned []*stripe
+		for _, s := range stripes {
+			if s.plan(r.code) {
+				needs, planned = append(needs, s.needs(r.code)...), append(planned, s)
+			} else if err := r.readByBlock(ctx, s, patience); err != nil {
+				return err
+			}
+		}
+		if err := r.fetchAll(ctx, needs, patience); err != nil {
+			return err
+		}
+		stripes = stripes[:0]
+		for _, s := range planned {
+			if len(s.steps) == 0 {
+				stripes = append(stripes, s)
+			} else if err := s.assemble(r.code); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// readByBlock is the last resort of a stripe: shards that are damaged in different places may still
+// give every block between them.
+func (r *Reader) readByBlock(ctx context.Context, s *stripe, patience time.Duration) error {
+	if s.damaged == 0 || len(s.Into) <= format.BlockBytes {
+		return &UnreadableError{s.Segment, s.Span.Offset, s.silent, s.failed &^ s.silent &^ s.damaged, s.damaged}
+	}
+	var blocks []Piece
+	for done := 0; done < len(s.Into); done += format.BlockBytes {
+		blocks = append(blocks, Piece{s.Segment, s.Span, s.From + uint32(done), s.Into[done:min(done+format.BlockBytes, len(s.Into))]})
+	}
+	return r.Read(ctx, blocks, patience)
+}
+
+// fetchAll tells each fetch's stripe how it ended.
+func (r *Reader) fetchAll(ctx context.Context, needs []*fetch, patience time.Duration) error {
+	w := &waiter{done: make(chan *fetch, len(needs))}
+	defer w.abandoned.Store(true)
+	var asked format.ShardSet
+	for _, f := range needs {
+		f.waiter, asked = w, asked.With(f.shard)
+		r.fetchers[f.shard].submit(f)
+	}
+	for _, shard := range asked.List() {
+		r.fetchers[shard].start()
+	}
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for range needs {
+		select {
+		case f := <-w.done:
+			f.arrived = true
+			f.stripe.record(f, f.outcome)
+			timer.Reset(patience)
+		case <-timer.C:
+			for _, f := range needs {
+				if !f.arrived {
+					f.stripe.record(f, silent)
+					r.fetchers[f.shard].shun()
+				}
+			}
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// Headers returns the headers of some of the records from an offset on, at least one.
+func (r *Reader) Headers(ctx context.Context, id format.SegmentID, from, to uint32, patience time.Duration) ([]format.Header, error) {
+	failure := &UnreadableError{segment: id, Offset: from}
+	suspects := r.suspects()
+	everyone := format.AllShards(r.info.Shards())
+	for _, shard := range append((everyone &^ suspects).List(), suspects.List()...) {
+		m, err := r.askHeaders(ctx, shard, &agentpb.HeadersRequest{
+			VolumeId: r.info.ID[:], Shard: uint32(shard), Segment: peer.SegmentMessage(id), From: from, To: to,
+		}, patience)
+		if headers := format.DecodeHeaders(&r.info, id, from, to, m.GetHeaders()); len(headers) > 0 {
+			return headers, nil
+		}
+		if ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		if err != nil {
+			failure.silent = failure.silent.With(shard)
+		} else {
+			failure.missing = failure.missing.With(shard)
+		}
+	}
+	return nil, failure
+}
+
+var errNoSource = errors.New("the shard has no agent")
+
+func (r *Reader) askHeaders(ctx context.Context, shard int, request *agentpb.HeadersRequest, patience time.Duration) (*agentpb.HeadersResponse, error) {
+	s, _ := r.fetchers[shard].state(time.Time{})
+	if s == nil {
+		return nil, errNoSource
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	m, err := s.Headers(ctx, request)
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		r.fetchers[shard].shun()
+	}
+	return m, err
+}
+
+// EachRecord calls visit with the header and manifest of each record that starts in a range of a segment.
+func (r *Reader) EachRecord(ctx context.Context, id format.SegmentID, from, to uint32, patience time.Duration,
+	visit func(format.Header, format.Manifest) error,
+) error {
+	for from < to {
+		headers, err := r.Headers(ctx, id, from, to, patience)
+		if err != nil {
+			return err
+		}
+		for _, h := range headers {
+			m, err := format.DecodeManifest(h.Manifest(r.info.Shards()), uint64(h.ShardBytes)*uint64(r.info.Code.K))
+			if err == nil {
+				err = r.CheckSpan(h.Span, 0)
+			}
+			if err != nil {
+				return fmt.Errorf("the record at offset %d of segment %s: %w", h.Offset, id, err)
+			}
+			if err := visit(h, m); err != nil {
+				return err
+			}
+			from = h.End()
+		}
+	}
+	return nil
+}
+
+// CheckSpan checks that a record of this code can lie so and hold so many blocks.
+func (r *Reader) CheckSpan(span format.Span, blocks uint32) error {
+	if !span.Valid() || int(span.ShardBytes)%r.code.SubChunks() != 0 || int(blocks)*format.BlockBytes > int(span.ShardBytes)*r.info.Code.K {
+		return fmt.Errorf("%w: no record has the shape %+v and %d blocks", format.ErrDamaged, span, blocks)
+	}
+	return nil
+}
+
+// Rebuild returns one shard of a record, from the others.
+func (r *Reader) Rebuild(ctx context.Context, id format.SegmentID, h format.Header, shard int, patience time.Duration) (format.Record, error) {
+	size := int(h.ShardBytes)
+	buffer := make([]byte, size*r.info.Shards())
+	if err := r.Read(ctx, []Piece{{id, h.Span, 0, buffer[:size*r.info.Code.K]}}, patience); err != nil {
+		return format.Record{}, err
+	}
+	shards, err := format.EncodeStripe(r.code, buffer, size)
+	if err != nil {
+		return format.Record{}, err
+	}
+	return h.Rebuilt(shard, shards[shard])
+}

@@ -1,0 +1,114 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/engine/agentlink"
+	"github.com/codedvolume/codedvolume/internal/engine/backoff"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// contact is one goroutine's way to a volume that it has not attached. Attach and ReadSnapshot start from it.
+type contact struct {
+	config Config
+	info   format.Volume
+	code   *msrcode.Code
+	tuning Tuning
+	log    *slog.Logger
+	life   *lifetime
+	reader *logread.Reader
+	links  *agentlink.Links
+	// reason is the last for which it had to wait.
+	reason string
+}
+
+func newContact(config Config) (*contact, error) {
+	info, code, err := format.Resolve(config.Volume)
+	if err != nil {
+		return nil, err
+	}
+	c := &contact{
+		config: config, info: info, code: code, tuning: config.Tuning.resolve(code), life: newLifetime(),
+		log: cmp.Or(config.Logger, slog.Default()).With("volume", info.Name),
+	}
+	dial := config.Dial
+	if dial == nil {
+		dial = peer.GRPC(config.DialOptions...)
+	}
+	c.reader = logread.New(c.life, info, code)
+	c.links = agentlink.New(c.life, info, dial, c.reader, c.log)
+	return c, nil
+}
+
+// release lets go of the agents.
+func (c *contact) release(cause error) {
+	c.life.end(cause)
+	c.life.wait(c.links.All())
+}
+
+// notYetError is a reason to try again.
+type notYetError struct{ error }
+
+// persist makes attempts, each with the agents' present addresses, while they fail for a reason that may pass.
+func (c *contact) persist(ctx context.Context, attempt func(patience time.Duration) error) error {
+	var delay time.Duration
+	for patience := logread.Patience; ; patience = logread.MorePatience(patience) {
+		addresses, err := c.addresses()
+		if err != nil {
+			return err
+		}
+		for _, old := range c.links.Readdress(addresses) {
+			c.life.goroutines.Go(old.Close)
+		}
+		err = attempt(patience)
+		if ended := c.life.cause(); ended != nil {
+			return ended
+		}
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() == nil {
+			if !errors.As(err, &notYetError{}) && !errors.As(err, &logread.UndecidedError{}) && !c.reader.MayPass(err) {
+				return err
+			}
+			c.explain(err.Error())
+		}
+		if delay = backoff.Next(delay); peer.Sleep(ctx, delay) != nil {
+			return c.gaveUp(ctx)
+		}
+	}
+}
+
+func (c *contact) addresses() ([]string, error) {
+	addresses := c.config.Agents
+	if c.config.CurrentAgents != nil {
+		addresses = c.config.CurrentAgents()
+	}
+	if len(addresses) != c.info.Shards() {
+		return nil, fmt.Errorf("it has %d shards, and %d agents are listed", c.info.Shards(), len(addresses))
+	}
+	return addresses, nil
+}
+
+func (c *contact) gaveUp(ctx context.Context) error {
+	return fmt.Errorf("%w: %s", ctx.Err(), cmp.Or(c.reason, "the agents did not answer"))
+}
+
+func (c *contact) explain(reason string) {
+	if reason == c.reason {
+		return
+	}
+	c.reason = reason
+	c.log.Warn("waiting for agents", "reason", reason)
+	if c.config.OnWait != nil {
+		c.config.OnWait(reason)
+	}
+}

@@ -1,0 +1,58 @@
+package agent
+
+import (
+	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+)
+
+// detail says how much of a shard's state a report has.
+type detail struct {
+	// withRoot includes the lists that grow with the volume.
+	withRoot bool
+	// known is the newest format version that the caller can read.
+	known format.Version
+}
+
+var (
+	briefly = detail{known: format.Newest}
+	inFull  = detail{withRoot: true, known: format.Newest}
+)
+
+func (s *service) report(shard *shardstore.Shard, d detail) *agentpb.ShardReport {
+	// The repair is read first, so that one which has ended is never shown beside the gaps it filled.
+	m := &agentpb.ShardReport{}
+	m.Repair, m.EarlierRepair = s.repairs.Reports(shard.Volume.ID)
+	s.mu.Lock()
+	writers := s.writers[shard.Volume.ID]
+	m.Attached, m.InStep = writers != nil, writers.inStep()
+	s.mu.Unlock()
+	m.Scrubbing, m.Space = s.scrubber.Has(shard), s.space()
+	sum := shard.Summary()
+	if !d.withRoot {
+		sum.State.Root = sum.State.Root.Brief()
+	}
+	m.KnownFormat = uint32(max(s.maxFormat, sum.State.Root.Format))
+	// An older client gives up on a whole Status if it cannot read one shard's state.
+	sum.State.Root.Format = min(sum.State.Root.Format, d.known)
+	m.State, m.OpenLength, m.OpenAcked = format.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
+	m.StoredBytes, m.MissingBytes, m.DamagedSegments = sum.StoredBytes, sum.MissingBytes, uint32(len(sum.Damaged))
+	return m
+}
+
+// space says how much of the reserve is in use. The reserve is a sixteenth of the disk, between 64 MiB
+// and 2 GiB, and at most half of it.
+func (s *service) space() agentpb.Space {
+	capacity, free, err := s.store.Space()
+	reserve := min(max(capacity/16, 64<<20), 2<<30, capacity/2)
+	switch {
+	case err != nil:
+		return agentpb.Space_SPACE_UNSPECIFIED
+	case free < reserve/2:
+		return agentpb.Space_SPACE_EXHAUSTED
+	case free < reserve:
+		return agentpb.Space_SPACE_LOW
+	default:
+		return agentpb.Space_SPACE_AMPLE
+	}
+}
