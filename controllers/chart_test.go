@@ -29,6 +29,8 @@ func TestTheChartsNotesRunAsPrinted(t *testing.T) {
 const unusualValues = `
 image: {repository: mirror.example/product, tag: v9}
 dataDir: /mnt/shards
+maxFormatVersion: 1
+repair: {bytesPerSecond: 10Mi}
 kubeletDir: /opt/k0s/kubelet
 sidecars:
   provisioner: {image: mirror.example/provisioner}
@@ -103,6 +105,7 @@ func TestTheChartsValuesReachItsPods(t *testing.T) {
 	sh.must(yaml.UnmarshalStrict([]byte(config.Data["manager.yaml"]), &options))
 	placed("agent", options.Agent.NodeSelector, options.Agent.Tolerations, "disks")
 	same("an agent's directories", hostPaths(options.agentSpec("n0")), []string{"/mnt/shards"})
+	same("an agent's arguments", options.Agent.Args, []string{"--repair-rate=10Mi", "--max-format-version=1"})
 }
 
 func hostPaths(pod corev1.PodSpec) (paths []string) {
@@ -126,6 +129,7 @@ func TestTheChartRefusesMistypedValuesByName(t *testing.T) {
 		"failover.enabled=no":                      "/failover/enabled'.*want boolean",
 		"csiNode.tolerations=all":                  "/csiNode/tolerations'.*want array",
 		"agent.nodeSelector.storage=true":          "/agent/nodeSelector/storage'.*want string",
+		"maxFormatVersion=9":                       "/maxFormatVersion'.*maximum",
 		"repair.bytesPerSecond=100MB":              "/repair/bytesPerSecond'.*does not match",
 		"storageClass.reclaimPolicy=retain":        "/storageClass/reclaimPolicy'.*'Delete', 'Retain'",
 	} {

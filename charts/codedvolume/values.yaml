@@ -14,6 +14,10 @@ kubeletDir: /var/lib/kubelet
 # How much of a disk may be promised to volumes. 100 turns thin provisioning off.
 overcommitPercent: 200
 
+# The newest stored format that volumes may rise to. 0 is the newest that this build knows. Set it to the
+# earlier release's during an upgrade to keep the way back open. It never lowers a volume's version.
+maxFormatVersion: 0
+
 repair:
   # How many shards a node rebuilds at once.
   perNode: 2

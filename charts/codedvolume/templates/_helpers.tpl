@@ -90,7 +90,7 @@ pods:
 agent:
   dataDir: {{ .Values.dataDir | quote }}
   port: 7000
-  args: [{{ with .Values.repair.bytesPerSecond }}"--repair-rate={{ . }}"{{ end }}]
+  args: [{{ with .Values.repair.bytesPerSecond }}"--repair-rate={{ . }}",{{ end }}{{ with .Values.maxFormatVersion }}"--max-format-version={{ . }}"{{ end }}]
   nodeSelector: {{ toJson .Values.agent.nodeSelector }}
   tolerations: {{ toJson .Values.agent.tolerations }}
   resources: {{ toJson .Values.agent.resources }}
