@@ -29,10 +29,10 @@ linters:
         data-path:
           files:
             - "**/pkg/**"
-            - "**/internal/{agent,coding,engine,format,quorum,transport}/**"
+            - "**/internal/{agent,coding,engine,format,manager,quorum,transport}/**"
           deny:
-            - {pkg: k8s.io, desc: the data path runs with no cluster}
-            - {pkg: sigs.k8s.io, desc: the data path runs with no cluster}
+            - {pkg: k8s.io, desc: the data path and the policy run with no cluster}
+            - {pkg: sigs.k8s.io, desc: the data path and the policy run with no cluster}
     exhaustive:
       default-signifies-exhaustive: true
     nolintlint:

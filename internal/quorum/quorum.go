@@ -83,6 +83,22 @@ func (v View) HasRoot(shard int) bool {
 	return v.Reports[shard] != nil && v.Reports[shard].State.Root.Version == v.Root.Version
 }
 
+// Format returns the version that the volume is bound to. That is the newest root's, unless that root
+// tried to raise it and was never committed: nothing was written under it, and one of its members still has
+// an older version. The agents may have been taken back to an older build since.
+func (v View) Format() format.Version {
+	bound := v.Root.Format
+	for shard, r := range v.Reports {
+		switch {
+		case v.HasRoot(shard) && r.Open.Synced > format.FirstRecordOffset:
+			return v.Root.Format
+		case v.Voters.Has(shard) && v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self:
+			bound = min(bound, r.State.Root.Format)
+		}
+	}
+	return bound
+}
+
 // Tail describes the newest root's open segment by three offsets.
 type Tail struct {
 	// Acked is known to have been acknowledged.

@@ -105,15 +105,18 @@ func (s *service) Repair(ctx context.Context, m *agentpb.RepairRequest) (*agentp
 }
 
 func (s *service) Inspect(ctx context.Context, r *agentpb.InspectRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.knownShard(ctx, r)
+	shard, err := s.presentShard(ctx, r)
 	if err != nil {
 		return nil, err
+	}
+	if err := shard.CheckKnown(format.Announced(r.GetKnownFormat())); err != nil {
+		return nil, asStatus(err)
 	}
 	return s.report(shard, detail{r.GetWithRoot(), format.Newest}), nil
 }
 
 func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.knownShard(ctx, r)
+	shard, err := s.presentShard(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -121,10 +124,10 @@ func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.
 	if grant.Epoch == 0 || grant.Token == 0 {
 		return nil, invalid(errors.New("a grant needs an epoch and a token"))
 	}
-	if r.GetReserve() {
-		err = shard.Reserve(ctx, grant)
+	if known := format.Announced(r.GetKnownFormat()); r.GetReserve() {
+		err = shard.Reserve(ctx, grant, known)
 	} else {
-		err = shard.Fence(ctx, grant)
+		err = shard.Fence(ctx, grant, known)
 	}
 	if err != nil {
 		return nil, asStatus(err)
@@ -133,7 +136,7 @@ func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.
 }
 
 func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.ShardReport, error) {
-	shard, err := s.knownShard(ctx, r)
+	shard, err := s.presentShard(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +145,7 @@ func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.
 	}
 	member := format.Member{Disk: DiskID(r.GetDiskId()), Generation: r.GetGeneration()}
 	seen := format.RootVersion{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
-	if err := shard.Claim(ctx, int(r.GetClaimedShard()), member, seen); err != nil {
+	if err := shard.Claim(ctx, int(r.GetClaimedShard()), member, seen, format.Announced(r.GetKnownFormat())); err != nil {
 		return nil, asStatus(err)
 	}
 	return s.report(shard, inFull), nil

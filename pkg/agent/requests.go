@@ -101,22 +101,3 @@ func (s *service) presentShard(ctx context.Context, r shardRequest) (*shardstore
 	}
 	return s.shard(ctx, r)
 }
-
-type versionedRequest interface {
-	shardRequest
-	GetKnownFormat() uint32
-}
-
-// knownShard is presentShard for an engine or a replacement. One that cannot read the shard's format is
-// refused before it can fence or freeze anything.
-func (s *service) knownShard(ctx context.Context, r versionedRequest) (*shardstore.Shard, error) {
-	shard, err := s.presentShard(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	if known, stored := format.Announced(r.GetKnownFormat()), shard.State().Root.Format; known < stored {
-		return nil, status.Errorf(codes.FailedPrecondition,
-			"volume %s has format version %d, and the caller's build knows only version %d, so use a newer one", shard.Volume.Name, stored, known)
-	}
-	return shard, nil
-}

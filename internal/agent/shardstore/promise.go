@@ -40,6 +40,26 @@ func (s *Shard) update(ctx context.Context, edit func(state *format.State) error
 	})
 }
 
+// updateFor is update for a caller that knows the format up to a version. One that could not read the
+// shard is refused before it fences or freezes anything.
+func (s *Shard) updateFor(ctx context.Context, known format.Version, edit func(state *format.State) error) error {
+	return s.update(ctx, func(state *format.State) error {
+		if err := s.CheckKnown(known); err != nil {
+			return err
+		}
+		return edit(state)
+	})
+}
+
+// CheckKnown returns an error if the shard has a newer format than a caller knows.
+func (s *Shard) CheckKnown(known format.Version) error {
+	if stored := s.State().Root.Format; known < stored {
+		return fmt.Errorf("%w: volume %s has format version %d, and the caller's build knows only version %d, so use a newer one",
+			ErrConflict, s.Volume.Name, stored, known)
+	}
+	return nil
+}
+
 func fenced(held, asked format.Grant) error {
 	return fmt.Errorf("%w: epoch %d was given to another engine, and this one has %d", ErrFenced, held.Epoch, asked.Epoch)
 }
@@ -77,8 +97,8 @@ func (s *Shard) CheckReader(epoch uint64) error {
 }
 
 // Reserve sets an epoch's number aside for one engine, and fences nobody.
-func (s *Shard) Reserve(ctx context.Context, g format.Grant) error {
-	return s.update(ctx, func(state *format.State) error {
+func (s *Shard) Reserve(ctx context.Context, g format.Grant, known format.Version) error {
+	return s.updateFor(ctx, known, func(state *format.State) error {
 		if !state.Reserved.Admits(g) {
 			return fmt.Errorf("%w: epoch %d is reserved already", ErrConflict, state.Reserved.Epoch)
 		}
@@ -89,8 +109,8 @@ func (s *Shard) Reserve(ctx context.Context, g format.Grant) error {
 
 // Fence grants an epoch. When it returns, older engines can add nothing, and all that they did add is
 // durable and counted.
-func (s *Shard) Fence(ctx context.Context, g format.Grant) error {
-	err := s.update(ctx, func(state *format.State) error {
+func (s *Shard) Fence(ctx context.Context, g format.Grant, known format.Version) error {
+	err := s.updateFor(ctx, known, func(state *format.State) error {
 		if state.Granted == g {
 			return errUnchanged
 		}
@@ -119,11 +139,11 @@ func raise(state *format.State, reserved, granted format.Grant) {
 
 // Claim records that another shard is now held by member, and freezes the open segment of every root
 // up to seen and of the shard's own. When it returns, the length of that segment is durable and final.
-func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion) error {
+func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion, known format.Version) error {
 	if shard >= s.Volume.Shards() || shard == s.Index {
 		return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
 	}
-	err := s.update(ctx, func(state *format.State) error {
+	err := s.updateFor(ctx, known, func(state *format.State) error {
 		if state.Claims[shard].Excludes(member) {
 			return fmt.Errorf("%w: disk %s holds shard %d", ErrConflict, state.Claims[shard].Disk, shard)
 		}

@@ -126,7 +126,7 @@ func (a *attachment) start(found recovery) *Volume {
 		size: root.SizeBytes, index: found.index, queue: newQueue(a.code, a.tuning.RecordBytes),
 		agents: agents{links: a.links, sessions: make([]*agentlink.Session, a.info.Shards()), found: foundEnd{root.Version, found.end.Length}},
 		writeSet: writeset.New(writeset.Config{
-			Volume: a.info, Epoch: a.grant.Epoch, Claims: found.view.Claims, Format: root.Format, NextSegment: root.NextSegment,
+			Volume: a.info, Epoch: a.grant.Epoch, Claims: found.view.Claims, Format: found.view.Format(), NextSegment: root.NextSegment,
 		}),
 	}
 	v.cleaner = v.newCleaner()

@@ -1,6 +1,8 @@
 package volume_test
 
 import (
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -79,4 +81,31 @@ func TestAnOlderCallerSeesANewerVolumeButCannotTouchIt(t *testing.T) {
 	if got := v.Status().WriteSet; len(got) != 6 {
 		t.Errorf("the write set is now %v", got)
 	}
+}
+
+func TestARiseThatReachedOneAgentDoesNotBindTheNextEngine(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, small)
+	for shard := range f.dirs {
+		f.restart(shard, format.V1)
+	}
+	v := f.attach()
+	f.scribble(v, 50)
+	f.must(v.Close(f.ctx))
+
+	// As if an engine had died when its raising root was on shard 0 alone.
+	f.stop(0)
+	name := filepath.Join(f.dirs[0], f.info.ID.String(), "state")
+	stored, err := os.ReadFile(name)
+	f.must(err)
+	state, err := format.DecodeState(stored)
+	f.must(err)
+	state.Root.Format = format.Newest
+	state.Root.Version.Sequence++
+	f.must(os.WriteFile(name, format.EncodeState(&state), 0o600))
+	f.start(0)
+
+	v = f.attach()
+	f.scribble(v, 50)
+	f.expectFormat(format.V1)
+	f.verify(v)
 }

@@ -86,7 +86,7 @@ func (m *Machine) describeShortage(reachable int) string {
 		case b == nil || b.dead:
 			fmt.Fprintf(&text, "; shard %d: %s", shard, a.trouble)
 		case b.known < m.roots.format:
-			fmt.Fprintf(&text, "; shard %d: the volume has format version %d, and its agent knows only %d, so upgrade it", shard, m.roots.format, b.known)
+			fmt.Fprintf(&text, "; shard %d: the volume has format version %d, and its agent takes only %d, so upgrade it or lift its limit", shard, m.roots.format, b.known)
 		default:
 			fmt.Fprintf(&text, "; shard %d: its disk was replaced by disk %s", shard, m.claims[shard].Disk)
 		}

@@ -45,7 +45,7 @@ type Config struct {
 	Epoch  uint64
 	// Claims lists the newest disk known for each shard. The machine keeps it.
 	Claims []format.Member
-	// Format and NextSegment are those of the newest root.
+	// Format is the version that the volume is bound to, and NextSegment that of the newest root.
 	Format      format.Version
 	NextSegment uint64
 }
