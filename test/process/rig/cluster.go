@@ -20,14 +20,16 @@ const VolumeName = "data"
 // Cluster is k+r agents, with TLS, and one volume on them.
 type Cluster struct {
 	*Network
-	Code      msrcode.Params
+	Code msrcode.Params
+	// Binary runs the commands and the engines. It may be changed at any time.
 	Binary    string
 	Certs     string
 	Addresses []string
-	// Dirs and AgentFlags may be changed before an agent starts.
-	Dirs       []string
-	AgentFlags []string
-	Agents     []*Process
+	// Dirs, AgentBinaries and AgentFlags may be changed before an agent starts.
+	Dirs          []string
+	AgentBinaries []string
+	AgentFlags    []string
+	Agents        []*Process
 
 	servers []*Process // every agent and engine there has been
 }
@@ -42,7 +44,7 @@ func NewCluster(t T, binary string, code msrcode.Params) *Cluster {
 		c.Addresses = append(c.Addresses, fmt.Sprintf("127.0.0.1:%d", 7000+shard))
 		c.Dirs = append(c.Dirs, filepath.Join(root, fmt.Sprintf("agent%d", shard)))
 	}
-	c.Agents = make([]*Process, len(c.Dirs))
+	c.Agents, c.AgentBinaries = make([]*Process, len(c.Dirs)), slices.Repeat([]string{binary}, len(c.Dirs))
 	t.Cleanup(func() {
 		for _, p := range slices.Backward(c.servers) {
 			p.Kill()
@@ -50,7 +52,7 @@ func NewCluster(t T, binary string, code msrcode.Params) *Cluster {
 		if t.Failed() {
 			for _, p := range c.servers[max(0, len(c.servers)-2*len(c.Dirs)):] {
 				if log := p.Stderr(); strings.Count(log, "\n") > 1 {
-					t.Logf("the end of a log of `codedvolume %s`:\n%s", p.cmd.Args[5], log[max(0, len(log)-2*KiB):])
+					t.Logf("the end of a log of `%s %s`:\n%s", p.cmd.Args[4], p.cmd.Args[5], log[max(0, len(log)-2*KiB):])
 				}
 			}
 		}
@@ -73,7 +75,7 @@ func (c *Cluster) StartAgents() {
 	for shard, p := range c.Agents {
 		if p == nil || p.Exited() {
 			c.Agents[shard] = c.Start(append([]string{
-				c.Binary, "agent", "--dir", c.Dirs[shard], "--listen", c.Addresses[shard], "--tls-dir", filepath.Join(c.Certs, "agent"),
+				c.AgentBinaries[shard], "agent", "--dir", c.Dirs[shard], "--listen", c.Addresses[shard], "--tls-dir", filepath.Join(c.Certs, "agent"),
 			}, c.AgentFlags...)...)
 			c.servers = append(c.servers, c.Agents[shard])
 		}
@@ -92,6 +94,18 @@ func (c *Cluster) KillAgents(shards ...int) {
 	for _, shard := range shards {
 		c.Agents[shard].Kill()
 	}
+}
+
+// SwapAgents stops the agents of some shards cleanly, and starts another build on their directories.
+func (c *Cluster) SwapAgents(binary string, shards ...int) {
+	c.t.Helper()
+	for _, shard := range shards {
+		if p := c.Agents[shard]; p != nil && !p.Exited() {
+			p.Stop()
+		}
+		c.AgentBinaries[shard] = binary
+	}
+	c.StartAgents()
 }
 
 // Wipe gives a shard's agent a blank disk.
@@ -146,6 +160,7 @@ func (c *Cluster) Repair(shard int, flags ...string) Repair {
 
 // Status is the output of `codedvolume status`.
 type Status struct {
+	ID        string
 	Phase     string
 	SizeBytes int64
 	Attached  bool
