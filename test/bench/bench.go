@@ -17,10 +17,11 @@ var fourTwo = msrcode.Params{K: 4, R: 2, Construction: msrcode.AccessOptimal}
 // bench is a running part. It is the rig's T.
 type bench struct {
 	options
-	ctx      context.Context
-	binary   string
-	cleanups []func()
-	err      error // the first failure
+	ctx context.Context
+	// released is set if the release is a peer.
+	ours, released build
+	cleanups       []func()
+	err            error // the first failure
 }
 
 // abort is what Fatalf panics with.
@@ -82,8 +83,8 @@ func pick[T any](b *bench, full, short T) T {
 func (b *bench) volumeBytes() int64 { return pick[int64](b, 2*rig.GiB, 256*rig.MiB) }
 
 // filledVolume returns an attached volume that is written from end to end.
-func (b *bench) filledVolume(code msrcode.Params, sizeBytes int64) (*rig.Cluster, rig.Engine) {
-	c := rig.NewCluster(b, b.binary, code).Create(sizeBytes)
+func (b *bench) filledVolume(of build, code msrcode.Params, sizeBytes int64) (*rig.Cluster, rig.Engine) {
+	c := rig.NewCluster(b, of.binary, code).Create(sizeBytes)
 	e := c.Attach()
 	b.Cleanup(func() {
 		// A clean stop is what writes profiles.
@@ -92,6 +93,6 @@ func (b *bench) filledVolume(code msrcode.Params, sizeBytes int64) (*rig.Cluster
 			p.Wait()
 		}
 	})
-	b.fio(volumeTarget(c, e), sequentialWrite, whole(sizeBytes))
+	b.fio(of.target(c, e), sequentialWrite, whole(sizeBytes))
 	return c, e
 }

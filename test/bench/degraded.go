@@ -11,8 +11,8 @@ import (
 func benchDegraded(b *bench) section {
 	const lost = 1
 	size := b.volumeBytes()
-	c, e := b.filledVolume(fourTwo, size)
-	t := volumeTarget(c, e)
+	c, e := b.filledVolume(b.ours, fourTwo, size)
+	t := b.ours.target(c, e)
 	reads := []workload{sequentialRead, randomRead}
 
 	var healthy, missing [2]samples
@@ -38,15 +38,14 @@ func benchDegraded(b *bench) section {
 		repairing, healthyBriefly = append(repairing, during.rate), append(healthyBriefly, after.rate)
 	}
 
-	out := table{{"work", "while", "then", "healthy", "ratio", "goal"}}
-	row := func(w workload, while string, then, healthy samples, least float64) {
-		ratio := then.median() / healthy.median()
-		out.add(w.title(), while, then.String(), healthy.String(), figure(ratio), atLeast(ratio, least))
+	out := table{{"work", "while", "then", "healthy", "ratio"}}
+	row := func(w workload, while string, then, healthy samples) {
+		out.add(w.title(), while, then.String(), healthy.String(), then.ratioTo(healthy))
 	}
 	for i, w := range reads {
-		row(w, "a data shard is missing", missing[i], healthy[i], 0.5)
+		row(w, "a data shard is missing", missing[i], healthy[i])
 	}
-	row(randomRead, "it is rebuilt at the default limit", repairing, healthyBriefly, 0.4)
+	row(randomRead, "it is rebuilt at the default limit", repairing, healthyBriefly)
 	return section{markdown: out.String()}
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"log/slog"
@@ -54,73 +55,78 @@ func (rs results) of(field func(result) float64) samples {
 
 func (rs results) rate() samples { return rs.of(func(r result) float64 { return r.rate }) }
 
-// deviceGoals are the least ratios to Ceph's best among some pools. Reads come first, while
-// every target is as it was filled.
-var deviceGoals = []struct {
+// deviceWork pairs each workload with the Ceph pools whose best it is compared with. Reads come
+// first, while every target is as it was filled.
+var deviceWork = []struct {
 	workload
 	pools []cephPool
-	least float64
 }{
-	{sequentialRead, []cephPool{cephReedSolomon, cephClay}, 2},
-	{randomRead, []cephPool{cephReplicas}, 2},
-	{sequentialWrite, []cephPool{cephReplicas}, 2.5},
-	{randomWrite, []cephPool{cephReplicas}, 15},
-	{flushedWrite, []cephPool{cephReplicas}, 3},
+	{sequentialRead, []cephPool{cephReedSolomon, cephClay}},
+	{randomRead, []cephPool{cephReplicas}},
+	{singleRead, []cephPool{cephReplicas}},
+	{sequentialWrite, []cephPool{cephReplicas}},
+	{randomWrite, []cephPool{cephReplicas}},
+	{flushedWrite, []cephPool{cephReplicas}},
+}
+
+// deviceTargets fills the storage systems, ours first, and the local targets that bound them.
+func (b *bench) deviceTargets(sizeBytes int64) (stores, bounds []target) {
+	for _, of := range b.builds() {
+		stores = append(stores, of.target(b.filledVolume(of, fourTwo, sizeBytes)))
+	}
+	if b.peers.has(peerCeph) {
+		c := b.startCeph()
+		for _, pool := range []cephPool{cephReplicas, cephReedSolomon, cephClay} {
+			stores = append(stores, c.filledImage(pool, sizeBytes))
+		}
+	}
+	if b.peers.has(peerLocal) {
+		bounds = []target{fileTarget(b, "a local file", filepath.Join(b.TempDir(), "file")), b.ceilingTarget(sizeBytes)}
+		for _, t := range bounds {
+			b.fio(t, sequentialWrite, whole(sizeBytes))
+		}
+	}
+	return stores, bounds
 }
 
 func benchDevice(b *bench) section {
 	size := b.volumeBytes()
-	ours := volumeTarget(b.filledVolume(fourTwo, size))
-	stores := []target{ours}
-	if !b.noCeph {
-		c := b.startCeph()
-		for _, pool := range []cephPool{cephReplicas, cephReedSolomon, cephClay} {
-			stores = append(stores, c.filledImage(pool, size))
-		}
-	}
-	local, ceiling := fileTarget(b, "a local file", filepath.Join(b.TempDir(), "file")), b.ceilingTarget(size)
-	b.fio(local, sequentialWrite, whole(size))
-	b.fio(ceiling, sequentialWrite, whole(size))
-	targets := append(slices.Clone(stores), local, ceiling)
+	stores, bounds := b.deviceTargets(size)
+	targets := slices.Concat(stores, bounds)
 
-	rates := table{{"work"}}
-	for _, t := range targets {
-		rates[0] = append(rates[0], t.name)
-	}
-	ratios := table{{"work", "against", "ratio", "goal", "of a local file", "of the front end alone"}}
+	var (
+		rates, ratios table
+		panels        []panel
+	)
 	costs := table{{"work", "on", "p99, ms", "CPU, s a GiB", "disk bytes a byte written"}}
-	var panels []panel
-	for _, goal := range deviceGoals {
+	for _, work := range deviceWork {
 		measured := map[string]results{}
-		for range b.repeats {
-			for _, t := range targets {
-				measured[t.name] = append(measured[t.name], b.fio(t, goal.workload, b.timed(goal.workload, size)))
-			}
+		rateRow := []cell{{"work", work.title()}}
+		for i, runs := range alternate(b.repeats, targets, func(t target, _ int) result { return b.fio(t, work.workload, b.timed(work.workload, size)) }) {
+			measured[targets[i].name] = runs
+			rateRow = append(rateRow, cell{targets[i].name, results(runs).rate().String()})
 		}
+		rates.addCells(rateRow)
 		median := func(name string) float64 { return measured[name].rate().median() }
+		ratioTo := func(name string) string { return figure(median(b.ours.title) / median(name)) }
 
-		row := []string{goal.title()}
-		for _, t := range targets {
-			row = append(row, measured[t.name].rate().String())
+		ratioRow, costed := []cell{{"work", work.name}}, []string{b.ours.title}
+		if b.peers.has(peerRelease) {
+			ratioRow, costed = append(ratioRow, cell{"ratio to " + b.released.title, ratioTo(b.released.title)}), append(costed, b.released.title)
 		}
-		rates.add(row...)
+		if b.peers.has(peerCeph) {
+			best := slices.MaxFunc(work.pools, func(p, q cephPool) int { return cmp.Compare(median(p.title), median(q.title)) }).title
+			ratioRow, costed = append(ratioRow, cell{"against", best}, cell{"ratio", ratioTo(best)}), append(costed, best)
+		}
+		for _, t := range bounds {
+			ratioRow = append(ratioRow, cell{"of " + t.name, ratioTo(t.name)})
+		}
+		ratios.addCells(ratioRow)
+		for _, name := range costed {
+			costs.add(costRow(work.workload, name, measured[name])...)
+		}
 
-		peer := goal.pools[0].title
-		for _, pool := range goal.pools {
-			if median(pool.title) > median(peer) {
-				peer = pool.title
-			}
-		}
-		rate := median(ours.name)
-		ratios.add(goal.name, peer, figure(rate/median(peer)), atLeast(rate/median(peer), goal.least),
-			figure(rate/median(local.name)), figure(rate/median(ceiling.name)))
-
-		for _, name := range []string{ours.name, peer} {
-			if rs := measured[name]; rs != nil {
-				costs.add(costRow(goal.workload, name, rs)...)
-			}
-		}
-		p := panel{title: goal.title()}
+		p := panel{title: work.title()}
 		for _, t := range stores {
 			p.labels, p.values = append(p.labels, t.name), append(p.values, median(t.name))
 		}

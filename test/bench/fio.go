@@ -22,6 +22,7 @@ var (
 	sequentialWrite = workload{"1 MiB sequential write, depth 8", []string{"--rw=write", "--bs=1M", "--iodepth=8"}, true, true}
 	sequentialRead  = workload{"1 MiB sequential read, depth 8", []string{"--rw=read", "--bs=1M", "--iodepth=8"}, true, false}
 	randomRead      = workload{"4 KiB random read, depth 32", []string{"--rw=randread", "--bs=4k", "--iodepth=32"}, false, false}
+	singleRead      = workload{"4 KiB random read, depth 1", []string{"--rw=randread", "--bs=4k", "--iodepth=1"}, false, false}
 	randomWrite     = workload{"4 KiB random write, depth 32", []string{"--rw=randwrite", "--bs=4k", "--iodepth=32"}, false, true}
 	flushedWrite    = workload{"4 KiB write and flush, depth 1", []string{"--rw=randwrite", "--bs=4k", "--iodepth=1", "--fsync=1"}, false, true}
 )
@@ -53,9 +54,9 @@ func fileTarget(b *bench, name, path string) target {
 	}
 }
 
-func volumeTarget(c *rig.Cluster, e rig.Engine) target {
+func (of build) target(c *rig.Cluster, e rig.Engine) target {
 	return target{
-		name:    "CodedVolume 4+2",
+		name:    of.title,
 		args:    []string{"--ioengine=libaio", "--direct=1", "--filename=" + e.Device},
 		start:   c.Start,
 		cool:    func(b *bench) { rig.DropCache(b, c.Dirs...) },

@@ -15,57 +15,67 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/codedvolume/codedvolume/test/compat/release"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 
 // part is a benchmark that makes one section of the page.
 type part struct {
-	name  string
-	needs []string // programs
-	run   func(*bench) section
-	large bool // it needs largePartBytes of disk
+	name      string
+	needs     []string // programs
+	run       func(*bench) section
+	peers     peerList // those that it can compare with
+	diskBytes int64    // the room that a full run needs, if that is much, and without Ceph
 }
 
-var (
-	cephPrograms = []string{"fio", "ceph", "ceph-mon", "ceph-mgr", "ceph-osd", "rbd"}
+var parts = []part{
+	{"device", []string{"fio"}, benchDevice, allPeers, 13 * rig.GiB},
+	{"degraded", []string{"fio"}, benchDegraded, nil, 0},
+	{"rebuild", []string{"fio"}, benchRebuild, peerList{peerRelease, peerCeph}, 13 * rig.GiB},
+	{"link", []string{"fio", "tc"}, benchLink, nil, 0},
+	{"space", []string{"fio"}, benchSpace, nil, 0},
+	{"scale", []string{"fio"}, benchScale, nil, 55 * rig.GiB},
+	{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres, peerList{peerRelease, peerLocal}, 0},
+}
 
-	parts = []part{
-		{"device", cephPrograms, benchDevice, true},
-		{"degraded", []string{"fio"}, benchDegraded, false},
-		{"rebuild", cephPrograms, benchRebuild, true},
-		{"link", []string{"fio", "tc"}, benchLink, false},
-		{"space", []string{"fio"}, benchSpace, false},
-		{"scale", []string{"fio"}, benchScale, true},
-		{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres, false},
-	}
-)
+var cephPrograms = []string{"ceph", "ceph-mon", "ceph-mgr", "ceph-osd", "rbd"}
 
 const packages = "fio iproute2 e2fsprogs postgresql ceph-mon ceph-mgr ceph-osd ceph-common"
 
-// largePartBytes holds Ceph's OSDs, which grow to their full size, beside our own shards.
-const largePartBytes = 55 * rig.GiB
+// cephBytes holds Ceph's OSDs, which grow to their full size.
+const cephBytes = 42 * rig.GiB
 
 type options struct {
-	short, noCeph bool
-	repeats       int
-	page          string
+	short   bool
+	repeats int
+	page    string
+	peers   peerList
+	release release.Release // the latest if empty
 }
+
+// compares reports whether a part is to measure a peer.
+func (o options) compares(p part, with peer) bool { return p.peers.has(with) && o.peers.has(with) }
 
 func main() {
 	log.SetFlags(log.Ltime)
 	var (
-		o     options
+		o     = options{peers: slices.Clone(allPeers)}
 		names []string
 	)
 	for _, p := range parts {
 		names = append(names, p.name)
 	}
 	chosen := flag.String("parts", strings.Join(names, ","), "the parts to run")
-	flag.BoolVar(&o.short, "short", false, "small sizes and one repeat: shows that it runs, and little else")
-	flag.BoolVar(&o.noCeph, "no-ceph", false, "leave Ceph out, while tuning")
-	flag.IntVar(&o.repeats, "repeats", 3, "runs of each measurement")
+	flag.Var(&o.peers, "peers", "the `list` of what to compare with: release, ceph, and local for the disk and the front end alone")
+	flag.StringVar((*string)(&o.release), "release", "", "the `name` of the release to compare with (default: the latest)")
+	noCeph := flag.Bool("no-ceph", false, "leave Ceph out of the peers")
+	flag.BoolVar(&o.short, "short", false, "small sizes and runs of a few seconds")
+	flag.IntVar(&o.repeats, "repeats", 0, "runs of each measurement (default: 3, or 1 with -short)")
 	flag.StringVar(&o.page, "write", "", "the `page` whose tables to replace, such as docs/performance.md")
 	flag.Parse()
+	if *noCeph {
+		o.peers = slices.DeleteFunc(o.peers, func(p peer) bool { return p == peerCeph })
+	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := runParts(ctx, strings.Split(*chosen, ","), o)
@@ -76,11 +86,11 @@ func main() {
 }
 
 func runParts(ctx context.Context, names []string, o options) error {
-	if o.page != "" && (o.short || o.noCeph || o.repeats < 3) {
-		return errors.New("-write takes only a full run: no -short, no -no-ceph, and 3 or more repeats")
-	}
-	if o.short || o.repeats < 1 {
-		o.repeats = 1
+	if o.repeats < 1 {
+		o.repeats = 3
+		if o.short {
+			o.repeats = 1
+		}
 	}
 	chosen, err := choose(names, o)
 	if err != nil {
@@ -95,11 +105,17 @@ func runParts(ctx context.Context, names []string, o options) error {
 	if err != nil {
 		return err
 	}
+	var released build
+	if slices.ContainsFunc(chosen, func(p part) bool { return o.compares(p, peerRelease) }) {
+		if released, err = buildRelease(ctx, o.release); err != nil {
+			return err
+		}
+	}
 
 	var errs []error
 	for _, p := range chosen {
 		log.Printf("part %s", p.name)
-		if err := runPart(&bench{ctx: ctx, options: o, binary: binary}, p); err != nil {
+		if err := runPart(&bench{ctx: ctx, options: o, ours: build{"CodedVolume 4+2", binary}, released: released}, p); err != nil {
 			errs = append(errs, fmt.Errorf("part %s: %w", p.name, err))
 		}
 		if ctx.Err() != nil {
@@ -116,20 +132,31 @@ func choose(names []string, o options) ([]part, error) {
 		if i < 0 {
 			return nil, fmt.Errorf("there is no part %q: see -help", name)
 		}
-		for _, program := range parts[i].needs {
-			isCeph := strings.HasPrefix(program, "ceph") || program == "rbd"
-			if _, err := exec.LookPath(program); err != nil && (!isCeph || !o.noCeph) {
-				return nil, fmt.Errorf("part %s needs %s: apt-get install %s", name, program, packages)
-			}
-		}
-		if parts[i].large && !o.short {
-			if err := checkRoom(os.TempDir(), largePartBytes); err != nil {
-				return nil, fmt.Errorf("part %s: %w", name, err)
-			}
+		if err := checkPart(parts[i], o); err != nil {
+			return nil, fmt.Errorf("part %s: %w", name, err)
 		}
 		chosen = append(chosen, parts[i])
 	}
 	return chosen, nil
+}
+
+// checkPart finds what would stop a part, before any has taken its time.
+func checkPart(p part, o options) error {
+	if o.page != "" && (o.short || o.repeats < 3 || slices.ContainsFunc(p.peers, func(with peer) bool { return !o.peers.has(with) })) {
+		return errors.New("-write takes only a full run: no -short, all the part's peers, and 3 or more repeats")
+	}
+	if o.compares(p, peerCeph) {
+		p.needs, p.diskBytes = slices.Concat(p.needs, cephPrograms), p.diskBytes+cephBytes
+	}
+	for _, program := range p.needs {
+		if _, err := exec.LookPath(program); err != nil {
+			return fmt.Errorf("%s is missing: apt-get install %s", program, packages)
+		}
+	}
+	if o.short {
+		return nil
+	}
+	return checkRoom(os.TempDir(), p.diskBytes)
 }
 
 // maxOtherLoad is the share of the machine that other programs may use in a run that is kept.

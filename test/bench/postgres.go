@@ -56,19 +56,31 @@ func (p postgres) transactionsPerSecond(clients int) float64 {
 }
 
 func benchPostgres(b *bench) section {
-	e := rig.NewCluster(b, b.binary, fourTwo).Create(4 * rig.GiB).Attach()
-	rig.Run(b, "mkfs.ext4", "-q", e.Device)
-	dir, _ := rig.Mount(b, e.Device, "ext4", "")
 	scale := pick(b, 30, 2)
-	ours, local := b.startPostgres(dir, scale), b.startPostgres(b.TempDir(), scale)
+	var (
+		names   []string
+		servers []postgres
+	)
+	for _, of := range b.builds() {
+		e := rig.NewCluster(b, of.binary, fourTwo).Create(4 * rig.GiB).Attach()
+		rig.Run(b, "mkfs.ext4", "-q", e.Device)
+		dir, _ := rig.Mount(b, e.Device, "ext4", "")
+		names, servers = append(names, "ext4 on "+of.title), append(servers, b.startPostgres(dir, scale))
+	}
+	if b.peers.has(peerLocal) {
+		names, servers = append(names, "the local disk"), append(servers, b.startPostgres(b.TempDir(), scale))
+	}
 
-	out := table{{fmt.Sprintf("pgbench at scale %d, transactions a second", scale), "ext4 on CodedVolume 4+2", "the local disk", "ratio"}}
+	var out table
 	for _, clients := range []int{1, 8} {
-		var onVolume, onDisk samples
-		for range b.repeats {
-			onVolume, onDisk = append(onVolume, ours.transactionsPerSecond(clients)), append(onDisk, local.transactionsPerSecond(clients))
+		measured := alternate(b.repeats, servers, func(p postgres, _ int) float64 { return p.transactionsPerSecond(clients) })
+		row := []cell{{fmt.Sprintf("pgbench at scale %d, transactions a second", scale), fmt.Sprintf("%d at a time", clients)}}
+		for i, name := range names {
+			if row = append(row, cell{name, samples(measured[i]).String()}); i > 0 {
+				row = append(row, cell{"ratio", samples(measured[0]).ratioTo(measured[i])})
+			}
 		}
-		out.add(fmt.Sprintf("%d at a time", clients), onVolume.String(), onDisk.String(), figure(onVolume.median()/onDisk.median()))
+		out.addCells(row)
 	}
 	return section{markdown: out.String()}
 }

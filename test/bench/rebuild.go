@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
@@ -31,8 +32,8 @@ func (rs rebuilds) traffic() (movedPerByte samples) {
 }
 
 // detachedVolume returns a filled volume that no engine serves.
-func (b *bench) detachedVolume(code msrcode.Params, sizeBytes int64) *rig.Cluster {
-	c, e := b.filledVolume(code, sizeBytes)
+func (b *bench) detachedVolume(of build, code msrcode.Params, sizeBytes int64) *rig.Cluster {
+	c, e := b.filledVolume(of, code, sizeBytes)
 	e.Stop()
 	return c
 }
@@ -54,57 +55,72 @@ func lostShard(code msrcode.Params, repeat int) int {
 	return []int{0, code.K, code.K - 1}[repeat%3]
 }
 
+// contender is a system whose blank disk can be refilled again and again.
+type contender struct {
+	title   string
+	rebuild func(repeat int) rebuild
+}
+
 func benchRebuild(b *bench) section {
-	c := b.detachedVolume(fourTwo, b.volumeBytes())
-	var pools []cephPool
-	if !b.noCeph {
-		pools = []cephPool{cephReedSolomon, cephClay}
+	var volumes []contender
+	for _, of := range b.builds() {
+		c := b.detachedVolume(of, fourTwo, b.volumeBytes())
+		volumes = append(volumes, contender{of.title, func(repeat int) rebuild { return b.rebuildShard(c, lostShard(fourTwo, repeat)) }})
 	}
-	var ours rebuilds
-	out := table{{"a blank disk refilled by", "MiB rebuilt a second", "bytes moved a byte rebuilt", "our ratio", "goal"}, nil}
-	theirs := make([]rebuilds, len(pools))
-	for i, pool := range pools {
-		// An OSD is refilled for all its pools at once, so each pool has a cluster of its own.
-		b.scope(func() {
-			peer := b.startCeph()
-			peer.filledImage(pool, b.volumeBytes())
-			for repeat := range b.repeats {
-				ours = append(ours, b.rebuildShard(c, lostShard(fourTwo, repeat)))
-				theirs[i] = append(theirs[i], peer.rebuild())
-				b.Logf("%s: rebuilt at %s MiB/s", pool.title, theirs[i][repeat:].speed())
+	var titles []string
+	measured := map[string]rebuilds{}
+	measure := func(contenders []contender) {
+		for i, runs := range alternate(b.repeats, contenders, func(c contender, repeat int) rebuild { return c.rebuild(repeat) }) {
+			title := contenders[i].title
+			if measured[title] == nil {
+				titles = append(titles, title)
 			}
-		})
+			measured[title] = append(measured[title], runs...)
+		}
 	}
-	for repeat := len(ours); repeat < b.repeats; repeat++ {
-		ours = append(ours, b.rebuildShard(c, lostShard(fourTwo, repeat)))
+	if b.peers.has(peerCeph) {
+		// An OSD is refilled for all its pools at once, so each pool has a cluster of its own.
+		for _, pool := range []cephPool{cephReedSolomon, cephClay} {
+			b.scope(func() { measure(append(slices.Clip(volumes), b.cephContender(pool))) })
+		}
+	} else {
+		measure(volumes)
 	}
 
-	out[1] = []string{"CodedVolume 4+2", ours.speed().String(), figure(ours.traffic().median()), "", ""}
-	p := panel{"MiB rebuilt a second", []string{out[1][0]}, []float64{ours.speed().median()}}
-	for i, pool := range pools {
-		speed := theirs[i].speed()
-		ratio := ours.speed().median() / speed.median()
-		out.add(pool.title, speed.String(), figure(theirs[i].traffic().median()), figure(ratio), atLeast(ratio, 5))
-		p.labels, p.values = append(p.labels, pool.title), append(p.values, speed.median())
+	out, p := table{{"a blank disk refilled by", "MiB rebuilt a second", "bytes moved a byte rebuilt", "our ratio"}}, panel{title: "MiB rebuilt a second"}
+	for i, title := range titles {
+		speed, ratio := measured[title].speed(), ""
+		if i > 0 {
+			ratio = measured[b.ours.title].speed().ratioTo(speed)
+		}
+		out.add(title, speed.String(), figure(measured[title].traffic().median()), ratio)
+		p.labels, p.values = append(p.labels, title), append(p.values, speed.median())
 	}
 	return section{out.String(), chart([]panel{p})}
+}
+
+func (b *bench) cephContender(pool cephPool) contender {
+	c := b.startCeph()
+	c.filledImage(pool, b.volumeBytes())
+	return contender{pool.title, func(int) rebuild {
+		r := c.rebuild()
+		b.Logf("%s: rebuilt at %s MiB/s", pool.title, rebuilds{r}.speed())
+		return r
+	}}
 }
 
 // benchLink rebuilds behind 1 Gbit/s. All of a detached volume's repair traffic is the
 // replacement's, so limiting the cluster's loopback limits its link.
 func benchLink(b *bench) section {
-	out := table{{"code", "AccessOptimal, MiB rebuilt a second", "ReedSolomon", "ratio", "goal", "ideal"}}
-	for _, shape := range []struct {
-		k, r  int
-		least float64
-	}{{4, 2, 1.5}, {6, 3, 2}} {
+	out := table{{"code", "AccessOptimal, MiB rebuilt a second", "ReedSolomon", "ratio", "ideal"}}
+	for _, shape := range []struct{ k, r int }{{4, 2}, {6, 3}} {
 		b.scope(func() {
 			var (
 				clusters [2]*rig.Cluster
 				measured [2]rebuilds
 			)
 			for i, construction := range []msrcode.Construction{msrcode.AccessOptimal, msrcode.ReedSolomon} {
-				clusters[i] = b.detachedVolume(msrcode.Params{K: shape.k, R: shape.r, Construction: construction}, b.volumeBytes())
+				clusters[i] = b.detachedVolume(b.ours, msrcode.Params{K: shape.k, R: shape.r, Construction: construction}, b.volumeBytes())
 				clusters[i].Run("tc", "qdisc", "add", "dev", "lo", "root", "tbf", "rate", "1gbit", "burst", "1mb", "latency", "200ms")
 			}
 			for repeat := range b.repeats {
@@ -112,9 +128,8 @@ func benchLink(b *bench) section {
 					measured[i] = append(measured[i], b.rebuildShard(c, lostShard(c.Code, repeat)))
 				}
 			}
-			ratio := measured[0].speed().median() / measured[1].speed().median()
 			out.add(fmt.Sprintf("%d+%d", shape.k, shape.r), measured[0].speed().String(), measured[1].speed().String(),
-				figure(ratio), atLeast(ratio, shape.least), figure(float64(shape.k*shape.r)/float64(shape.k+shape.r-1)))
+				measured[0].speed().ratioTo(measured[1].speed()), figure(float64(shape.k*shape.r)/float64(shape.k+shape.r-1)))
 		})
 	}
 	return section{markdown: out.String()}

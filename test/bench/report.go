@@ -29,6 +29,9 @@ func (s samples) String() string {
 	return fmt.Sprintf("%s (%s–%s)", figure(s.median()), figure(slices.Min(s)), figure(slices.Max(s)))
 }
 
+// ratioTo gives the ratio of the medians.
+func (s samples) ratioTo(other samples) string { return figure(s.median() / other.median()) }
+
 // figure gives about three digits.
 func figure(x float64) string {
 	switch {
@@ -47,6 +50,21 @@ type table [][]string
 
 func (t *table) add(cells ...string) { *t = append(*t, cells) }
 
+// cell is an entry under the head of its column.
+type cell struct{ head, text string }
+
+// addCells adds a row to a table whose columns depend on the peers. The first row also gives the head.
+func (t *table) addCells(cells []cell) {
+	var heads, texts []string
+	for _, c := range cells {
+		heads, texts = append(heads, c.head), append(texts, c.text)
+	}
+	if len(*t) == 0 {
+		t.add(heads...)
+	}
+	t.add(texts...)
+}
+
 func (t table) String() string {
 	var text strings.Builder
 	for i, row := range t {
@@ -56,22 +74,6 @@ func (t table) String() string {
 		}
 	}
 	return text.String()
-}
-
-// verdict gives a goal, and says if it was missed.
-func verdict(goal string, measured float64, met bool) string {
-	if met || math.IsNaN(measured) {
-		return goal
-	}
-	return goal + ", **missed**"
-}
-
-func atLeast(measured, goal float64) string {
-	return verdict(fmt.Sprintf("≥ %g", goal), measured, measured >= goal)
-}
-
-func atMost(measured, goal float64) string {
-	return verdict("≤ "+figure(goal), measured, measured <= goal)
 }
 
 // section is one part's share of the page.

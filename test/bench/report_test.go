@@ -16,14 +16,6 @@ func TestSamplesGiveMedianAndRange(t *testing.T) {
 	}
 }
 
-func TestAMissedGoalIsMarked(t *testing.T) {
-	for got, missed := range map[string]bool{atLeast(1.99, 2): true, atLeast(3, 3): false, atMost(129, 128): true, atMost(1, 2): false} {
-		if strings.Contains(got, "missed") != missed {
-			t.Errorf("got %q", got)
-		}
-	}
-}
-
 func TestEveryPartHasItsPlaceInThePage(t *testing.T) {
 	text, err := os.ReadFile("../../docs/performance.md")
 	if err != nil {

@@ -28,16 +28,16 @@ func (b *bench) timeAttach(c *rig.Cluster, into *attaches) rig.Engine {
 // measureFootprint writes the first dataBytes of a new volume once.
 func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f footprint) {
 	b.scope(func() {
-		c := rig.NewCluster(b, b.binary, fourTwo).Create(sizeBytes)
+		c := rig.NewCluster(b, b.ours.binary, fourTwo).Create(sizeBytes)
 		e := c.Attach()
 		notePeak := func() { f.engineMiB = max(f.engineMiB, float64(e.PeakMemoryBytes())/rig.MiB) }
-		b.fio(volumeTarget(c, e), w, whole(dataBytes))
+		b.fio(b.ours.target(c, e), w, whole(dataBytes))
 		for range b.repeats {
 			notePeak()
 			e.Stop()
 			e = b.timeAttach(c, &f.clean)
 			// More of the same, so that the crash finds a log that is longer than its checkpoint.
-			b.fio(volumeTarget(c, e), w, append(whole(dataBytes), fmt.Sprintf("--io_size=%d", min(dataBytes, rig.GiB))))
+			b.fio(b.ours.target(c, e), w, append(whole(dataBytes), fmt.Sprintf("--io_size=%d", min(dataBytes, rig.GiB))))
 			notePeak()
 			e.Kill()
 			e = b.timeAttach(c, &f.crashed)
@@ -53,33 +53,32 @@ func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f foot
 func benchScale(b *bench) section {
 	small, large := pick[int64](b, 2*rig.GiB, 64*rig.MiB), pick[int64](b, 20*rig.GiB, 640*rig.MiB)
 	out := table{{
-		"volume", "written", "engine, MiB", "goal", "largest agent, MiB", "goal",
+		"volume", "written", "engine, MiB", "largest agent, MiB",
 		"attach, s", "MiB fetched", "attach after a crash, s", "MiB fetched",
 	}}
 	measure := func(sizeBytes, dataBytes int64, w workload, how string) footprint {
 		f := b.measureFootprint(sizeBytes, dataBytes, w)
 		out.add(binarySize(sizeBytes), binarySize(dataBytes)+" "+how,
-			figure(f.engineMiB), atMost(f.engineMiB, 128+3*float64(dataBytes)/rig.GiB), figure(f.agentMiB), atMost(f.agentMiB, 128),
+			figure(f.engineMiB), figure(f.agentMiB),
 			f.clean.seconds.String(), figure(f.clean.fetchedMiB.median()), f.crashed.seconds.String(), figure(f.crashed.fetchedMiB.median()))
 		return f
 	}
-	growth := table{{"growth", "ratio", "goal"}}
-	compare := func(what string, to, from, most float64) { growth.add(what, figure(to/from), atMost(to/from, most)) }
+	growth := table{{"growth", "ratio"}}
+	compare := func(what string, to, from float64) { growth.add(what, figure(to/from)) }
 
 	for _, kind := range []struct {
 		workload
 		how string
 	}{{sequentialWrite, "in sequence"}, {randomWrite, "at random"}} {
 		from, to := measure(small, small, kind.workload, kind.how), measure(large, large, kind.workload, kind.how)
-		more := float64(large / small)
-		when := fmt.Sprintf(", for %g times the data, written %s", more, kind.how)
-		compare("engine memory"+when, to.engineMiB, from.engineMiB, more)
-		compare("attach time"+when, to.clean.seconds.median(), from.clean.seconds.median(), more)
-		compare("attach time after a crash"+when, to.crashed.seconds.median(), from.crashed.seconds.median(), more)
+		when := fmt.Sprintf(", for %d times the data, written %s", large/small, kind.how)
+		compare("engine memory"+when, to.engineMiB, from.engineMiB)
+		compare("attach time"+when, to.clean.seconds.median(), from.clean.seconds.median())
+		compare("attach time after a crash"+when, to.crashed.seconds.median(), from.crashed.seconds.median())
 	}
 	const little, largest = 16 * rig.MiB, 16 << 40
 	from, to := measure(rig.GiB, little, sequentialWrite, "in sequence"), measure(largest, little, sequentialWrite, "in sequence")
-	compare("attach time when nearly empty, from 1 GiB to "+binarySize(largest), to.clean.seconds.median(), from.clean.seconds.median(), 1.5)
+	compare("attach time when nearly empty, from 1 GiB to "+binarySize(largest), to.clean.seconds.median(), from.clean.seconds.median())
 	return section{markdown: out.String() + "\n" + growth.String()}
 }
 

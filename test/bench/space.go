@@ -25,7 +25,7 @@ func (b *bench) awaitRest(c *rig.Cluster) {
 // benchSpace measures what volumes take on disk, and what they cost while idle.
 func benchSpace(b *bench) section {
 	space := table{{"4+2 volume", "disk bytes a byte of data, at once", "at rest"}}
-	idle := table{{"idle", "% of a core", "goal"}}
+	idle := table{{"idle", "% of a core"}}
 	large, small := pick[int64](b, rig.GiB, 128*rig.MiB), pick[int64](b, 256*rig.MiB, 16*rig.MiB)
 	for i, history := range []struct {
 		name  string
@@ -38,11 +38,11 @@ func benchSpace(b *bench) section {
 		{"written once by 4 KiB writes, each flushed", small, flushedWrite, nil},
 	} {
 		b.scope(func() {
-			c := rig.NewCluster(b, b.binary, fourTwo).Create(history.size)
+			c := rig.NewCluster(b, b.ours.binary, fourTwo).Create(history.size)
 			e := c.Attach()
-			b.fio(volumeTarget(c, e), history.first, whole(history.size))
+			b.fio(b.ours.target(c, e), history.first, whole(history.size))
 			if history.then != nil {
-				b.fio(volumeTarget(c, e), randomWrite, append(whole(history.size), history.then...))
+				b.fio(b.ours.target(c, e), randomWrite, append(whole(history.size), history.then...))
 			}
 			held := func() string {
 				return fmt.Sprintf("%.3f", float64(rig.AllocatedBytes(b, c.Dirs...))/float64(history.size))
@@ -52,9 +52,8 @@ func benchSpace(b *bench) section {
 			space.add(fmt.Sprintf("%d MiB, %s", history.size/rig.MiB, history.name), atOnce, held())
 			if i == 1 {
 				shares := b.idleShares(append([]*rig.Process{e.Process}, c.Agents...))
-				busiest := slices.Max(shares[1:])
-				idle.add("the engine", figure(shares[0]), atMost(shares[0], 0.5))
-				idle.add("the busiest agent", figure(busiest), atMost(busiest, 0.5))
+				idle.add("the engine", figure(shares[0]))
+				idle.add("the busiest agent", figure(slices.Max(shares[1:])))
 			}
 		})
 	}
