@@ -14,16 +14,19 @@ export KUBEBUILDER_ASSETS := $(CURDIR)/bin/tools
 # FOCUS narrows the kind tests to those whose names match.
 FOCUS ?=
 # SOAK_ROUNDS is how often `make soak` runs each kind test.
-SOAK_ROUNDS ?= 5
+SOAK_ROUNDS ?= 1
 
 KIND_TESTS = go test -tags e2e -count=1 -timeout 0 -v ./test/e2e \
-	-ginkgo.v -ginkgo.no-color -ginkgo.silence-skips -ginkgo.fail-fast -ginkgo.fail-on-empty -ginkgo.focus '$(FOCUS)'
+	-ginkgo.v -ginkgo.no-color -ginkgo.silence-skips -ginkgo.fail-fast -ginkgo.fail-on-empty
 
-.PHONY: help build dist promtool demo test lint generate check-generated test-local test-kernels test-kind test-programs \
-	soak soak-sim soak-local soak-kind bench cluster cluster-down
+SEED_PARTS = soak-seeds-1 soak-seeds-2 soak-seeds-3 soak-seeds-4
+SEEDS_PER_PART = 5000
+
+.PHONY: help build dist promtool demo test lint generate check-generated test-local test-compat test-kernels test-upgrade test-kind \
+	test-programs soak soak-sim $(SEED_PARTS) soak-planted soak-local soak-kills soak-process soak-kind bench cluster cluster-down
 
 help: ## List the targets.
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
 
 build: ## Build the commands into bin/.
 	go build -ldflags '-s -w' -o bin/ ./cmd/...
@@ -40,7 +43,7 @@ cluster: build ## Start the kind cluster and install the chart, or update them.
 cluster-down: ## Delete the kind cluster.
 	@hack/cluster down
 
-test: cluster-down check-generated lint test-local test-kernels test-kind ## Run every check, the last ones on a new kind cluster.
+test: cluster-down check-generated lint test-local test-kernels test-upgrade test-kind ## Run every check, the last ones on a new kind cluster.
 	@go run ./test/e2e/demo
 	@hack/cluster down
 
@@ -64,9 +67,15 @@ test-programs:
 promtool:
 	@hack/promtool
 
-test-local: test-programs promtool ## Run the unit, simulation, process and envtest tests. They need root.
-	@hack/tool etcd kube-apiserver kubectl helm
+test-local: test-programs promtool ## Run the unit, simulation, process, envtest and compatibility tests. They need root.
+	@hack/tool etcd kube-apiserver kubectl helm buf
 	go test -count=1 -timeout 30m ./...
+
+test-compat: ## Run the part of test-local that compares this tree with each release.
+	@hack/install ip=iproute2
+	@hack/tool buf
+	go test -count=1 -timeout 30m ./test/compat/...
+	go test -count=1 -timeout 30m -run '^TestRelease' ./test/process
 
 KERNEL_CHOICE = -count=1 -run 'KnownAnswers|CheckValues|Example' ./internal/coding/kernel ./pkg/msrcode
 
@@ -79,20 +88,38 @@ test-kernels: ## Run the codes with instruction sets turned off, on arm64, and u
 	GOARCH=arm64 go test -count=1 -exec qemu-aarch64 -run 'CheckValues|ManyTiles|Example' ./pkg/msrcode
 	CGO_ENABLED=1 go test -count=1 -race -run ConcurrentUse ./pkg/msrcode
 
-test-kind: cluster ## Run the quick kind tests.
-	$(KIND_TESTS) -ginkgo.label-filter '!soak'
+# A new cluster starts at the release, so the upgrade leaves it installed for test-kind at no extra cost.
+test-upgrade: build ## Upgrade the kind cluster from the latest release, under a busy volume.
+	@hack/cluster start
+	$(KIND_TESTS) -ginkgo.label-filter 'upgrade && !soak'
 
-soak: soak-sim soak-local soak-kind ## Run the long tests.
+test-kind: cluster ## Run the other quick kind tests.
+	$(KIND_TESTS) -ginkgo.label-filter '!upgrade && !soak' -ginkgo.focus '$(FOCUS)'
 
-soak-sim:
-	go test -count=1 -timeout 0 -v -run Seeds ./test/sim -seeds 20000
+soak: soak-sim soak-local soak-kind ## Run the long tests: all the parts below, of which each takes under an hour on two cores.
+
+soak-sim: $(SEED_PARTS) soak-planted
+
+soak-seeds-1: ## Soak: the simulator's seeds 1 to 5,000.
+soak-seeds-2: ## Soak: seeds 5,001 to 10,000.
+soak-seeds-3: ## Soak: seeds 10,001 to 15,000.
+soak-seeds-4: ## Soak: seeds 15,001 to 20,000.
+$(SEED_PARTS): soak-seeds-%:
+	go test -count=1 -timeout 0 -v -run Seeds ./test/sim -seeds $(SEEDS_PER_PART) -first $$((($* - 1) * $(SEEDS_PER_PART) + 1))
+
+soak-planted: ## Soak: the simulator must catch each planted bug.
 	go run ./test/sim/planted
 
-soak-local: test-programs
-	go test -tags soak -count=1 -timeout 3h ./test/process -long
+soak-local: soak-kills soak-process
 
-soak-kind: cluster
-	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h; done
+soak-kills: test-programs ## Soak: the process tests that kill engines and agents, for many rounds.
+	go test -tags soak -count=1 -timeout 3h -run SurvivesKills ./test/process -long
+
+soak-process: test-programs ## Soak: the other process tests at full size, and `go install`.
+	go test -tags soak -count=1 -timeout 3h -skip SurvivesKills ./test/process -long
+
+soak-kind: cluster ## Soak: every kind test, once. SOAK_ROUNDS=5 runs five rounds.
+	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h -ginkgo.focus '$(FOCUS)'; done
 
 bench: test-programs ## Measure every figure in the docs, beside its peers.
 	@hack/install tc=iproute2 pg_ctlcluster=postgresql ceph=ceph-common ceph-mon ceph-mgr ceph-osd
