@@ -1,0 +1,118 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// Assessment is what a survey says of one provisioned volume.
+type Assessment struct {
+	health.Shards
+	// Held goes by shard. It is nil where the agent is silent or lacks the shard.
+	Held []*agent.ShardStatus
+}
+
+// Assess gives each of a volume's shards its state.
+func Assess(v *Volume, s Survey) Assessment {
+	a := Assessment{
+		Shards: health.Shards{K: v.K, MinWriteShards: v.MinWriteShards, States: make([]health.ShardState, len(v.Shards))},
+		Held:   make([]*agent.ShardStatus, len(v.Shards)),
+	}
+	for i, shard := range v.Shards {
+		a.Held[i] = s.copyOf(shard.Node, v.ID, i)
+	}
+	whole := agent.Whole(a.Held)
+	for i, shard := range v.Shards {
+		switch {
+		case whole[i]:
+			a.States[i] = health.Ready
+		case a.Held[i] != nil && s[shard.Node].Overdue && (shard.State == health.Ready || shard.State == health.Offline):
+			// The others have gone on without it, and it is slow to say why: its node has most likely died.
+			a.States[i], a.Held[i] = health.Offline, nil
+		case a.Held[i] != nil:
+			a.States[i] = unfinishedState(shard)
+		case s.Answers(shard.Node) && s.Held(shard.Node, v.ID) == nil:
+			a.States[i] = health.Blank
+		default:
+			// A node that holds another of the volume's shards is no use for this one.
+			a.States[i] = health.Offline
+		}
+	}
+	a.awaitRepairsEnd(v)
+	return a
+}
+
+// awaitRepairsEnd keeps a whole shard from turning Ready until its repair has ended, a moment later. So
+// whoever waits for the shard also finds that repair reported. A shard that reads need does not wait.
+func (a Assessment) awaitRepairsEnd(v *Volume) {
+	for i, shard := range v.Shards {
+		if a.States[i] == health.Ready && shard.State != health.Ready &&
+			a.Repairing(i) && a.Held[i].Repair.BytesRebuilt > 0 && a.ReadMargin() > 0 {
+			a.States[i] = unfinishedState(shard)
+		}
+	}
+}
+
+// unfinishedState is the state of a shard that is in reach, and has more to do.
+func unfinishedState(shard Shard) health.ShardState {
+	if shard.State == health.Blank || shard.State == health.Rebuilding || len(shard.FormerNodes) > 0 {
+		return health.Rebuilding
+	}
+	return health.CatchingUp
+}
+
+// Repairing reports whether a shard's agent is running a repair of it.
+func (a Assessment) Repairing(shard int) bool {
+	return a.Held[shard] != nil && a.Held[shard].Repair != nil && a.Held[shard].Repair.Running
+}
+
+// repairFailure returns why a shard's last repair failed, or "" if it did not.
+func (a Assessment) repairFailure(shard int) string {
+	if a.Held[shard] == nil || a.Held[shard].Repair == nil {
+		return ""
+	}
+	return a.Held[shard].Repair.Error
+}
+
+// Epoch is the highest that a shard's agent holds.
+func (a Assessment) Epoch() (epoch uint64) {
+	for _, held := range a.Held {
+		if held != nil {
+			epoch = max(epoch, held.Epoch)
+		}
+	}
+	return epoch
+}
+
+// CanAttach reports whether an engine would find the k shards that it needs. They need not be whole.
+func (a Assessment) CanAttach() bool { return a.Present() >= a.K }
+
+// FinishedRepair is a repair that succeeded and rebuilt something.
+type FinishedRepair struct {
+	Shard int
+	Node  string
+	agent.RepairStatus
+}
+
+// UnreportedRepair returns the latest finished repair, or nil if the record knows of it already. Its end
+// is cut to the microsecond, as it will be when it is stored.
+func (a Assessment) UnreportedRepair(v *Volume) (latest *FinishedRepair) {
+	fruitful := func(r *agent.RepairStatus) bool { return !r.Running && r.Error == "" && r.BytesRebuilt > 0 }
+	since := v.LastRepairEnded
+	for i, held := range a.Held {
+		if held == nil || held.Repair == nil {
+			continue
+		}
+		r := held.Repair
+		if !fruitful(r) && held.EarlierRepair != nil {
+			r = held.EarlierRepair
+		}
+		if ended := r.Finished.Truncate(time.Microsecond); fruitful(r) && ended.After(since) {
+			latest = &FinishedRepair{Shard: i, Node: v.Shards[i].Node, RepairStatus: *r}
+			latest.Finished, since = ended, ended
+		}
+	}
+	return latest
+}

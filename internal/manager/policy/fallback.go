@@ -1,0 +1,55 @@
+package policy
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// fallbackPatience is how long a volume that cannot be read waits for a shard's new node, before it tries
+// an older copy that may be of no use.
+const fallbackPatience = 10 * time.Minute
+
+// fallbackNode returns a former node that a shard should go back to, or "". A shard goes back when the
+// volume cannot be read without the older copy, or when its new node has gone silent.
+//
+// Going back is not free. If the new disk has claimed the shard, the older one must claim it again at k
+// others. Where fewer are left, only the new disk can save the volume, by copying from the older one.
+func fallbackNode(v *Volume, a Assessment, s Survey, shard int, now time.Time) string {
+	state := a.States[shard]
+	if state == health.Ready {
+		return ""
+	}
+	// Where k > r any two sets of k shards meet, so an engine always learns that a copy was replaced. Where
+	// k ≤ r, a replaced copy and k−1 shards that are behind would pass for the volume.
+	replacementShows := v.K > v.R
+	givenUp := state == health.Offline && (a.Readable() || now.Sub(v.Shards[shard].OfflineSince) >= fallbackPatience)
+	needed := !a.Readable() && (replacementShows || state == health.Blank)
+	for _, node := range v.Shards[shard].FormerNodes {
+		old := s.copyOf(node, v.ID, shard)
+		if old != nil && (replacementShows && givenUp || needed && neverReplaced(v, a, s, shard, old)) {
+			return node
+		}
+	}
+	return ""
+}
+
+// neverReplaced reports whether a shard's older copy is whole, and sure never to have been replaced. A
+// replacement claims its shard at k of the others, and any r others include one of those. So it is sure
+// if the copy is whole beside r others, for which their older copies may stand in.
+func neverReplaced(v *Volume, a Assessment, s Survey, shard int, old *agent.ShardStatus) bool {
+	with, present := slices.Clone(a.Held), 0
+	with[shard] = old
+	for i := range with {
+		for _, node := range v.Shards[i].FormerNodes {
+			with[i] = cmp.Or(with[i], s.copyOf(node, v.ID, i))
+		}
+		if with[i] != nil {
+			present++
+		}
+	}
+	return present > v.R && agent.Whole(with)[shard]
+}

@@ -1,0 +1,171 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
+)
+
+const (
+	// urgentDelay is the longest that a volume with no redundancy left waits for a silent node.
+	urgentDelay = 30 * time.Second
+	// outageDelay is how much longer other volumes wait when many nodes are silent. The likely
+	// cause is then the network or the power, and rebuilding everything would only do harm.
+	outageDelay = 30 * time.Minute
+)
+
+// The reasons why a shard that needs work gets none.
+const (
+	WaitingForNode Reason = "WaitingForNode"
+	WideOutage     Reason = "WideOutage"
+	NoSpareNode    Reason = "NoSpareNode"
+	RepairQueued   Reason = "RepairQueued"
+)
+
+// Plan is the rebuilding that one volume may start after one survey.
+type Plan struct {
+	// Moves gives shards to other nodes, where their rebuilding may start at once.
+	Moves []Move
+	// Starts lists the blank shards whose rebuilding may start.
+	Starts []int
+	// Reason and Message say why the first shard that needs work and gets none has to wait.
+	Reason  Reason
+	Message string
+}
+
+// Move takes a shard from one node to another.
+type Move struct {
+	Shard    int
+	From, To string
+}
+
+func (p *Plan) wait(reason Reason, message string) {
+	if p.Reason == "" {
+		p.Reason, p.Message = reason, message
+	}
+}
+
+// Planned reports whether the volume has a shard to rebuild or to move, now or after a wait.
+func (c *Cluster) Planned(volumeID string) bool { return c.plans[volumeID] != nil }
+
+// repairPlanner shares out the nodes' places for rebuilding. Catching up is cheap, and needs none.
+type repairPlanner struct {
+	cluster *Cluster
+	// outage is set if many nodes are silent.
+	outage bool
+}
+
+// planRepairs serves the least protected volume first. It changes nothing for a volume that
+// cannot be read: a node that returns is then its only hope.
+func planRepairs(c *Cluster) map[string]*Plan {
+	var needy []AssessedVolume
+	for _, v := range c.Volumes {
+		leaving := slices.ContainsFunc(v.Shards, func(s Shard) bool { return c.mustLeave(s) })
+		if !v.Provisioned || !v.Health.Readable() || v.Health.Complete() && !leaving {
+			continue
+		}
+		needy = append(needy, v)
+		for i, shard := range v.Shards {
+			if v.Health.States[i] == health.Rebuilding && v.Health.Repairing(i) {
+				c.space.with(shard.Node, func(n *placement.Node) { n.Repairs++ })
+			}
+		}
+	}
+	slices.SortFunc(needy, func(a, b AssessedVolume) int {
+		return cmp.Or(cmp.Compare(a.Health.ReadMargin(), b.Health.ReadMargin()), cmp.Compare(a.ID, b.ID))
+	})
+	planner, plans := repairPlanner{cluster: c, outage: c.widelySilent()}, make(map[string]*Plan, len(needy))
+	for _, v := range needy {
+		plans[v.ID] = planner.plan(v)
+	}
+	return plans
+}
+
+// mustLeave reports whether a shard has to move even if its node goes on answering.
+func (c *Cluster) mustLeave(shard Shard) bool { return c.nodes[shard.Node].Evicting }
+
+// widelySilent reports whether more than a third of the nodes with shards, and three at least, are silent.
+func (c *Cluster) widelySilent() bool {
+	var used, silent int
+	for name, volumes := range c.placed {
+		if len(volumes) > 0 {
+			used++
+			if !c.Survey.Answers(name) {
+				silent++
+			}
+		}
+	}
+	return silent >= 3 && silent*3 > used
+}
+
+func (r repairPlanner) plan(v AssessedVolume) *Plan {
+	p, kept := &Plan{}, v.CurrentNodes()
+	for i, shard := range v.Shards {
+		switch state := v.Health.States[i]; {
+		case r.cluster.mustLeave(shard):
+			// A shard that is no use leaves at once. A whole volume gives up one at a time.
+			if state != health.Ready || v.Health.Complete() && len(p.Moves) == 0 {
+				r.replace(v, kept, i, p)
+			}
+		case state == health.Blank:
+			if r.takePlace(shard.Node, p) {
+				p.Starts = append(p.Starts, i)
+			}
+		case state == health.Offline && r.waitedEnough(v, i, p):
+			r.replace(v, kept, i, p)
+		}
+	}
+	return p
+}
+
+// waitedEnough reports whether a silent shard is due to be rebuilt elsewhere. If not, the plan says when.
+func (r repairPlanner) waitedEnough(v AssessedVolume, index int, p *Plan) bool {
+	shard := v.Shards[index]
+	if shard.OfflineSince.IsZero() || v.Phase == health.Unavailable {
+		// The next review starts its clock.
+		return false
+	}
+	delay, reason, why := v.RepairDelay, WaitingForNode, ""
+	switch exposed := v.Health.ReadMargin() <= 0 || v.Health.Ready() < v.MinWriteShards; {
+	case exposed && !r.cluster.nodes[shard.Node].Cordoned:
+		// A cordoned node is away on purpose, and expected back.
+		delay = min(delay, urgentDelay)
+	case r.outage:
+		delay, reason, why = delay+outageDelay, WideOutage, "many nodes are silent, so "
+	}
+	due := shard.OfflineSince.Add(delay)
+	if r.cluster.At.Before(due) {
+		p.wait(reason, fmt.Sprintf("%sshard %d is rebuilt elsewhere at %s unless its node returns", why, index, due.UTC().Format(time.RFC3339)))
+		return false
+	}
+	return true
+}
+
+// replace plans a shard's move to the best spare node, and notes that node in kept.
+func (r repairPlanner) replace(v AssessedVolume, kept []string, shard int, p *Plan) {
+	request := r.cluster.replacementRequest(v.Volume, kept, shard)
+	chosen, err := r.cluster.space.choose(request, 1)
+	if err != nil {
+		p.wait(NoSpareNode, fmt.Sprintf("shard %d %v", shard, err))
+		return
+	}
+	if !r.takePlace(chosen[0], p) {
+		r.cluster.space.commit(chosen[0], -request.ShardBytes)
+		return
+	}
+	p.Moves = append(p.Moves, Move{Shard: shard, From: kept[shard], To: chosen[0]})
+	kept[shard] = chosen[0]
+}
+
+// takePlace claims one of a node's places for rebuilding. If it has none left, the plan says so.
+func (r repairPlanner) takePlace(node string, p *Plan) bool {
+	if r.cluster.space.startRepair(node, r.cluster.settings.RepairsPerNode) {
+		return true
+	}
+	p.wait(RepairQueued, "its repair is queued")
+	return false
+}

@@ -1,0 +1,117 @@
+package policy
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
+)
+
+// createPatience is how long a new volume waits for a node that it was placed on.
+const createPatience = 30 * time.Second
+
+// Place chooses a node for each shard of a new volume, and promises their space. Its error says what is short.
+func (c *Cluster) Place(v *Volume, sizeBytes int64) ([]Shard, error) {
+	nodes, err := c.space.choose(c.placementRequest(v, sizeBytes), v.K+v.R)
+	var shards []Shard
+	for _, node := range nodes {
+		shards = append(shards, Shard{Node: node, State: health.Pending})
+	}
+	return shards, err
+}
+
+// AwaitShards returns the next record of a volume that is placed and not yet provisioned. It goes by the
+// survey, and not by what the calls that made the shards returned. Otherwise a review with an older survey
+// could take a shard that was just made for a wiped one.
+func (c *Cluster) AwaitShards(v *Volume, now time.Time) *Volume {
+	v = v.clone()
+	v.Provisioned = true
+	for i := range v.Shards {
+		shard := &v.Shards[i]
+		if c.Survey.Held(shard.Node, v.ID) != nil {
+			shard.OfflineSince = time.Time{}
+			continue
+		}
+		v.Provisioned = false
+		// An agent that answers and cannot make the shard is no better than a silent one.
+		if shard.OfflineSince.IsZero() {
+			shard.OfflineSince = now
+		}
+		if now.Sub(shard.OfflineSince) > createPatience {
+			if nodes, err := c.space.choose(c.replacementRequest(v, v.CurrentNodes(), i), 1); err == nil {
+				*shard = shard.MovedTo(nodes[0], health.Pending)
+			}
+		}
+	}
+	return v
+}
+
+// Grow promises the space for a larger size on each of the volume's nodes that answers, or on none.
+func (c *Cluster) Grow(v *Volume, sizeBytes int64) error {
+	more := v.shardBytes(sizeBytes) - v.shardBytes(v.SizeBytes)
+	nodes := slices.DeleteFunc(v.CurrentNodes(), func(name string) bool { return !c.inReach(name) })
+	if full := c.space.extend(nodes, more, c.settings.OvercommitPercent); full != "" {
+		return fmt.Errorf("node %s has no room for %s more", full, placement.FormatBytes(more))
+	}
+	return nil
+}
+
+// PromisedBytes is what a node's shards would take if their volumes were full.
+func (c *Cluster) PromisedBytes(node string) (bytes int64) {
+	c.space.with(node, func(n *placement.Node) { bytes = n.CommittedBytes })
+	return bytes
+}
+
+// DomainThatStopsWrites names a failure domain whose loss would leave too few shards for a write set, and
+// says how many it would leave. It returns "" if writes survive the loss of any one.
+func (c *Cluster) DomainThatStopsWrites(v *Volume) (domain string, left int) {
+	inDomain := map[string]int{}
+	for _, name := range v.CurrentNodes() {
+		switch node, known := c.nodes[name]; {
+		case name == "":
+		case v.FailureDomain != "" && known && !node.Gone:
+			inDomain[v.FailureDomain+"="+node.Labels[v.FailureDomain]]++
+		default:
+			inDomain["node "+name]++
+		}
+	}
+	for _, domain := range slices.Sorted(maps.Keys(inDomain)) {
+		if left := v.K + v.R - inDomain[domain]; left < v.MinWriteShards {
+			return domain, left
+		}
+	}
+	return "", 0
+}
+
+// inReach reports whether a node is one of the cluster's, and its agent answers.
+func (c *Cluster) inReach(name string) bool {
+	_, known := c.nodes[name]
+	return known && c.Survey.Answers(name)
+}
+
+func (c *Cluster) placementRequest(v *Volume, sizeBytes int64) placement.Request {
+	return placement.Request{
+		ShardBytes:        v.shardBytes(sizeBytes),
+		OvercommitPercent: c.settings.OvercommitPercent,
+		NodeSelector:      v.NodeSelector,
+		FailureDomain:     v.FailureDomain,
+		PerDomain:         v.R,
+	}
+}
+
+// replacementRequest asks for another node for one shard, where kept has the present node
+// of each. An agent keeps one shard of a volume, so a node is avoided until it has freed any other.
+func (c *Cluster) replacementRequest(v *Volume, kept []string, shard int) placement.Request {
+	request := c.placementRequest(v, v.SizeBytes)
+	request.Kept = slices.Delete(slices.Clone(kept), shard, shard+1)
+	request.Avoid = v.AllNodes()
+	for name, node := range c.nodes {
+		if c.Survey.Held(name, v.ID) != nil || slices.Contains(node.Freeing, v.ID) {
+			request.Avoid = append(request.Avoid, name)
+		}
+	}
+	return request
+}

@@ -1,0 +1,63 @@
+package policy
+
+import (
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestAwaitShards(t *testing.T) {
+	for _, tt := range []struct {
+		nodes, volume string
+		silentFor     time.Duration
+		layout        string
+		provisioned   bool
+	}{
+		{"abcde", "abcd", 0, "abcd", true},
+		{"abcde", "a-bcd", 0, "abcd", false},
+		{"Abcde", "abcd", createPatience, "abcd", false},
+		{"Abcde", "abcd", createPatience + 1, "e[a]bcd", false},
+		{"Abcd", "abcd", time.Hour, "abcd", false},
+	} {
+		s := newScene(t, tt.nodes, tt.silentFor, tt.volume)
+		s.volumes[0].Provisioned = false
+		if got := s.cluster(nil).AwaitShards(s.volumes[0], noon); layout(got) != tt.layout || got.Provisioned != tt.provisioned {
+			t.Errorf("%+v: got %s, provisioned %t", tt, layout(got), got.Provisioned)
+		}
+	}
+}
+
+func TestSpaceIsPromisedOnce(t *testing.T) {
+	c, v := newScene(t, "abcd", 0, "").cluster(nil), &Volume{K: 2, R: 2}
+	if shards, err := c.Place(v, 3<<40); err != nil || len(shards) != 4 {
+		t.Fatalf("the first volume got %v: %v", shards, err)
+	}
+	if shards, err := c.Place(v, 3<<40); err == nil {
+		t.Errorf("the second volume got %v", shards)
+	}
+}
+
+func TestSpaceThatSnapshotsTakeIsNotPromisedAgain(t *testing.T) {
+	s := newScene(t, "abcd", 0, "bacd")
+	s.volumes[0].HasSnapshots, s.held("a").StoredBytes = true, 2<<40
+	c := s.cluster(nil)
+	if err := c.Grow(s.volumes[0], 2<<30); err == nil || !strings.HasPrefix(err.Error(), "node a has no room") {
+		t.Errorf("growing: %v", err)
+	}
+	if got := c.PromisedBytes("b"); got != 1<<29 {
+		t.Errorf("after the refusal, another node has promised %d bytes", got)
+	}
+}
+
+func TestDomainThatStopsWrites(t *testing.T) {
+	for label, want := range map[string]string{"": "", "zone": "zone=x"} {
+		s := newScene(t, "abcd", 0, "abcd")
+		s.volumes[0].FailureDomain = label
+		for nodes, zone := range map[string]string{"ab": "x", "c": "y", "d": "z"} {
+			s.edit(nodes, func(n *Node) { n.Labels = map[string]string{"zone": zone} })
+		}
+		if got, _ := s.cluster(nil).DomainThatStopsWrites(s.volumes[0]); got != want {
+			t.Errorf("by %q: got %q, want %q", label, got, want)
+		}
+	}
+}

@@ -1,0 +1,46 @@
+package policy
+
+import (
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+)
+
+// retireFormerCopies lets the old copies of a shard go, once the new one is whole. Fewer than k
+// shards can all be out of date and not know it, so their word is not enough.
+func (r *Review) retireFormerCopies() {
+	if !r.Health.Readable() {
+		return
+	}
+	for i := range r.Volume.Shards {
+		if shard := &r.Volume.Shards[i]; shard.State == health.Ready {
+			r.Retired = append(r.Retired, shard.FormerNodes...)
+			shard.FormerNodes = nil
+		}
+	}
+}
+
+// TombstoneVerdict says what comes of a tombstone, which is a stored order to delete one node's shard
+// of one volume.
+type TombstoneVerdict int
+
+const (
+	// TombstoneEarly means that the record still lists the node. The shard and the tombstone both stay.
+	TombstoneEarly TombstoneVerdict = iota
+	// TombstoneVoid means that the shard has come back into use. It stays, and the tombstone goes.
+	TombstoneVoid
+	// TombstoneDue means that the shard is to be deleted.
+	TombstoneDue
+)
+
+// JudgeTombstone never gives up a shard that a record lists. The owner is the stored record of the
+// shard's volume, or nil if there is none.
+func JudgeTombstone(node string, owner *Volume) TombstoneVerdict {
+	switch {
+	case owner == nil || !slices.Contains(owner.AllNodes(), node):
+		return TombstoneDue
+	case !owner.Deleting && slices.Contains(owner.CurrentNodes(), node):
+		return TombstoneVoid
+	}
+	return TombstoneEarly
+}

@@ -1,0 +1,119 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
+)
+
+// Review is what follows from one survey for one provisioned volume.
+type Review struct {
+	// Volume is the record to store.
+	Volume *Volume
+	// Health describes the shards on the nodes that the new record names.
+	Health Assessment
+	// Plan is the volume's share of the rebuilding. Its Starts include the shards that have just moved.
+	Plan Plan
+	// Retired lists the nodes whose former copy the new record forgets. Each must be given a tombstone
+	// before the record is stored, or a crash in between would leave its copy on disk for ever.
+	Retired []string
+	// Repaired is set if a repair has finished that the old record did not know of.
+	Repaired *FinishedRepair
+	Events   Events
+}
+
+// Review brings a record up to date with the survey, and decides where each shard is to live. The record
+// may be newer than the one from which the cluster was made.
+func (c *Cluster) Review(v *Volume, now time.Time) *Review {
+	r := &Review{Volume: v.clone()}
+	if plan := c.plans[v.ID]; plan != nil {
+		r.Plan = *plan
+		r.Plan.Starts = slices.Clone(plan.Starts)
+	}
+	c.findStrays(r.Volume)
+	r.takeIn(c.Survey, now)
+	if r.followPlan() || r.fallBack(c.Survey, now) {
+		r.takeIn(c.Survey, now)
+	}
+	r.retireFormerCopies()
+	r.Volume.Phase = r.Health.Phase(r.repairing())
+	return r
+}
+
+// findStrays gives a shard that adoption missed to a node that has turned up with it.
+func (c *Cluster) findStrays(v *Volume) {
+	if !slices.Contains(v.CurrentNodes(), "") {
+		return
+	}
+	for _, node := range c.nodeNames() {
+		if held := c.Survey.Held(node, v.ID); held != nil && held.Shard < len(v.Shards) && v.Shards[held.Shard].Node == "" {
+			v.Shards[held.Shard] = v.Shards[held.Shard].MovedTo(node, health.Pending)
+		}
+	}
+}
+
+// takeIn copies what the survey says into the record.
+func (r *Review) takeIn(s Survey, now time.Time) {
+	v := r.Volume
+	r.Health = Assess(v, s)
+	for i, state := range r.Health.States {
+		shard := &v.Shards[i]
+		switch {
+		case state != health.Offline:
+			shard.OfflineSince = time.Time{}
+		case shard.OfflineSince.IsZero():
+			shard.OfflineSince = now
+			r.Events.Warn("ShardOffline", "shard %d is out of reach on node %q", i, shard.Node)
+		case v.Phase == health.Unavailable && r.Health.Readable():
+			// After a power cut nodes return one by one. The first k must not write off the rest.
+			shard.OfflineSince = now
+		}
+		if state == health.Blank && shard.State != state {
+			r.Events.Warn("ShardBlank", "shard %d is missing from the disk of node %s", i, shard.Node)
+		}
+		shard.State = state
+	}
+	v.ObservedEpoch = max(v.ObservedEpoch, r.Health.Epoch())
+	if repair := r.Health.UnreportedRepair(v); repair != nil {
+		r.Repaired, v.LastRepairEnded = repair, repair.Finished
+		r.Events.Note("Repaired", "node %s rebuilt %s of shard %d from %s of traffic, by %s", repair.Node,
+			placement.FormatBytes(repair.BytesRebuilt), repair.Shard, placement.FormatBytes(repair.BytesTransferred), repair.Method)
+	}
+}
+
+// followPlan records the planned moves, and reports whether there were any.
+func (r *Review) followPlan() (moved bool) {
+	for _, m := range r.Plan.Moves {
+		// The plan may be older than the record.
+		shard := &r.Volume.Shards[m.Shard]
+		if shard.Node == m.From && !slices.Contains(r.Volume.AllNodes(), m.To) {
+			*shard, moved = shard.MovedTo(m.To, health.Blank), true
+			r.Events.Note("Replacing", "moving shard %d from node %q to node %s", m.Shard, m.From, m.To)
+		}
+		if shard.Node == m.To {
+			r.Plan.Starts = append(r.Plan.Starts, m.Shard)
+		}
+	}
+	return moved
+}
+
+// fallBack takes back a move that has come to nothing, and reports whether it did. It takes back one
+// at most, since that changes what the other shards are worth.
+func (r *Review) fallBack(s Survey, now time.Time) bool {
+	for i, shard := range r.Volume.Shards {
+		if node := fallbackNode(r.Volume, r.Health, s, i, now); node != "" {
+			r.Volume.Shards[i] = shard.MovedTo(node, health.CatchingUp)
+			r.Events.Note("Returning", "moving shard %d back to its older copy on node %s", i, node)
+			return true
+		}
+	}
+	return false
+}
+
+// repairing reports whether a shard is being repaired, or is about to be.
+func (r *Review) repairing() bool {
+	return r.Health.Present() > r.Health.Ready() ||
+		slices.ContainsFunc(r.Plan.Starts, func(i int) bool { return r.Health.States[i] == health.Blank })
+}

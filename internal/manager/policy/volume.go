@@ -1,0 +1,88 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+)
+
+// Volume is the manager's record of a volume: what was asked for, and where its shards are. Under
+// Kubernetes it is stored in a CodedVolume. No function of this package changes one that it is given.
+type Volume struct {
+	// ID is empty until the volume has been placed.
+	ID string
+	// Name is for messages.
+	Name                 string
+	K, R, MinWriteShards int
+	// SizeBytes is the capacity that has been granted.
+	SizeBytes int64
+	// RepairDelay is how long a node may be silent before its shard is rebuilt elsewhere.
+	RepairDelay time.Duration
+	// NodeSelector and FailureDomain say where shards may go, as in a placement.Request.
+	NodeSelector  map[string]string
+	FailureDomain string
+
+	// Provisioned is set once every shard has been made. A missing one is then only ever rebuilt.
+	Provisioned bool
+	// Attached is set while the volume has an engine.
+	Attached     bool
+	HasSnapshots bool
+	Deleting     bool
+	// Phase is that of the last review.
+	Phase  health.Phase
+	Shards []Shard
+	// ObservedEpoch is the highest epoch that an agent has been seen to hold, and GrantedEpoch the
+	// highest that an engine has been allowed to take.
+	ObservedEpoch, GrantedEpoch uint64
+	// LastRepairEnded is when the last repair that was reported ended, by its agent's clock.
+	LastRepairEnded time.Time
+}
+
+// Shard is where one shard lives, and its state at the last review.
+type Shard struct {
+	// Node is empty for a shard that adoption did not find.
+	Node  string
+	State health.ShardState
+	// OfflineSince is when the wait for the node began. It is zero while nothing is waited for.
+	OfflineSince time.Time
+	// FormerNodes keep older copies of the shard until this one is whole. The oldest comes first.
+	FormerNodes []string
+}
+
+// MovedTo returns the shard on another node, with the copy that it leaves among its former ones.
+func (s Shard) MovedTo(node string, state health.ShardState) Shard {
+	former := slices.Concat(s.FormerNodes, []string{s.Node})
+	return Shard{Node: node, State: state, FormerNodes: slices.DeleteFunc(former, func(n string) bool { return n == node || n == "" })}
+}
+
+// CurrentNodes lists the node of each shard.
+func (v *Volume) CurrentNodes() []string {
+	nodes := make([]string, len(v.Shards))
+	for i, shard := range v.Shards {
+		nodes[i] = shard.Node
+	}
+	return nodes
+}
+
+// AllNodes lists every node that keeps a shard of the volume, or a former copy of one.
+func (v *Volume) AllNodes() []string {
+	var nodes []string
+	for _, shard := range v.Shards {
+		if shard.Node != "" {
+			nodes = append(nodes, shard.Node)
+		}
+		nodes = append(nodes, shard.FormerNodes...)
+	}
+	return nodes
+}
+
+// shardBytes is what one shard takes when the volume has the given size and is full.
+func (v *Volume) shardBytes(sizeBytes int64) int64 { return (sizeBytes + int64(v.K) - 1) / int64(v.K) }
+
+// clone returns a record whose shards can be replaced without changing v.
+func (v *Volume) clone() *Volume {
+	next := *v
+	next.Shards = slices.Clone(v.Shards)
+	return &next
+}
