@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -81,6 +82,19 @@ func (v found) holders() []string {
 		}
 	}
 	return addresses
+}
+
+// assess judges the shards by the manager's rules. They must be in shard order.
+func (v found) assess() policy.Assessment {
+	record := &policy.Volume{ID: v.ID.String(), K: v.Code.K, R: v.Code.R, MinWriteShards: v.MinWriteShards}
+	answers := policy.Survey{}
+	for place, a := range v.survey {
+		// A place in the list stands for a node, since it may have no address.
+		node := strconv.Itoa(place)
+		record.Shards = append(record.Shards, policy.Shard{Node: node})
+		answers[node] = &policy.Answer{Address: a.address, Err: a.err, Shards: map[string]*agent.ShardStatus{record.ID: v.shards[place]}}
+	}
+	return policy.Assess(record, answers)
 }
 
 func (v found) size() (bytes int64) {

@@ -55,12 +55,7 @@ when the shard is whole, and prints the method and the bytes rebuilt and transfe
 
 // repairShard orders a repair, follows it to its end, and prints the outcome.
 func repairShard(cmd *cobra.Command, agents *agentList, v found, request agent.RepairRequest) error {
-	request.Volume, request.Agents = v.Volume, agents.addresses
-	for _, s := range v.shards {
-		if s != nil {
-			request.MinEpoch = max(request.MinEpoch, s.Epoch)
-		}
-	}
+	request.Volume, request.Agents, request.MinEpoch = v.Volume, agents.addresses, v.assess().Epoch()
 	ctx, what := cmd.Context(), fmt.Sprintf("shard %d of %s", request.Shard, v.Name)
 	err := agents.call(ctx, request.Shard, func(ctx context.Context, c *agent.Client) error { return c.Repair(ctx, request) })
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -62,24 +63,18 @@ func newStatusCommand() *cobra.Command {
 	return cmd
 }
 
-// The words of a report are those of a CodedVolume's status.
-type (
-	reportPhase string
-	reportState string
-)
+// reportState is a shard's state as a person without a manager needs it. Nothing catches a shard up by
+// itself, so one that is in reach and not whole is named by what is wrong with it, or by its repair.
+type reportState string
 
 const (
-	phaseHealthy     reportPhase = "Healthy"
-	phaseDegraded    reportPhase = "Degraded"
-	phaseRepairing   reportPhase = "Repairing"
-	phaseUnavailable reportPhase = "Unavailable"
+	stateReady      = reportState(health.Ready)
+	stateOffline    = reportState(health.Offline)
+	stateBlank      = reportState(health.Blank)
+	stateRebuilding = reportState(health.Rebuilding)
 
-	stateReady      reportState = "Ready"
-	stateOffline    reportState = "Offline"
-	stateBlank      reportState = "Blank"
-	stateBehind     reportState = "Behind"
-	stateDamaged    reportState = "Damaged"
-	stateRebuilding reportState = "Rebuilding"
+	stateBehind  reportState = "Behind"
+	stateDamaged reportState = "Damaged"
 )
 
 type volumeReport struct {
@@ -87,7 +82,7 @@ type volumeReport struct {
 	ID          string        `json:"id"`
 	Code        string        `json:"code"`
 	SizeBytes   int64         `json:"sizeBytes"`
-	Phase       reportPhase   `json:"phase"`
+	Phase       health.Phase  `json:"phase"`
 	ReadyShards int           `json:"readyShards"`
 	Writable    bool          `json:"writable"`
 	Attached    bool          `json:"attached"`
@@ -124,37 +119,26 @@ func (v found) inShardOrder() found {
 }
 
 func (v found) report() volumeReport {
+	assessed := v.assess()
 	r := volumeReport{
-		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(), Attached: v.attached(),
+		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(),
+		ReadyShards: assessed.Ready(), Attached: v.attached(),
 	}
-	writers := 0
-	for index, whole := range agent.Whole(v.shards) {
-		shard := reportShard(index, v.survey[index], v.shards[index], whole)
+	writers, repairing := assessed.Present(), false
+	for index, state := range assessed.States {
+		shard := reportShard(index, v.survey[index], v.shards[index], state)
 		if s := v.shards[index]; s != nil && r.Attached && !s.Attached {
 			shard.Message = unknownToEngine
-		} else if s != nil {
-			writers++
+			writers--
 		}
-		if shard.State == stateReady {
-			r.ReadyShards++
-		}
+		repairing = repairing || shard.State == stateRebuilding
 		r.Shards = append(r.Shards, shard)
 	}
-	r.Writable = writers >= v.MinWriteShards
-	switch {
-	case r.ReadyShards == len(r.Shards):
-		r.Phase = phaseHealthy
-	case len(v.holders()) < v.Code.K:
-		r.Phase = phaseUnavailable
-	case slices.ContainsFunc(r.Shards, func(s shardReport) bool { return s.State == stateRebuilding }):
-		r.Phase = phaseRepairing
-	default:
-		r.Phase = phaseDegraded
-	}
+	r.Phase, r.Writable = assessed.Phase(repairing), assessed.Readable() && writers >= v.MinWriteShards
 	return r
 }
 
-func reportShard(index int, a answer, s *agent.ShardStatus, whole bool) shardReport {
+func reportShard(index int, a answer, s *agent.ShardStatus, state health.ShardState) shardReport {
 	r := shardReport{Index: index, Agent: a.address, FreeBytes: a.status.FreeBytes}
 	remedy := fmt.Sprintf("run `codedvolume repair --shard %d`", index)
 	switch {
@@ -164,14 +148,14 @@ func reportShard(index int, a answer, s *agent.ShardStatus, whole bool) shardRep
 	case s == nil:
 		r.State, r.Message = stateBlank, remedy
 		return r
+	case state == health.Ready:
+		r.State = stateReady
 	case s.Repair != nil && s.Repair.Running:
 		r.State = stateRebuilding
 	case s.DamagedSegments > 0:
 		r.State, r.Message = stateDamaged, remedy
-	case !whole:
-		r.State, r.Message = stateBehind, remedy
 	default:
-		r.State = stateReady
+		r.State, r.Message = stateBehind, remedy
 	}
 	r.StoredBytes, r.MissingBytes = s.StoredBytes, s.MissingBytes
 	if s.Repair != nil {

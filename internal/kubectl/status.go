@@ -12,6 +12,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/manager/health"
 )
 
 func newStatusCommand(o *options) *cobra.Command {
@@ -93,22 +94,13 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 	return s
 }
 
-// marginOf counts a shard that is being rebuilt for writes, which it takes, and not for reads.
 func marginOf(v *v1alpha1.CodedVolume) *margin {
 	k := int(v.Spec.K)
-	m := &margin{AndRead: -k, AndWrite: -cmp.Or(int(v.Spec.MinWriteShards), format.DefaultMinWriteShards(k, int(v.Spec.R)))}
+	shards := health.Shards{K: k, MinWriteShards: cmp.Or(int(v.Spec.MinWriteShards), format.DefaultMinWriteShards(k, int(v.Spec.R)))}
 	for _, shard := range v.Status.Shards {
-		switch shard.State {
-		case v1alpha1.ShardReady:
-			m.AndRead++
-			m.AndWrite++
-		case v1alpha1.ShardCatchingUp, v1alpha1.ShardRebuilding:
-			m.AndWrite++
-		default:
-		}
+		shards.States = append(shards.States, health.ShardState(shard.State))
 	}
-	m.AndWrite = min(m.AndWrite, m.AndRead)
-	return m
+	return &margin{AndRead: shards.ReadMargin(), AndWrite: shards.WriteMargin()}
 }
 
 func (m *margin) text() string {
