@@ -20,6 +20,8 @@ type disk struct {
 	flips     []flip
 
 	stalledUntil, syncsFailUntil time.Time
+	// everySyncFails makes that all of them, and not half.
+	everySyncFails bool
 }
 
 func newDisk() *disk { return &disk{top: newDirectory(), freeBytes: capacityBytes} }

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"context"
-	"slices"
 	"testing"
 	"time"
 
@@ -16,10 +15,9 @@ func playEviction(t *testing.T, script func(e *engine, first, second func())) {
 	for _, order := range []string{"address first", "claim first"} {
 		t.Run(order, func(t *testing.T) {
 			play(t, func(w *world, e *engine) {
-				old, spare := w.shard(evicted), w.addNode(evicted)
+				old, spare := w.shard(evicted), w.addNode()
 				w.eventually("a spare agent starts", spare.up)
-				w.manager.placed = slices.Clone(w.manager.placed)
-				w.manager.placed[evicted], w.manager.lastHeard[spare] = spare, time.Now()
+				w.manager.moveByHand(evicted, spare)
 				claim := func() {
 					request := agent.RepairRequest{Volume: w.volume, Shard: evicted, Agents: w.manager.addresses(), Source: old.name}
 					err := w.call(aWhile, func(ctx context.Context) error { return w.probe(spare).Repair(ctx, request) })

@@ -44,7 +44,9 @@ var faults = []fault{
 	{"wipe a disk", 3, oneShard, (*world).wipeDisk},
 	{"restore a disk from an old copy", 4, oneShard, (*world).restoreDisk},
 	{"start an engine beside the old one", 4, noShard, (*world).supersedeEngine},
-	{"move a shard", 1, oneShard, (*world).evict},
+	{"move a shard", 2, oneShard, (*world).evict},
+	{"move a shard, and wipe r others", 1, anyShards, (*world).wipeDuringMove},
+	{"restart the manager", 1, noShard, (*world).restartManager},
 }
 
 // chooseFaults gives most runs only a few kinds of fault, which then meet each other far more often.
@@ -70,14 +72,14 @@ func (w *world) strike() {
 	f.strike(w, n, d)
 }
 
-// lost returns the shards that are not whole, or only seem to be.
+// lost returns the shards that are not whole, only seem to be, or are about to move to a blank disk.
 func (w *world) lost() format.ShardSet {
 	lost := w.notWhole()
 	for shard, n := range w.manager.placed {
 		if n.restored && lost == 0 {
 			n.restored = false
 		}
-		if n.restored || n.disk.rotten() {
+		if n.restored || n.disk.rotten() || active(n.evictedUntil) {
 			lost = lost.With(shard)
 		}
 	}
@@ -294,12 +296,5 @@ func (e *engine) wake() {
 	if !e.dead() {
 		e.count(oldWriterWoke)
 		e.allow(roundOperations / 2)
-	}
-}
-
-// evict moves a shard away from a node that still works.
-func (w *world) evict(n *node, _ time.Duration) {
-	if w.canSpare(n, 0) {
-		w.manager.move(n.shard)
 	}
 }

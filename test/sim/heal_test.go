@@ -80,7 +80,7 @@ func (w *world) readFromAnyK() {
 	survivors := w.random.Perm(w.volume.Shards())[:w.code().K]
 	w.logf("cutting the power, and keeping shards %v", survivors)
 	for _, n := range w.nodes {
-		n.retired = n != w.manager.placed[n.shard] || !slices.Contains(survivors, n.shard)
+		n.retired = !slices.Contains(w.manager.placed, n) || !slices.Contains(survivors, n.shard)
 		w.cutPower(n, w.between(time.Millisecond, 2*time.Millisecond))
 	}
 	w.sleep(100 * time.Millisecond)

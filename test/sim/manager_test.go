@@ -1,65 +1,108 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 const (
-	// epochsPerEngine is the range of epochs that an engine is given.
-	epochsPerEngine = 100
-	maxMoves        = 4
+	// A run has so many nodes beyond the volume's first, of which spareNodes are running and empty at a time.
+	extraNodes = 4
+	spareNodes = 2
+
+	surveyTimeout = time.Second
 )
 
-// manager does what the operator's does, over the same faulty network: it orders repairs, moves shards
-// from silent nodes, and deletes a shard's former copies once the new one is whole.
+// manager stands in for the operator's reconcilers and the API server. Every decision is that of the
+// production policy. It only gathers the inputs and carries out the result, over the same faulty network.
 type manager struct {
 	*world
-	process *process
-	// placed goes by shard. Every other node that is not retired holds a former copy.
-	placed      []*node
-	interval    time.Duration
-	repairDelay time.Duration
+	process  *process
+	settings policy.Settings
 	// standalone is set if engines get no range of epochs, as without Kubernetes.
 	standalone bool
 	paused     bool
-	round      int
+	hurried    chan struct{}
+	// dying is set if the manager is to crash just before it next stores the record.
+	dying bool
+	// moved, unless nil, is closed at the next move to a spare node.
+	moved chan struct{}
 
-	observedEpoch, grantedEpoch uint64
-	lastHeard                   map[*node]time.Time
+	// record and tombstones are what the API server would hold. placed has the record's node for each shard.
+	record     *policy.Volume
+	tombstones map[*node]bool
+	placed     []*node
+	// ordered is lost in a crash.
+	ordered policy.RepairOrders
 }
 
-// survey is what each node that answered holds.
-type survey map[*node]*agent.ShardStatus
+// newManager starts a node for each shard. Making the shards is left to the caller.
+func (w *world) newManager() *manager {
+	m := &manager{
+		world: w, process: w.newProcess("manager"), standalone: w.oneIn(3), hurried: make(chan struct{}, 1), tombstones: map[*node]bool{},
+		settings: policy.Settings{OvercommitPercent: 100, RepairsPerNode: 1, PollInterval: w.between(time.Second, 4*time.Second)},
+	}
+	record := &policy.Volume{
+		ID: w.volume.ID.String(), Name: w.volume.Name, K: w.code().K, R: w.code().R, MinWriteShards: w.volume.MinWriteShards,
+		RepairDelay: w.between(4*time.Second, time.Minute), Provisioned: true,
+	}
+	for range w.volume.Shards() {
+		record.Shards = append(record.Shards, policy.Shard{Node: w.addNode().name, State: health.Pending})
+	}
+	m.store(record)
+	return m
+}
 
 func (m *manager) client(n *node) *agent.Client { return agent.NewClient(conn{m.world, m.process, n}) }
 
-func (m *manager) addresses() []string {
-	addresses := make([]string, len(m.placed))
-	for shard, n := range m.placed {
-		addresses[shard] = n.name
+// addresses goes by shard. A node's name is its address.
+func (m *manager) addresses() []string { return m.record.CurrentNodes() }
+
+// hurry asks for the next survey now.
+func (m *manager) hurry() {
+	select {
+	case m.hurried <- struct{}{}:
+	default:
 	}
-	return addresses
 }
 
 func (m *manager) run() {
 	for m.life.Err() == nil {
-		m.outside(func() { _ = peer.Sleep(m.life, m.interval) }) // The loop's condition sees the end.
+		m.keepSpares()
+		m.outside(func() {
+			select {
+			case <-m.life.Done():
+			case <-m.hurried:
+			case <-time.After(m.settings.PollInterval):
+			}
+		})
 		if !m.paused && m.life.Err() == nil {
 			m.reconcile(m.survey())
-			m.round++
 		}
 	}
 }
 
-func (m *manager) survey() survey {
-	s := survey{}
+func (m *manager) keepSpares() {
+	spares := 0
+	for _, n := range m.nodes {
+		if n.shard == noShardYet {
+			spares++
+		}
+	}
+	for ; spares < spareNodes && len(m.nodes) < len(m.placed)+extraNodes; spares++ {
+		m.addNode()
+	}
+}
+
+func (m *manager) survey() policy.Survey {
+	s := policy.Survey{}
 	var calls sync.WaitGroup
 	for _, n := range m.nodes {
 		if n.retired {
@@ -68,129 +111,134 @@ func (m *manager) survey() survey {
 		calls.Add(1)
 		m.spawn(func() {
 			defer calls.Done()
-			if held, answered := m.shardStatus(m.client(n), time.Second); answered {
-				s[n], m.lastHeard[n] = held, time.Now()
-			}
+			var status agent.Status
+			err := m.call(surveyTimeout, func(ctx context.Context) (err error) {
+				status, err = m.client(n).Status(ctx)
+				return err
+			})
+			s[n.name] = policy.NewAnswer(n.name, status, err)
 		})
 	}
 	m.outside(calls.Wait)
 	return s
 }
 
-func (m *manager) reconcile(s survey) {
-	held, wholeCount := make([]*agent.ShardStatus, len(m.placed)), 0
-	for shard, n := range m.placed {
-		if held[shard] = s[n]; s[n] != nil {
-			m.observedEpoch = max(m.observedEpoch, s[n].Epoch)
-		}
-	}
-	whole := agent.Whole(held)
-	for _, is := range whole {
-		if is {
-			wholeCount++
-		}
-	}
-	for shard, n := range m.placed {
-		former := m.former(s, shard)
-		// Where k ≤ r, a replaced disk could make a quorum with others that never heard of it.
-		mayReturn := m.code().K > m.code().R && s[former] != nil
-		switch _, answered := s[n]; {
-		case m.paused:
-		case whole[shard]:
-			if wholeCount >= m.code().K {
-				m.retire(former)
-			}
-		case answered && held[shard] == nil && wholeCount < m.code().K && m.neverReplaced(s, held, shard):
-			m.place(former)
-		case mayReturn && wholeCount < m.code().K && wholeWith(held, shard, s[former]):
-			m.place(former)
-		case answered:
-			m.orderRepair(s, n, former)
-		case mayReturn:
-			m.place(former)
-		case time.Since(m.lastHeard[n]) > m.repairDelay && wholeCount >= m.code().K:
-			m.move(shard)
-		}
-	}
-}
-
-// wholeWith reports whether a shard would be whole if an older copy took its place.
-func wholeWith(held []*agent.ShardStatus, shard int, old *agent.ShardStatus) bool {
-	held = slices.Clone(held)
-	held[shard] = old
-	return agent.Whole(held)[shard]
-}
-
-// neverReplaced reports whether a shard's older copy is whole beside r others, older copies included.
-func (m *manager) neverReplaced(s survey, held []*agent.ShardStatus, shard int) bool {
-	with, present := slices.Clone(held), 0
-	for i := range with {
-		if with[i] = cmp.Or(with[i], s[m.former(s, i)]); with[i] != nil {
-			present++
-		}
-	}
-	return present > m.code().R && agent.Whole(with)[shard]
-}
-
-// former returns a node that answers and had the shard before, or nil. Several take turns, by round.
-func (m *manager) former(s survey, shard int) *node {
-	var formers []*node
-	for _, n := range m.nodes {
-		if _, answered := s[n]; answered && n.shard == shard && n != m.placed[shard] {
-			formers = append(formers, n)
-		}
-	}
-	if len(formers) == 0 {
-		return nil
-	}
-	return formers[m.round%len(formers)]
-}
-
-func (m *manager) retire(n *node) {
-	if n == nil {
+// reconcile takes the steps that the policy's documentation lists, in the order of the operator's.
+func (m *manager) reconcile(s policy.Survey) {
+	nodes := m.describeNodes()
+	if m.paused {
 		return
 	}
+	cluster := policy.NewCluster(time.Now(), m.settings, nodes, s, []*policy.Volume{m.record})
+	review := cluster.Review(m.record, time.Now())
+	for _, name := range review.Retired {
+		m.tombstones[m.node(name)] = true
+	}
+	if m.dying {
+		m.logf("the manager crashes")
+		m.dying, m.ordered = false, nil
+		m.freeShards(s)
+		return
+	}
+	for _, event := range review.Events {
+		m.logf("the manager reports %s: %s", event.Reason, event.Message)
+	}
+	m.carryOut(review.Volume)
+	var orders []policy.RepairOrder
+	orders, m.ordered = cluster.OrderRepairs(review, m.ordered, time.Now())
+	for _, order := range orders {
+		m.sendRepair(order)
+	}
+	m.freeShards(s)
+}
+
+func (m *manager) describeNodes() map[string]policy.Node {
+	// A disk that was restored from an old copy counts as lost, and the manager cannot know that. A move
+	// at that time could lose more shards than the code survives.
+	mayMove := !m.restoring()
+	nodes := map[string]policy.Node{}
+	for _, n := range m.nodes {
+		if n.retired {
+			continue
+		}
+		described := policy.Node{Eligible: mayMove && n.shard == noShardYet, Evicting: active(n.evictedUntil)}
+		if m.tombstones[n] {
+			described.Freeing = []string{m.record.ID}
+		}
+		nodes[n.name] = described
+	}
+	return nodes
+}
+
+// carryOut stores a record, and lets the engine hear of any move a little later.
+func (m *manager) carryOut(record *policy.Volume) {
+	for shard, name := range record.CurrentNodes() {
+		if name == m.placed[shard].name {
+			continue
+		}
+		if m.node(name).shard == noShardYet {
+			m.count(shardMoved)
+			if m.moved != nil {
+				close(m.moved)
+				m.moved = nil
+			}
+		}
+		if e := m.engine(); e != nil {
+			m.after(m.event(name, "placed", "", 0).between(time.Millisecond, 4*time.Second), e.followPlacement)
+		}
+	}
+	m.store(record)
+}
+
+func (m *manager) store(record *policy.Volume) {
+	m.record, m.placed = record, nil
+	for shard, name := range record.CurrentNodes() {
+		n := m.node(name)
+		if n.shard == noShardYet {
+			n.shard, n.leastEpoch = shard, m.history.attached
+		}
+		m.placed = append(m.placed, n)
+	}
+}
+
+// moveByHand changes the record as a move would, and tells nobody.
+func (m *manager) moveByHand(shard int, to *node) {
+	record := *m.record
+	record.Shards = slices.Clone(record.Shards)
+	record.Shards[shard] = record.Shards[shard].MovedTo(to.name, health.Blank)
+	m.store(&record)
+}
+
+func (m *manager) sendRepair(order policy.RepairOrder) {
+	m.logf("the manager orders a repair on %s from %q and %q", order.Node, order.Agents, order.Source)
+	client := m.client(m.node(order.Node))
 	m.spawn(func() {
-		if m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, m.volume.ID) }) == nil {
-			n.process.kill()
+		if err := m.call(peer.CallTimeout, func(ctx context.Context) error { return client.Repair(ctx, order.Request(m.volume)) }); err != nil {
+			m.logf("%s refuses the repair: %s", order.Node, peer.Reason(err))
 		}
 	})
-	m.logf("the manager deletes the copy on %s", n.name)
-	n.retired = true
 }
 
-func (m *manager) orderRepair(s survey, n, former *node) {
-	request := agent.RepairRequest{Volume: m.volume, Shard: n.shard, Agents: m.addresses(), MinEpoch: m.observedEpoch}
-	for shard, helper := range m.placed {
-		if _, answered := s[helper]; !answered {
-			request.Agents[shard] = ""
+// freeShards acts on the tombstones of the nodes that answer. A node whose copy is deleted leaves the run.
+func (m *manager) freeShards(s policy.Survey) {
+	for _, n := range m.nodes {
+		if !m.tombstones[n] || !s.Answers(n.name) {
+			continue
 		}
-	}
-	if s[former] != nil {
-		request.Source = former.name
-	}
-	m.logf("the manager orders a repair on %s from %q", n.name, request.Agents)
-	m.spawn(func() {
-		if err := m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Repair(ctx, request) }); err != nil {
-			m.logf("%s refuses the repair: %s", n.name, peer.Reason(err))
+		switch policy.JudgeTombstone(n.name, m.record) {
+		case policy.TombstoneEarly:
+		case policy.TombstoneVoid:
+			delete(m.tombstones, n)
+		case policy.TombstoneDue:
+			m.logf("the manager deletes the copy on %s", n.name)
+			delete(m.tombstones, n)
+			n.retired = true
+			m.spawn(func() {
+				if m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, m.volume.ID) }) == nil {
+					n.process.kill()
+				}
+			})
 		}
-	})
-}
-
-// move gives a shard a new disk.
-func (m *manager) move(shard int) {
-	if len(m.nodes) < len(m.placed)+maxMoves && !m.restoring() {
-		m.count(shardMoved)
-		m.place(m.addNode(shard))
-	}
-}
-
-func (m *manager) place(n *node) {
-	m.logf("the manager places shard %d on %s", n.shard, n.name)
-	m.placed = slices.Clone(m.placed)
-	m.placed[n.shard], m.lastHeard[n] = n, time.Now()
-	if e := m.engine(); e != nil {
-		m.after(m.event(n.name, "placed", "", 0).between(time.Millisecond, 4*time.Second), e.followPlacement)
 	}
 }
 
@@ -199,7 +247,6 @@ func (m *manager) grantEpochs() (least, most uint64) {
 	if m.standalone {
 		return 0, 0
 	}
-	least = max(m.observedEpoch, m.grantedEpoch) + 1
-	m.grantedEpoch = least + epochsPerEngine - 1
-	return least, m.grantedEpoch
+	least, m.record.GrantedEpoch = policy.GrantEpochs(m.record)
+	return least, m.record.GrantedEpoch
 }

@@ -131,7 +131,7 @@ func (m mount) List(name string) (names []string, err error) {
 }
 
 func (m mount) syncFails(d *dice) bool {
-	fails := active(m.disk.syncsFailUntil) && d.oneIn(2)
+	fails := active(m.disk.syncsFailUntil) && (m.disk.everySyncFails || d.oneIn(2))
 	if fails {
 		m.world.count(syncFailed)
 	}

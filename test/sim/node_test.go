@@ -14,13 +14,16 @@ import (
 
 // node is a machine with a disk, whose agent is restarted whenever it may be.
 type node struct {
-	name    string
+	name string
+	// shard is the one that the node has been given, or noShardYet.
 	shard   int
 	disk    *disk
 	process *process
 	// downUntil is the earliest time at which the agent starts again.
 	downUntil time.Time
 	retired   bool
+	// evictedUntil is when an administrator stops asking for its shard to be moved away.
+	evictedUntil time.Time
 	// restored is set from when the disk is put back from an old copy until it has caught up.
 	restored bool
 	// leastEpoch is the newest epoch that had attached when the disk was last blank.
@@ -33,8 +36,11 @@ func (w *world) node(address string) *node {
 	return w.nodes[slices.IndexFunc(w.nodes, func(n *node) bool { return n.name == address })]
 }
 
-func (w *world) addNode(shard int) *node {
-	n := &node{name: fmt.Sprintf("agent%d.%d", shard, len(w.nodes)), shard: shard, disk: newDisk(), leastEpoch: w.history.attached}
+// noShardYet marks a spare node.
+const noShardYet = -1
+
+func (w *world) addNode() *node {
+	n := &node{name: fmt.Sprintf("agent%d", len(w.nodes)), shard: noShardYet, disk: newDisk()}
 	w.nodes = append(w.nodes, n)
 	w.startAgent(n)
 	return n

@@ -87,14 +87,10 @@ func (w *world) create(code msrcode.Params, minWriteShards int) {
 	}
 	blocks := pick(w, 24, 40, 64)
 	w.history, w.network.cuts = newHistory(blocks, offsetOf(blocks)), map[route]cut{}
-	w.manager = &manager{
-		world: w, process: w.newProcess("manager"), standalone: w.oneIn(3), lastHeard: map[*node]time.Time{},
-		interval: w.between(time.Second, 4*time.Second), repairDelay: w.between(4*time.Second, time.Minute),
-	}
+	w.manager = w.newManager()
 	w.logf("%+v %+v standalone=%t", w.volume, w.tuning, w.manager.standalone)
 	for shard := range w.volume.Shards() {
-		n := w.addNode(shard)
-		w.manager.placed, w.manager.lastHeard[n] = append(w.manager.placed, n), time.Now()
+		n := w.manager.placed[shard]
 		w.await("an agent starts", n.up)
 		if err := w.call(patience, func(ctx context.Context) error { return w.probe(n).Create(ctx, w.volume, shard, w.history.sizeBytes) }); err != nil {
 			w.fail("create: %w", err)

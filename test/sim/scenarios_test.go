@@ -279,7 +279,7 @@ func TestRepairResumesWhereItStopped(t *testing.T) {
 func TestASilentShardMovesAfterTheDelayAndItsOldCopyOutlastsTheRepair(t *testing.T) {
 	play(t, func(w *world, _ *engine) {
 		old := w.shard(0)
-		w.manager.paused, w.manager.repairDelay = false, time.Minute
+		w.manager.paused, w.manager.record.RepairDelay = false, time.Minute
 		w.takeAway(0)
 		w.sleep(time.Minute / 2)
 		w.need(w.shard(0) == old, "the shard moved before the delay")
@@ -310,7 +310,7 @@ func TestAShardThatFailedToOpenIsListedOnceItsDiskWorks(t *testing.T) {
 	play(t, func(w *world, e *engine) {
 		e.kill()
 		w.takeAway(shard)
-		w.shard(shard).disk.syncsFailUntil = w.until(10 * time.Second)
+		w.shard(shard).disk.syncsFailUntil, w.shard(shard).disk.everySyncFails = w.until(10*time.Second), true
 		w.bringBack(shard)
 		w.need(w.statuses()[shard] == nil, "the shard opened although syncs fail")
 		w.eventually("the shard is listed", func() bool { return w.statuses()[shard] != nil })

@@ -1,9 +1,12 @@
 package main
 
-import "testing"
+import (
+	"slices"
+	"testing"
+)
 
 func TestBugsMatchTheSource(t *testing.T) {
-	for _, b := range bugs {
+	for _, b := range slices.Concat(bugs, managerBugs) {
 		if _, err := b.writeOverlay("../../..", t.TempDir()); err != nil {
 			t.Errorf("%s: %v", b.name, err)
 		}

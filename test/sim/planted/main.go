@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -28,7 +29,7 @@ func main() {
 
 func run(seeds int, only string) (missed error) {
 	planted := false
-	for _, b := range bugs {
+	for _, b := range slices.Concat(bugs, managerBugs) {
 		if !strings.Contains(b.name, only) {
 			continue
 		}
@@ -83,7 +84,7 @@ func (b bug) writeOverlay(module, dir string) (string, error) {
 		return "", err
 	}
 	if n := bytes.Count(source, []byte(b.old)); n != 1 {
-		return "", fmt.Errorf("%s has %q %d times, not once: bring test/sim/planted/bugs.go up to date", b.file, b.old, n)
+		return "", fmt.Errorf("%s has %q %d times, not once: bring the bug in test/sim/planted up to date", b.file, b.old, n)
 	}
 	encoded, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{original: copied}})
 	if err != nil {
