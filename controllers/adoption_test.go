@@ -51,7 +51,7 @@ func (w *world) awaitFreed(v *v1alpha1.CodedVolume) {
 // bindElsewhere makes a PV of the volume that somebody's claim is bound to.
 func (w *world) bindElsewhere(v *v1alpha1.CodedVolume) *corev1.PersistentVolume {
 	w.Helper()
-	pv := (&pass{volume: v, status: &v.Status}).newPV()
+	pv := newPV(v)
 	pv.Name, pv.Spec.ClaimRef.Namespace, pv.Spec.ClaimRef.Name = "theirs", userNamespace, "theirs"
 	pv.Spec.ClaimRef.UID = "theirs"
 	w.must(api.Create(w.Context(), pv))

@@ -84,3 +84,11 @@ func (c *cluster) ensureCertificate(ctx context.Context, want *corev1.Secret, id
 	secret.Data = data
 	return ignoreStale(c.Update(ctx, secret))
 }
+
+func (c *cluster) removeSecret(ctx context.Context, name string) error {
+	secret, err := find(ctx, c, c.options.Namespace, name, &corev1.Secret{})
+	if secret == nil {
+		return err
+	}
+	return c.remove(ctx, secret)
+}

@@ -2,12 +2,8 @@ package controllers
 
 import (
 	"context"
-	"fmt"
-	"maps"
-	"slices"
 	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/intstr"
@@ -20,45 +16,16 @@ const (
 	drainWarningGap = time.Minute
 )
 
-// incomplete says which volume lacks a shard, or "" if none does.
-func (r *round) incomplete() string {
-	for _, v := range r.volumes {
-		if v.Status.Provisioned && !v.complete() {
-			return fmt.Sprintf("volume %s has %d of %d shards ready", fullName(v.CodedVolume), v.ready, len(v.states))
-		}
-	}
-	return ""
-}
-
-// drainBudget returns how many agents must stay, and why all must, if that is so.
-// All agents share one budget, so the API server itself lets only one go at a time.
-func (r *round) drainBudget() (minAvailable int, blocked string) {
-	blocked = r.incomplete()
-	for _, v := range r.volumes {
-		if blocked == "" && v.Status.Attachment != nil && minWriteShards(v.CodedVolume) == len(v.states) {
-			blocked = fmt.Sprintf("volume %s is in use, and needs all its shards to take writes", fullName(v.CodedVolume))
-		}
-	}
-	if blocked != "" {
-		return len(r.nodes), blocked
-	}
-	for _, node := range r.nodes {
-		// An agent with shards counts even while Kubernetes doubts it, or a second could go.
-		if node.pod != nil && (podReady(node.pod) || len(node.placed) > 0) {
-			minAvailable++
-		}
-	}
-	return max(minAvailable-1, 0), ""
-}
-
-func (f *fleet) budgetDrains(ctx context.Context, r *round) error {
-	minAvailable, blocked := r.drainBudget()
-	for name, node := range r.nodes {
+// budgetDrains keeps the one PodDisruptionBudget that all agents share, so that the API server itself
+// lets only one go at a time.
+func (f *fleet) budgetDrains(ctx context.Context, view *fleetView) error {
+	minAvailable, blocked := view.DrainBudget()
+	for name, node := range view.nodes {
 		switch {
 		case blocked == "" || !node.cordoned() || node.pod == nil || deleting(node.pod):
 			delete(f.warned, name)
-		case r.at.Sub(f.warned[name]) > drainWarningGap:
-			f.warned[name] = r.at
+		case view.At.Sub(f.warned[name]) > drainWarningGap:
+			f.warned[name] = view.At
 			f.warn(node.node, "DrainBlocked", "the node's CodedVolume agent cannot be evicted: %s", blocked)
 		}
 	}
@@ -85,37 +52,11 @@ func (f *fleet) budgetDrains(ctx context.Context, r *round) error {
 	return f.Patch(ctx, have, before)
 }
 
-// nextToRoll returns the agent to restart for an upgrade, or nil. One that does not serve goes
-// at once. One that does goes only when every other is back and every shard has caught up.
-func (r *round) nextToRoll(template string) *corev1.Pod {
-	var next *corev1.Pod
-	calm := r.incomplete() == ""
-	for _, name := range slices.Sorted(maps.Keys(r.nodes)) {
-		node := r.nodes[name]
-		if nodeUnreachable(node.node) || node.cordoned() {
-			// Its agent would not come back.
-			continue
-		}
-		outdated := node.pod != nil && !deleting(node.pod) && node.pod.Annotations[templateAnnotation] != template
-		switch {
-		case outdated && !podReady(node.pod) && !r.survey.answers(name):
-			return node.pod
-		case node.pod == nil || !podReady(node.pod) || !r.survey.answers(name):
-			calm = false
-		case outdated && next == nil:
-			next = node.pod
-		}
-	}
-	if !calm {
-		return nil
-	}
-	return next
-}
-
-func (f *fleet) rollAgents(ctx context.Context, r *round) error {
-	for _, node := range r.nodes {
+// rollAgents restarts one agent whose configuration is out of date, if the policy allows that now.
+func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
+	for _, node := range view.nodes {
 		if node.pod != nil && node.pod.UID == f.rolling && !deleting(node.pod) {
-			// This round began before the last deletion showed.
+			// This poll began before the last deletion showed.
 			return nil
 		}
 	}
@@ -123,14 +64,15 @@ func (f *fleet) rollAgents(ctx context.Context, r *round) error {
 	if err != nil {
 		return err
 	}
-	pod := r.nextToRoll(template)
-	if pod == nil {
+	name := view.NextToUpgrade(template)
+	if name == "" {
 		return nil
 	}
+	pod := view.nodes[name].pod
 	if err := f.remove(ctx, pod.DeepCopy()); err != nil {
 		return err
 	}
 	f.rolling = pod.UID
-	f.note(r.nodes[pod.Spec.NodeName].storage, "UpgradingAgent", "restarting the agent with its new configuration")
+	f.note(view.nodes[name].storage, "UpgradingAgent", "restarting the agent with its new configuration")
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/event"
@@ -18,15 +17,15 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
-// minRoundGap bounds how fast hurry can make rounds follow one another.
-const minRoundGap = 200 * time.Millisecond
+// minPollGap bounds how fast hurry can make polls follow one another.
+const minPollGap = 200 * time.Millisecond
 
-// fleet polls the agents, publishes a round, and wakes the reconcilers that it concerns.
+// fleet polls the agents, publishes a view of the cluster, and wakes the reconcilers that it concerns.
 // It runs on the leader alone.
 type fleet struct {
 	*cluster
 
-	latest      atomic.Pointer[round]
+	latest      atomic.Pointer[fleetView]
 	hurried     chan struct{}
 	wakeVolumes chan event.GenericEvent
 	wakeNodes   chan event.GenericEvent
@@ -44,7 +43,7 @@ func newFleet(c *cluster) *fleet {
 	}
 }
 
-// hurry asks for the next round soon.
+// hurry asks for the next poll soon.
 func (f *fleet) hurry() {
 	select {
 	case f.hurried <- struct{}{}:
@@ -57,10 +56,10 @@ func (f *fleet) Start(ctx context.Context) error {
 	agents := newPoller(f.options.Agent.Port, pki.NewCredentials(f.issuer.ownBundle).DialOptions())
 	defer agents.close()
 	for ctx.Err() == nil {
-		if err := f.runRound(ctx, agents); err != nil && ctx.Err() == nil {
+		if err := f.refresh(ctx, agents); err != nil && ctx.Err() == nil {
 			log.FromContext(ctx).Error(err, "polling the agents")
 		}
-		gap := min(minRoundGap, f.options.PollInterval)
+		gap := min(minPollGap, f.options.PollInterval)
 		time.Sleep(gap)
 		select {
 		case <-ctx.Done():
@@ -71,12 +70,12 @@ func (f *fleet) Start(ctx context.Context) error {
 	return nil
 }
 
-func (f *fleet) runRound(ctx context.Context, agents *poller) error {
+func (f *fleet) refresh(ctx context.Context, agents *poller) error {
 	pods, err := f.ownPods(ctx, agentComponent, "")
 	if err != nil {
 		return err
 	}
-	s, err := agents.poll(ctx, pods)
+	survey, clients, err := agents.poll(ctx, pods)
 	if err != nil {
 		return err
 	}
@@ -91,15 +90,15 @@ func (f *fleet) runRound(ctx context.Context, agents *poller) error {
 			return err
 		}
 	}
-	r := newRound(time.Now(), inventory{storageNodes.Items, nodes.Items, pods, volumes.Items}, s, &f.options)
-	last := f.latest.Swap(r)
-	moved := func(shard v1alpha1.Shard) bool { return last.survey.address(shard.Node) != s.address(shard.Node) }
-	for _, v := range r.volumes {
-		if last == nil || !v.settled() || r.plans[v.Status.VolumeID] != nil || slices.ContainsFunc(v.Status.Shards, moved) {
+	view := newFleetView(time.Now(), inventory{storageNodes.Items, nodes.Items, pods, volumes.Items}, survey, clients, &f.options)
+	last := f.latest.Swap(view)
+	moved := func(shard v1alpha1.Shard) bool { return last.Survey.Address(shard.Node) != survey.Address(shard.Node) }
+	for _, v := range view.volumes {
+		if last == nil || !v.settled() || view.Planned(v.Status.VolumeID) || slices.ContainsFunc(v.Status.Shards, moved) {
 			wake(ctx, f.wakeVolumes, v.CodedVolume)
 		}
 	}
-	for _, node := range r.nodes {
+	for _, node := range view.nodes {
 		wake(ctx, f.wakeNodes, node.storage)
 	}
 
@@ -108,8 +107,8 @@ func (f *fleet) runRound(ctx context.Context, agents *poller) error {
 	defer cancel()
 	return errors.Join(
 		f.ensureCertificate(ctx, &corev1.Secret{ObjectMeta: f.ownMeta(agentSecret, agentComponent)}, pki.Identity{Role: pki.RoleAgent}),
-		f.budgetDrains(ctx, r),
-		f.rollAgents(ctx, r),
+		f.budgetDrains(ctx, view),
+		f.rollAgents(ctx, view),
 	)
 }
 
@@ -118,12 +117,4 @@ func wake(ctx context.Context, to chan<- event.GenericEvent, obj client.Object) 
 	case to <- event.GenericEvent{Object: obj}:
 	case <-ctx.Done():
 	}
-}
-
-// settled reports whether the survey holds no news for the volume.
-func (v volumeView) settled() bool {
-	status := &v.Status
-	return status.Phase == v1alpha1.PhaseHealthy && v.complete() && !deleting(v) && !awaitsCopy(v.CodedVolume) && v.snapshotsSettled() &&
-		v.epoch() <= status.ObservedEpoch && newerRepair(v.CodedVolume, &v.health) == nil &&
-		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized)
 }

@@ -1,9 +1,10 @@
 // Package controllers is the manager. It runs an agent on each storage node, places shards,
 // makes claims, starts engines, orders repairs and reports status. It touches no data.
 //
-// The fleet polls every agent in rounds, and decides what concerns many volumes: the repair
-// queue, the agents' disruption budget and their upgrade. Two reconcilers carry that out,
-// one for CodedVolumes and one for StorageNodes.
+// The rules are in internal/manager/policy. This package gathers their inputs from Kubernetes and
+// from the agents, and carries out what they return. The fleet polls every agent, and looks after
+// what concerns many volumes: the plan of repairs, the agents' disruption budget and their upgrade.
+// There are two reconcilers, one for CodedVolumes and one for StorageNodes.
 package controllers
 
 import (
@@ -22,6 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // Options configure the manager. The chart writes them from its values.
@@ -77,6 +79,10 @@ func (o *Options) validate() error {
 	return nil
 }
 
+func (o *Options) settings() policy.Settings {
+	return policy.Settings{OvercommitPercent: o.OvercommitPercent, RepairsPerNode: o.RepairsPerNode, PollInterval: o.PollInterval}
+}
+
 // NewScheme returns the types that the operator works with.
 func NewScheme() (*runtime.Scheme, error) {
 	scheme := runtime.NewScheme()
@@ -126,7 +132,7 @@ func NewManager(ctx context.Context, config *rest.Config, runtimeOptions ctrl.Op
 	return mgr, errors.Join(
 		mgr.Add(f),
 		mgr.Add(newExporter(f)),
-		(&volumeReconciler{cluster: c, fleet: f}).register(mgr),
+		newVolumeReconciler(c, f).register(mgr),
 		(&nodeReconciler{cluster: c, fleet: f}).register(mgr),
 	)
 }

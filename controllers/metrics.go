@@ -37,7 +37,7 @@ var (
 	nodePromised = nodeGauge("promised_bytes", "The sum of size/k over the node's shards.")
 )
 
-// exporter serves the latest round as metrics, so a scrape calls neither an agent nor the API
+// exporter serves the latest poll as metrics, so a scrape calls neither an agent nor the API
 // server. It runs on the leader alone.
 type exporter struct {
 	fleet   *fleet
@@ -53,8 +53,8 @@ func (e *exporter) Start(ctx context.Context) error {
 	}
 	defer metrics.Registry.Unregister(e)
 	for {
-		if r := e.fleet.latest.Load(); r != nil {
-			e.repairs.observe(r)
+		if view := e.fleet.latest.Load(); view != nil {
+			e.repairs.observe(view)
 		}
 		select {
 		case <-ctx.Done():
@@ -82,15 +82,15 @@ func (e *exporter) Collect(out chan<- prometheus.Metric) {
 	for _, counter := range e.repairs.counters() {
 		counter.Collect(out)
 	}
-	r := e.fleet.latest.Load()
-	if r == nil {
+	view := e.fleet.latest.Load()
+	if view == nil {
 		return
 	}
-	for _, v := range r.volumes {
+	for _, v := range view.volumes {
 		collectVolume(out, v)
 	}
-	for name := range r.nodes {
-		collectNode(out, r, name)
+	for name := range view.nodes {
+		collectNode(out, view, name)
 	}
 }
 
@@ -107,13 +107,13 @@ func collectVolume(out chan<- prometheus.Metric, v volumeView) {
 	if !v.Status.Provisioned {
 		return
 	}
-	gauge(volumeLost, int64(len(v.states)-v.ready))
-	gauge(volumeSpare, int64(v.ready)-int64(v.Spec.K))
+	gauge(volumeLost, int64(len(v.health.States)-v.health.Ready()))
+	gauge(volumeSpare, int64(v.health.ReadMargin()))
 	gauge(volumeSize, v.GrantedBytes())
 
 	var stored, missing, damaged, scrubbing int64
 	var oldest time.Time
-	for _, held := range v.held {
+	for _, held := range v.health.Held {
 		if held == nil {
 			continue
 		}
@@ -132,18 +132,15 @@ func collectVolume(out chan<- prometheus.Metric, v volumeView) {
 	}
 }
 
-func collectNode(out chan<- prometheus.Metric, r *round, name string) {
+func collectNode(out chan<- prometheus.Metric, view *fleetView, name string) {
 	gauge := func(desc *prometheus.Desc, value int64) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), name)
 	}
-	r.mu.Lock()
-	room := r.room[r.nodes[name].slot]
-	r.mu.Unlock()
-	gauge(nodeUp, oneIf(r.survey.answers(name)))
-	gauge(nodePromised, room.CommittedBytes)
-	if r.survey.answers(name) {
-		gauge(nodeCapacity, room.CapacityBytes)
-		gauge(nodeFree, room.FreeBytes)
+	gauge(nodeUp, oneIf(view.Survey.Answers(name)))
+	gauge(nodePromised, view.PromisedBytes(name))
+	if view.Survey.Answers(name) {
+		gauge(nodeCapacity, view.Survey[name].Status.CapacityBytes)
+		gauge(nodeFree, view.Survey[name].Status.FreeBytes)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 // repairTally adds up what agents say of their latest repairs, which start from zero each time.
 type repairTally struct {
 	rebuilt, decoded, transferred, failures prometheus.Counter
-	// counted has each repair as it was last seen. It is nil before the first round.
+	// counted has each repair as it was last seen. It is nil before the first poll.
 	counted map[shardOnNode]agent.RepairStatus
 }
 
@@ -33,20 +33,20 @@ func (t *repairTally) counters() []prometheus.Counter {
 	return []prometheus.Counter{t.rebuilt, t.decoded, t.transferred, t.failures}
 }
 
-// observe counts what is new in a round. What the first one shows was the last leader's to count.
-func (t *repairTally) observe(r *round) {
+// observe counts what is new in a poll. What the first one shows was the last leader's to count.
+func (t *repairTally) observe(view *fleetView) {
 	first := t.counted == nil
 	if first {
 		t.counted = map[shardOnNode]agent.RepairStatus{}
 	}
 	maps.DeleteFunc(t.counted, func(key shardOnNode, _ agent.RepairStatus) bool {
-		return r.nodes[key.node] == nil || r.survey.answers(key.node) && r.survey.shard(key.node, key.volumeID) == nil
+		return view.nodes[key.node] == nil || view.Survey.Answers(key.node) && view.Survey.Held(key.node, key.volumeID) == nil
 	})
-	for node := range r.nodes {
-		if !r.survey.answers(node) {
+	for node := range view.nodes {
+		if !view.Survey.Answers(node) {
 			continue
 		}
-		for id, held := range r.survey[node].shards {
+		for id, held := range view.Survey[node].Shards {
 			if held.Repair == nil {
 				continue
 			}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -23,9 +24,9 @@ func TestRepairTallyCountsEachByteOnce(t *testing.T) {
 		{"the same again", &agent.RepairStatus{Started: time.Unix(1, 0), BytesRebuilt: 150, Error: "no"}, 50, 1},
 		{"the next", &agent.RepairStatus{Started: time.Unix(2, 0), BytesRebuilt: 200}, 250, 1},
 	} {
-		r := &round{nodes: map[string]*nodeView{"a": {}}, survey: survey{}}
+		r := &fleetView{nodes: map[string]*nodeView{"a": {}}, Cluster: &policy.Cluster{Survey: policy.Survey{}}}
 		if step.repair != nil {
-			r.survey["a"] = &report{shards: map[string]*agent.ShardStatus{"id": {Repair: step.repair}}}
+			r.Survey["a"] = &policy.Answer{Shards: map[string]*agent.ShardStatus{"id": {Repair: step.repair}}}
 		}
 		tally.observe(r)
 		if rebuilt, failures := testutil.ToFloat64(tally.rebuilt), testutil.ToFloat64(tally.failures); rebuilt != step.rebuilt || failures != step.failures {

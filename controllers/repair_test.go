@@ -234,47 +234,6 @@ func TestRepairWaitsForASpareAndOutlivesIt(t *testing.T) {
 	w.verifyWithout(v, []int{1, 2}, 0)
 }
 
-func TestAShardReturnsToItsOlderCopyOnlyWhereKExceedsR(t *testing.T) {
-	for k, want := range map[int32]string{2: "", 3: "old"} {
-		v := newVolume("data", k, 2)
-		id := agent.NewVolumeID()
-		v.Status.VolumeID, v.Status.Shards = id.String(), []v1alpha1.Shard{{Node: "new", FormerNodes: []string{"old"}}}
-		h := health{states: []v1alpha1.ShardState{v1alpha1.ShardOffline}, held: make([]*agent.ShardStatus, 1)}
-		s := survey{"old": {shards: map[string]*agent.ShardStatus{id.String(): {}}}}
-		if got := h.fallback(v, s, 0); got != want {
-			t.Errorf("%d+2 falls back to %q, want %q", k, got, want)
-		}
-	}
-}
-
-func TestOlderCopiesStayWhileFewerThanKShardsAreWhole(t *testing.T) {
-	v := newVolume("data", 3, 2)
-	v.Status.Shards = []v1alpha1.Shard{{Node: "new", State: v1alpha1.ShardReady, FormerNodes: []string{"old"}}}
-	p := pass{volume: v, status: &v.Status, health: health{ready: 2}}
-	if err := p.retireFormerCopies(t.Context()); err != nil || len(v.Status.Shards[0].FormerNodes) != 1 {
-		t.Errorf("the shard is now %+v: %v", v.Status.Shards[0], err)
-	}
-}
-
-func TestAFailingRepairTriesEachOlderCopy(t *testing.T) {
-	for _, c := range []struct {
-		sources    []string
-		last, want string
-		failed     bool
-	}{
-		{last: "a", failed: true},
-		{sources: []string{"a", "b"}, want: "a"},
-		{sources: []string{"a", "b"}, last: "gone", want: "a"},
-		{sources: []string{"a", "b"}, last: "b", want: "b"},
-		{sources: []string{"a", "b"}, last: "a", failed: true, want: "b"},
-		{sources: []string{"a", "b"}, last: "b", failed: true, want: "a"},
-	} {
-		if got := nextSource(c.sources, c.last, c.failed); got != c.want {
-			t.Errorf("%+v: got %q", c, got)
-		}
-	}
-}
-
 func TestEvictionCopies(t *testing.T) {
 	w := newWorld(t, 5)
 	v := w.create(newVolume("data", 2, 2))

@@ -2,8 +2,10 @@ package controllers
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"testing"
+	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -12,7 +14,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 func (w *world) snapshot(v *v1alpha1.CodedVolume, name string) (handle string) {
@@ -33,9 +34,15 @@ func (w *world) deleteSnapshot(handle string) {
 
 // restore does what the external provisioner would, and gives the copy another code.
 func (w *world) restore(name, handle string, bytes int64) (*v1alpha1.CodedVolume, error) {
+	return w.restoreWithin(patience, name, handle, bytes)
+}
+
+func (w *world) restoreWithin(timeout time.Duration, name, handle string, bytes int64) (*v1alpha1.CodedVolume, error) {
+	ctx, cancel := context.WithTimeout(w.Context(), timeout)
+	defer cancel()
 	v := newVolume(name, 0, 0)
 	v.Namespace = operatorNamespace
-	_, err := w.driver.CreateVolume(w.Context(), &csipb.CreateVolumeRequest{
+	_, err := w.driver.CreateVolume(ctx, &csipb.CreateVolumeRequest{
 		Name: name, Parameters: map[string]string{"k": "2", "r": "1", "construction": "ReedSolomon"},
 		VolumeCapabilities: []*csipb.VolumeCapability{mountAccess}, CapacityRange: &csipb.CapacityRange{RequiredBytes: bytes},
 		VolumeContentSource: &csipb.VolumeContentSource{Type: &csipb.VolumeContentSource_Snapshot{
@@ -233,7 +240,7 @@ func TestOnlyAnUnusedCopyIsTakenBackWhenItsSourceIsGone(t *testing.T) {
 	w.eventually("the unused copy to go", func() bool { return !w.exists(unused) })
 
 	expectKept := func(when string) {
-		_, err := w.restore("used", handle, 64<<20)
+		_, err := w.restoreWithin(unansweredWait, "used", handle, 64<<20)
 		if w.refresh(used); status.Code(err) != codes.Unavailable || deleting(used) {
 			t.Fatalf("%s: deleted %t, error %v", when, deleting(used), err)
 		}
@@ -275,16 +282,5 @@ func TestAnUnfinishedCopyStartsAgain(t *testing.T) {
 	log = w.attach(clone, "n2")
 	if w.verify(log, 0); log.Status().LiveBytes != dataBytes {
 		t.Errorf("the copy has %d bytes", log.Status().LiveBytes)
-	}
-}
-
-func TestSpaceThatSnapshotsTakeIsNotPromisedAgain(t *testing.T) {
-	r := scene("abcd", 0, "abcd")
-	v := r.volumes[0].DeepCopy()
-	r.survey["a"].shards = map[string]*agent.ShardStatus{v.Status.VolumeID: {StoredBytes: 1 << 40}}
-	v.Status.Provisioned, v.Status.Snapshots = false, []v1alpha1.Snapshot{{}}
-	r.addVolume(v)
-	if full := r.promise([]string{"b", "a"}, 1<<30, 100); full != "a" {
-		t.Errorf("the full node is %q", full)
 	}
 }

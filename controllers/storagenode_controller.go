@@ -23,6 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -73,7 +74,7 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 		return ctrl.Result{}, errors.Join(err, ignoreStale(r.Status().Update(ctx, storage)), r.runAgent(ctx, storage, node))
 	}
 	// A disk that has not been looked at may hold orphans.
-	known := node == nil || current.survey.answers(storage.Name)
+	known := node == nil || current.Survey.Answers(storage.Name)
 	if known && !keepsShards(node, &r.options.Agent) && before.Shards == 0 && len(before.Tombstones)+len(before.Orphans) == 0 {
 		return ctrl.Result{}, ignoreStale(r.Delete(ctx, storage, client.Preconditions{ResourceVersion: &storage.ResourceVersion}))
 	}
@@ -134,13 +135,13 @@ func (r *nodeReconciler) runAgent(ctx context.Context, storage *v1alpha1.Storage
 
 // freeShards is the only place where shards are deleted. It never frees one that a volume
 // lists, and drops a tombstone only once the agent has been seen without the shard.
-func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.StorageNode, current *round) error {
-	if !current.survey.answers(storage.Name) {
+func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.StorageNode, current *fleetView) error {
+	if !current.Survey.Answers(storage.Name) {
 		return nil
 	}
 	var failures error
 	for _, id := range slices.Concat(storage.Status.Tombstones, storage.Spec.DiscardOrphans) {
-		absent := current.survey.shard(storage.Name, id) == nil
+		absent := current.Survey.Held(storage.Name, id) == nil
 		if absent && !slices.Contains(storage.Status.Tombstones, id) {
 			continue
 		}
@@ -148,12 +149,14 @@ func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.Stora
 		if err != nil {
 			return err
 		}
-		var done bool
-		if volume != nil && slices.Contains(nodesOf(volume), storage.Name) {
-			// The tombstone is early, or void because the shard has come back into use.
-			done = !deleting(volume) && slices.Contains(currentNodes(volume), storage.Name)
-		} else {
-			err = deleteShard(ctx, current.survey[storage.Name].client, id)
+		var owner *policy.Volume
+		if volume != nil {
+			owner = recordOf(volume)
+		}
+		verdict := policy.JudgeTombstone(storage.Name, owner)
+		done := verdict == policy.TombstoneVoid
+		if verdict == policy.TombstoneDue {
+			err = deleteShard(ctx, current.agents[storage.Name], id)
 			failures, done = errors.Join(failures, err), err == nil && absent
 			r.fleet.hurry()
 		}
@@ -175,15 +178,15 @@ func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error
 }
 
 // reportNode fills in the status. What a silent agent last reported stays.
-func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *round) {
-	view, answer, out := current.nodes[storage.Name], current.survey[storage.Name], &storage.Status
-	out.Shards = int32(len(view.placed))
+func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *fleetView) {
+	placed, answer, out := current.PlacedOn(storage.Name), current.Survey[storage.Name], &storage.Status
+	out.Shards = int32(len(placed))
 
 	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionFalse, ObservedGeneration: storage.Generation}
 	switch {
-	case current.survey.answers(storage.Name):
+	case current.Survey.Answers(storage.Name):
 		ready.Status, ready.Reason, ready.Message = metav1.ConditionTrue, "AgentAnswers", "the agent answers"
-		reportDisk(out, answer, view)
+		reportDisk(out, answer, placed)
 	case node == nil:
 		ready.Reason, ready.Message = "NodeDeleted", "the Node is gone: delete this StorageNode if it will not return"
 	case answer == nil && node.Spec.Unschedulable:
@@ -193,21 +196,21 @@ func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *round
 	default:
 		// The error's text changes from call to call. Its code does not.
 		ready.Reason = "AgentSilent"
-		ready.Message = fmt.Sprintf("the agent at %s does not answer (%s)", answer.address, status.Code(answer.err))
+		ready.Message = fmt.Sprintf("the agent at %s does not answer (%s)", answer.Address, status.Code(answer.Err))
 	}
 	meta.SetStatusCondition(&out.Conditions, ready)
 }
 
-func reportDisk(out *v1alpha1.StorageNodeStatus, answer *report, view *nodeView) {
-	disk := &answer.status
+func reportDisk(out *v1alpha1.StorageNodeStatus, answer *policy.Answer, placed map[string]bool) {
+	disk := &answer.Status
 	out.DiskID, out.Capacity = disk.Disk.String(), roughly(disk.CapacityBytes)
 	if out.Free == nil || max(out.Free.Value()-disk.FreeBytes, disk.FreeBytes-out.Free.Value()) > max(disk.CapacityBytes/100, 1<<20) {
 		out.Free = roughly(disk.FreeBytes)
 	}
 
 	out.Orphans = nil
-	for id, shard := range answer.shards {
-		if !view.placed[id] && !slices.Contains(out.Tombstones, id) {
+	for id, shard := range answer.Shards {
+		if !placed[id] && !slices.Contains(out.Tombstones, id) {
 			out.Orphans = append(out.Orphans, v1alpha1.Orphan{
 				VolumeID: id, Name: shard.Volume.Name, Code: codeName(shard.Volume.Code),
 				Size: *resource.NewQuantity(shard.SizeBytes, resource.BinarySI), Shard: int32(shard.Shard),

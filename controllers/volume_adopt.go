@@ -1,18 +1,17 @@
 package controllers
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -20,67 +19,60 @@ import (
 // detachRecheck is how often an adoption that waits for a pod is tried again.
 const detachRecheck = 2 * time.Second
 
+// adoptionRivals is whatever else has a hold on the shards that a volume is to adopt.
+type adoptionRivals struct {
+	// owner is another CodedVolume that has their ID, or nil.
+	owner *v1alpha1.CodedVolume
+	// node is one in reach to which Kubernetes still has the lost volume attached, or "". Adoption would
+	// stop the engine there, and Kubernetes would not ask for another.
+	node string
+}
+
+// idToAdopt returns the ID of the shards that a volume has yet to take over, or "".
+func idToAdopt(volume *v1alpha1.CodedVolume) string {
+	if volume.Status.VolumeID != "" {
+		return ""
+	}
+	return volume.Annotations[v1alpha1.AdoptAnnotation]
+}
+
 // adopt takes over shards that outlived their CodedVolume. It never makes a shard.
-func (p *pass) adopt(ctx context.Context) error {
-	id := p.volume.Annotations[v1alpha1.AdoptAnnotation]
-	owner, err := p.volumeByID(ctx, id)
-	if err != nil {
-		return err
-	}
-	node, err := p.attachedTo(ctx, id)
-	if err != nil {
-		return err
-	}
-	shards, sizeBytes, err := findOrphans(p.volume, id, p.round)
+func adopt(volume *v1alpha1.CodedVolume, view *fleetView, rivals adoptionRivals, events *policy.Events, again *recheck) obstacle {
+	id, status := idToAdopt(volume), &volume.Status
+	shards, sizeBytes, err := findOrphans(volume, id, view)
 	switch {
 	case err != nil:
-	case owner != nil:
-		err = fmt.Errorf("they belong to %s", fullName(owner))
-	case node != "":
-		err = fmt.Errorf("the volume is still attached to node %s: stop the pods that use it", node)
-		p.requeueWithin(detachRecheck)
+	case rivals.owner != nil:
+		err = fmt.Errorf("they belong to %s", fullName(rivals.owner))
+	case rivals.node != "":
+		err = fmt.Errorf("the volume is still attached to node %s: stop the pods that use it", rivals.node)
+		again.within(detachRecheck)
 	}
 	if err != nil {
-		p.obstacle = obstacle{"CannotAdopt", fmt.Sprintf("cannot adopt the shards of %s: %v", id, err)}
-		return nil
+		return obstacle{"CannotAdopt", fmt.Sprintf("cannot adopt the shards of %s: %v", id, err)}
 	}
-	p.status.VolumeID, p.status.Shards = id, shards
-	p.status.Size = resource.NewQuantity(min(sizeBytes, p.volume.Spec.Size.Value()), resource.BinarySI)
+	status.VolumeID, status.Provisioned = id, true
+	status.Size = resource.NewQuantity(min(sizeBytes, volume.Spec.Size.Value()), resource.BinarySI)
+	setShards(status, shards)
 	// A volume that was never used has yet to get its filesystem. Its engine checks that again.
 	var held []*agent.ShardStatus
 	for _, shard := range shards {
-		held = append(held, p.round.survey.shard(shard.Node, id))
+		held = append(held, view.Survey.Held(shard.Node, id))
 	}
-	p.status.Provisioned = true
-	p.status.Initialized, _ = agent.Contents(held)
-	p.announce(p.note, "Adopted", "adopted the shards of %s: once the data has been checked, remove the annotation %s",
-		id, v1alpha1.AdoptAnnotation)
-	return nil
-}
-
-// attachedTo names a node in reach to which Kubernetes still has the lost volume attached, if any. Adoption would
-// stop the engine there, and Kubernetes would not ask for another.
-func (p *pass) attachedTo(ctx context.Context, id string) (string, error) {
-	var nodes corev1.NodeList
-	err := p.List(ctx, &nodes, client.UnsafeDisableDeepCopy)
-	for i := range nodes.Items {
-		if node := &nodes.Items[i]; !nodeUnreachable(node) &&
-			slices.ContainsFunc(node.Status.VolumesAttached, func(v corev1.AttachedVolume) bool { return v.Name == kubeletName(id) }) {
-			return node.Name, nil
-		}
-	}
-	return "", err
+	status.Initialized, _ = agent.Contents(held)
+	events.Note("Adopted", "adopted the shards of %s: once the data has been checked, remove the annotation %s", id, v1alpha1.AdoptAnnotation)
+	return obstacle{}
 }
 
 // findOrphans places each shard where its best copy is. Only shards that were made under the
 // volume's own namespace and name count, so nobody can adopt what was another namespace's.
-func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1alpha1.Shard, sizeBytes int64, err error) {
-	shards = make([]v1alpha1.Shard, shardCount(volume))
+func findOrphans(volume *v1alpha1.CodedVolume, id string, view *fleetView) (shards []policy.Shard, sizeBytes int64, err error) {
+	shards = slices.Repeat([]policy.Shard{{State: health.Pending}}, shardCount(volume))
 	best := make([]*agent.ShardStatus, len(shards))
 	found := 0
-	for _, node := range slices.Sorted(maps.Keys(r.nodes)) {
-		held := r.survey.shard(node, id)
-		if held == nil || held.Volume.Name != fullName(volume) || slices.Contains(r.nodes[node].storage.Status.Tombstones, id) {
+	for _, node := range slices.Sorted(maps.Keys(view.nodes)) {
+		held := view.Survey.Held(node, id)
+		if held == nil || held.Volume.Name != fullName(volume) || slices.Contains(view.nodes[node].storage.Status.Tombstones, id) {
 			continue
 		}
 		code, want := held.Volume.Code, codeOf(volume)
@@ -98,7 +90,7 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1
 			fallthrough
 		case held.Epoch > rival.Epoch, held.Epoch == rival.Epoch && held.MissingBytes < rival.MissingBytes:
 			best[held.Shard] = held
-			relocate(shard, node, v1alpha1.ShardPending)
+			*shard = shard.MovedTo(node, health.Pending)
 		default:
 			shard.FormerNodes = append(shard.FormerNodes, node)
 		}
@@ -116,21 +108,5 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, r *round) (shards []v1
 	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
 		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))
 	}
-	for i := range shards {
-		shards[i].Index, shards[i].State = int32(i), v1alpha1.ShardPending
-	}
 	return shards, sizeBytes, nil
-}
-
-// findStrays gives a shard that adoption missed to a node that has turned up with it.
-func (p *pass) findStrays() {
-	if !slices.Contains(currentNodes(p.volume), "") {
-		return
-	}
-	for node := range p.round.nodes {
-		held := p.round.survey.shard(node, p.status.VolumeID)
-		if held != nil && held.Shard < len(p.status.Shards) && p.status.Shards[held.Shard].Node == "" {
-			relocate(&p.status.Shards[held.Shard], node, v1alpha1.ShardPending)
-		}
-	}
 }

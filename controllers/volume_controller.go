@@ -3,7 +3,6 @@ package controllers
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -20,163 +19,158 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 const finalizer = "codedvolume.io/shards"
 
-// volumeReconciler decides, writes the decisions to the status, and only then acts on them.
-// So a manager that dies at any point leaves nothing that the API server does not know of.
+// volumeReconciler brings each CodedVolume and its shards, engine and claim into line.
 type volumeReconciler struct {
 	*cluster
-	fleet *fleet
-	// memories holds a *memory for each volume's key.
-	memories sync.Map
-	// burying keeps the many volumes of one node from conflicting over its tombstones.
-	burying sync.Mutex
+	fleet      *fleet
+	tombstones *tombstoneWriter
+
+	mu       sync.Mutex
+	memories map[client.ObjectKey]*volumeMemory
 }
 
-// memory is what may be forgotten at a restart.
-type memory struct {
+func newVolumeReconciler(c *cluster, f *fleet) *volumeReconciler {
+	return &volumeReconciler{cluster: c, fleet: f, tombstones: &tombstoneWriter{cluster: c}, memories: map[client.ObjectKey]*volumeMemory{}}
+}
+
+// volumeMemory is what passes from one reconcile of a volume to the next. It may be forgotten at a restart.
+type volumeMemory struct {
 	// written is the resourceVersion of the last write.
 	written string
-	// ordered has when each shard's repair was last ordered, and with what.
-	ordered map[int]order
-	// scrubs has how each shard's part of status.scrub was ordered.
-	scrubs map[int]*scrubOrder
+	ordered ordersGiven
 }
 
-// pass is one reconcile of one volume.
-type pass struct {
-	*volumeReconciler
-
-	volume *v1alpha1.CodedVolume
-	status *v1alpha1.CodedVolumeStatus
-	memory *memory
-	round  *round
-	plan   plan
-	health health
-	// pvs are all that name the volume, whoever made them. pv is the manager's own, or nil.
-	pvs []corev1.PersistentVolume
-	pv  *corev1.PersistentVolume
-	// original is set while the volume is to be copied from it, and copies are being copied from the volume.
-	original *v1alpha1.CodedVolume
-	copies   []v1alpha1.CodedVolume
-	// obstacle is why the volume is not ready, beyond the state of its shards.
-	obstacle obstacle
-	// announcements are events that hold only once the status is written.
-	announcements []func()
-	requeueAfter  time.Duration
+// ordersGiven has what each shard's agent was last told to do.
+type ordersGiven struct {
+	repairs policy.RepairOrders
+	scrubs  scrubOrders
 }
 
-type obstacle struct{ reason, message string }
-
-// Reconcile implements reconcile.Reconciler.
+// Reconcile implements reconcile.Reconciler. The status is the manager's only durable state, so the order
+// of the steps is what lets it die at any point. Whatever the new status forgets is dealt with before the
+// write, and whatever it newly names is made after.
 func (r *volumeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
-	p, err := r.begin(ctx, request)
-	if p == nil || err != nil {
+	volume, memory, err := r.load(ctx, request.NamespacedName)
+	view := r.fleet.latest.Load()
+	if volume == nil || view == nil {
+		// The first poll, or the event of the last write, starts another reconcile.
 		return ctrl.Result{}, err
 	}
-	if deleting(p.volume) {
-		if done, err := p.finalize(ctx); done || err != nil {
-			return ctrl.Result{}, ignoreStale(err)
-		}
-	} else if !controllerutil.ContainsFinalizer(p.volume, finalizer) {
-		return ctrl.Result{}, ignoreStale(p.setFinalizer(ctx, controllerutil.AddFinalizer))
+	if !controllerutil.ContainsFinalizer(volume, finalizer) {
+		return ctrl.Result{}, ignoreStale(r.addFinalizer(ctx, volume))
+	}
+	seen, err := observe(ctx, r.cluster, view, volume)
+	if err != nil {
+		return ctrl.Result{}, err
+	}
+	if deleting(volume) && deletionObstacle(seen) == (obstacle{}) {
+		return ctrl.Result{}, ignoreStale(r.finalize(ctx, seen))
 	}
 
-	before := p.status.DeepCopy()
-	if err := p.decide(ctx); err != nil {
+	d := decide(seen, &memory.ordered)
+	if err := r.settleForgotten(ctx, d); err != nil {
 		return ctrl.Result{}, err
 	}
-	if !equality.Semantic.DeepEqual(before, p.status) {
-		if err := r.Status().Update(ctx, p.volume); err != nil {
-			return ctrl.Result{}, ignoreStale(err)
-		}
-		p.memory.written = p.volume.ResourceVersion
-		for _, announce := range p.announcements {
-			announce()
-		}
+	if err := r.writeStatus(ctx, seen, d, memory); err != nil {
+		return ctrl.Result{}, ignoreStale(err)
 	}
-	if err := p.act(ctx); err != nil {
+	if err := r.act(ctx, seen, d, &memory.ordered); err != nil {
 		return ctrl.Result{}, err
 	}
-	return ctrl.Result{RequeueAfter: p.requeueAfter}, nil
+	return ctrl.Result{RequeueAfter: time.Duration(d.recheck)}, nil
 }
 
-// begin returns nil when there is nothing to go on yet. The first round, or the event of
-// the last write, then starts another reconcile.
-func (r *volumeReconciler) begin(ctx context.Context, request ctrl.Request) (*pass, error) {
-	volume, err := find(ctx, r, request.Namespace, request.Name, &v1alpha1.CodedVolume{})
+// load returns no volume if it is gone, or if the cache has yet to show the last write to it.
+func (r *volumeReconciler) load(ctx context.Context, key client.ObjectKey) (*v1alpha1.CodedVolume, *volumeMemory, error) {
+	volume, err := find(ctx, r, key.Namespace, key.Name, &v1alpha1.CodedVolume{})
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if volume == nil {
-		r.memories.Delete(request.NamespacedName)
-		return nil, err
+		delete(r.memories, key)
+		return nil, nil, err
 	}
-	remembered, _ := r.memories.LoadOrStore(request.NamespacedName, &memory{ordered: map[int]order{}})
-	p := &pass{volumeReconciler: r, volume: volume, status: &volume.Status, memory: remembered.(*memory), round: r.fleet.latest.Load()}
-	if age, err := resourceversion.CompareResourceVersion(volume.ResourceVersion, p.memory.written); p.round == nil || err == nil && age < 0 {
-		return nil, nil
+	if r.memories[key] == nil {
+		r.memories[key] = &volumeMemory{}
 	}
-	if plan := p.round.plans[p.status.VolumeID]; plan != nil {
-		p.plan = *plan
-		p.plan.starts = slices.Clone(plan.starts)
+	memory := r.memories[key]
+	if age, err := resourceversion.CompareResourceVersion(volume.ResourceVersion, memory.written); err == nil && age < 0 {
+		return nil, nil, nil
 	}
-	if p.status.VolumeID != "" {
-		var pvs corev1.PersistentVolumeList
-		if err := r.List(ctx, &pvs, client.MatchingFields{pvsByHandle: p.status.VolumeID}); err != nil {
-			return nil, err
-		}
-		p.pvs = pvs.Items
-		p.pv = p.pvNamed(p.pvName())
-		if err := p.findCopies(ctx); err != nil {
-			return nil, err
-		}
-	}
-	return p, nil
+	return volume, memory, nil
 }
 
-func (p *pass) decide(ctx context.Context) error {
-	if err := p.provision(ctx); err != nil {
+// settleForgotten does the work that nothing would recall once the new status is written: it leaves
+// tombstones for former copies, and restarts the consumers of a lost engine. Both may be repeated, and both
+// do no harm if the write then fails.
+func (r *volumeReconciler) settleForgotten(ctx context.Context, d *decision) error {
+	return errors.Join(r.tombstones.leave(ctx, d.volume.Status.VolumeID, d.retired), restartConsumers(ctx, r.cluster, d.volume, d.stranded))
+}
+
+// writeStatus is the only place where the manager writes a volume's status. It fails if the volume has
+// changed since it was observed.
+func (r *volumeReconciler) writeStatus(ctx context.Context, seen *observation, d *decision, memory *volumeMemory) error {
+	if equality.Semantic.DeepEqual(&seen.volume.Status, &d.volume.Status) {
+		return nil
+	}
+	if err := r.Status().Update(ctx, d.volume); err != nil {
 		return err
 	}
-	if p.status.Provisioned {
-		p.observeShards()
-		p.moveShards()
-		p.observeProgress()
-		p.observeScrub()
-		p.observeSnapshots()
-		p.grow()
-		if err := errors.Join(p.retireFormerCopies(ctx), p.checkClaim(ctx), p.findSource(ctx), p.decideEngine(ctx)); err != nil {
-			return err
+	memory.written = d.volume.ResourceVersion
+	for _, event := range d.events {
+		emit := r.note
+		if event.Warning {
+			emit = r.warn
 		}
+		emit(d.volume, string(event.Reason), "%s", event.Message)
 	}
-	p.report()
 	return nil
 }
 
-// act runs every step, since one that fails must not hold up another.
-func (p *pass) act(ctx context.Context) error {
-	if !p.status.Provisioned {
-		return p.createShards(ctx)
+// act carries out a decision whose status has been written. It runs every step, since one that fails must
+// not hold up another.
+func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decision, ordered *ordersGiven) error {
+	if !d.volume.Status.Provisioned {
+		return errors.Join(createShards(ctx, r.fleet, seen.fleet, d.volume), releaseClaim(ctx, r.cluster, d.volume, seen.claim))
 	}
-	return errors.Join(p.runEngine(ctx), p.failOver(ctx), p.offerClaim(ctx), p.orderRepairs(ctx), p.orderScrubs(ctx))
+	ordered.repairs = d.repairs.ordered
+	if d.newScrub || ordered.scrubs == nil {
+		ordered.scrubs = scrubOrders{}
+	}
+	return errors.Join(
+		runEngine(ctx, r.cluster, d.volume, d.engine, &d.recheck),
+		failOver(ctx, r.cluster, seen, d.failover),
+		offerClaim(ctx, r.cluster, d.volume, seen.claim, seen.pvs),
+		releaseClaim(ctx, r.cluster, d.volume, seen.claim),
+		sendRepairs(ctx, r.fleet, seen.fleet, d.volume, d.repairs.send),
+		sendScrubs(ctx, r.fleet, seen.fleet, &d.volume.Status, d.health, ordered.scrubs),
+	)
 }
 
-func (p *pass) setFinalizer(ctx context.Context, change func(client.Object, string) bool) error {
-	before := client.MergeFromWithOptions(p.volume.DeepCopy(), client.MergeFromWithOptimisticLock{})
-	if !change(p.volume, finalizer) {
+// addFinalizer comes before any shard is made. A volume that is deleted without it has nothing to free.
+func (r *volumeReconciler) addFinalizer(ctx context.Context, volume *v1alpha1.CodedVolume) error {
+	if deleting(volume) {
 		return nil
 	}
-	return p.Patch(ctx, p.volume, before)
+	return r.patchFinalizer(ctx, volume, controllerutil.AddFinalizer)
 }
 
-func (p *pass) announce(emit func(client.Object, string, string, ...any), reason, format string, args ...any) {
-	p.announcements = append(p.announcements, func() { emit(p.volume, reason, format, args...) })
-}
-
-func (p *pass) requeueWithin(d time.Duration) {
-	if d = max(d, time.Millisecond); p.requeueAfter == 0 || d < p.requeueAfter {
-		p.requeueAfter = d
+// finalize frees a deleted volume that nothing uses, and only then lets its record go.
+func (r *volumeReconciler) finalize(ctx context.Context, seen *observation) error {
+	if err := freeVolume(ctx, r.cluster, r.tombstones, seen); err != nil {
+		return err
 	}
+	return r.patchFinalizer(ctx, seen.volume, controllerutil.RemoveFinalizer)
+}
+
+func (r *volumeReconciler) patchFinalizer(ctx context.Context, volume *v1alpha1.CodedVolume, change func(client.Object, string) bool) error {
+	changed := volume.DeepCopy()
+	change(changed, finalizer)
+	return r.Patch(ctx, changed, client.MergeFromWithOptions(volume, client.MergeFromWithOptimisticLock{}))
 }
 
 func (r *volumeReconciler) register(mgr ctrl.Manager) error {

@@ -2,121 +2,99 @@ package controllers
 
 import (
 	"cmp"
-	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
-	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	policyv1 "k8s.io/api/policy/v1"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/util/intstr"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/transport/pki"
-)
-
-const (
-	// epochsPerEngine is how many epochs one engine may try. The next starts above them all, so
-	// an engine that was cut off and replaced can never fence its successor.
-	epochsPerEngine = 100
-	// engineRetryGap is the least time between engines that fail to start.
-	engineRetryGap = 10 * time.Second
-	// renewalInterval is how often an engine's certificate is looked at.
-	renewalInterval = 24 * time.Hour
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // decideEngine keeps status.attachment in line with where an engine is wanted, and with the engine's fate.
-func (p *pass) decideEngine(ctx context.Context) error {
-	node := cmp.Or(p.status.RequestedNode, p.backgroundNode())
-	if awaitsCopy(p.volume) && p.original == nil {
+// Original is the volume to copy from, once that can be done. It returns the consumers of an engine that is lost.
+func decideEngine(
+	seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume, events *policy.Events, again *recheck,
+) (stranded []strandedPod) {
+	status, engine := &volume.Status, volume.Status.Attachment
+	demand := policy.EngineDemand{
+		Node: wantedEngineNode(seen, volume, review, original), Requested: status.RequestedNode != "",
+		Current: describeEngine(engine, seen.enginePod), Lingering: len(seen.engines) > 0,
+	}
+	step, wait := policy.NextEngineStep(demand, seen.now)
+	again.within(wait)
+	switch step {
+	case policy.EngineStarts:
+		least, most := policy.GrantEpochs(review.Volume)
+		status.GrantedEpoch = int64(most)
+		status.Attachment = &v1alpha1.Attachment{
+			Node: demand.Node, Epoch: int64(least), Pod: fmt.Sprintf("engine-%s-%d", status.VolumeID, least), Background: !demand.Requested,
+		}
+	case policy.EngineStops:
+		status.Attachment = nil
+		events.Note("Detached", "detached from node %s", engine.Node)
+	case policy.EngineIsLost:
+		status.Attachment = nil
+		events.Warn("EngineEnded", "the engine on node %s ended: %s", engine.Node, lastWords(seen.enginePod))
+		if demand.Requested {
+			return strandedBy(engine, seen.consumers)
+		}
+	case policy.EngineStays:
+		if engine != nil {
+			trackEngine(status, demand.Current.State, seen.enginePod, events)
+		}
+	}
+	return nil
+}
+
+// wantedEngineNode returns "" if the volume is to have no engine.
+func wantedEngineNode(seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume) string {
+	if awaitsCopy(volume) && original == nil {
 		// An engine without its source would hand out an empty volume.
-		node = ""
-	}
-	// An engine that has served a pod is stopped all the same, which makes it flush.
-	if engine := p.status.Attachment; engine != nil && (engine.Node != node || !engine.Background && p.status.RequestedNode == "") {
-		p.status.Attachment = nil
-		p.announce(p.note, "Detached", "detached from node %s", engine.Node)
-		return nil
-	}
-	if engine := p.status.Attachment; engine != nil {
-		engine.Background = p.status.RequestedNode == ""
-		return p.observeEngine(ctx)
-	}
-	if node == "" {
-		return nil
-	}
-	// The last engine may still be flushing.
-	if earlier, err := p.ownPods(ctx, engineComponent, p.status.VolumeID); err != nil || len(earlier) > 0 {
-		return err
-	}
-	epoch := max(p.status.ObservedEpoch, p.status.GrantedEpoch) + 1
-	p.status.GrantedEpoch = epoch + epochsPerEngine - 1
-	p.status.Attachment = &v1alpha1.Attachment{
-		Node: node, Epoch: epoch, Pod: fmt.Sprintf("engine-%s-%d", p.status.VolumeID, epoch), Background: p.status.RequestedNode == "",
-	}
-	return nil
-}
-
-// backgroundNode returns where an engine should run although no pod asks for one, or "" if it has nothing to do.
-func (p *pass) backgroundNode() string {
-	take, drop := p.snapshotOrders()
-	if p.original == nil && (len(take)+len(drop) == 0 || deleting(p.volume) && p.snapshotUsers() == "") {
 		return ""
 	}
-	fit := slices.DeleteFunc(currentNodes(p.volume), func(name string) bool {
-		view := p.round.nodes[name]
-		return view == nil || nodeUnreachable(view.node) || view.cordoned() || !p.round.survey.answers(name)
-	})
-	if engine := p.status.Attachment; engine != nil && slices.Contains(fit, engine.Node) {
-		return engine.Node
+	take, drop := snapshotOrders(&volume.Status, seen.copies)
+	snapshotWork := len(take)+len(drop) > 0 && (!deleting(volume) || snapshotUsers(volume, seen.copies, seen.options) != "")
+	if volume.Status.RequestedNode != "" || original == nil && !snapshotWork {
+		return volume.Status.RequestedNode
 	}
-	if p.health.present < int(p.volume.Spec.K) || len(fit) == 0 {
-		return ""
-	}
-	// The nodes take turns, in case one cannot run an engine.
-	return fit[int(p.status.GrantedEpoch/epochsPerEngine)%len(fit)]
+	return seen.fleet.BackgroundNode(review, cmp.Or(volume.Status.Attachment, &v1alpha1.Attachment{}).Node)
 }
 
-func (p *pass) observeEngine(ctx context.Context) error {
-	engine := p.status.Attachment
-	pod, err := find(ctx, p, p.options.Namespace, engine.Pod, &corev1.Pod{})
-	if err == nil && pod == nil && engine.PodUID != "" {
-		pod, err = find(ctx, p.live, p.options.Namespace, engine.Pod, &corev1.Pod{})
+// describeEngine gives an engine as the policy knows it. Either argument may be nil.
+func describeEngine(engine *v1alpha1.Attachment, pod *corev1.Pod) *policy.Engine {
+	if engine == nil {
+		return nil
 	}
-	if err != nil || pod == nil && engine.PodUID == "" {
-		return err
+	described := &policy.Engine{Node: engine.Node, Background: engine.Background, Served: engine.Ready}
+	switch {
+	case pod == nil && engine.PodUID == "":
+		described.State = policy.EngineAwaited
+	case pod == nil || deleting(pod):
+		described.State = policy.EngineRemoved
+	case podEnded(pod):
+		described.State, described.Created = policy.EngineExited, pod.CreationTimestamp.Time
+	case podReady(pod):
+		described.State = policy.EngineServing
+	default:
+		described.State = policy.EngineStarting
 	}
+	return described
+}
 
-	if pod != nil && !deleting(pod) && !podEnded(pod) {
+// trackEngine copies what is known of an engine that stays into status.attachment.
+func trackEngine(status *v1alpha1.CodedVolumeStatus, state policy.EngineState, pod *corev1.Pod, events *policy.Events) {
+	engine := status.Attachment
+	engine.Background = status.RequestedNode == ""
+	if state == policy.EngineStarting || state == policy.EngineServing {
 		engine.PodUID = pod.UID
-		if podReady(pod) && !engine.Ready {
-			// One write does both, so no volume that could still be formatted is ever handed out.
-			engine.Ready, p.status.Initialized = true, true
-			p.announce(p.note, "Attached", "attached to node %s", engine.Node)
-		}
-		return nil
 	}
-
-	if !engine.Ready && pod != nil && !deleting(pod) {
-		if wait := engineRetryGap - time.Since(pod.CreationTimestamp.Time); wait > 0 {
-			p.requeueWithin(wait)
-			return nil
-		}
+	if state == policy.EngineServing && !engine.Ready {
+		// One write does both, so no volume that could still be formatted is ever handed out.
+		engine.Ready, status.Initialized = true, true
+		events.Note("Attached", "attached to node %s", engine.Node)
 	}
-	if !engine.Background {
-		if err := p.restartConsumers(ctx, engine); err != nil {
-			return err
-		}
-	}
-	p.status.Attachment = nil
-	p.announce(p.warn, "EngineEnded", "the engine on node %s ended: %s", engine.Node, lastWords(pod))
-	return nil
 }
 
 func lastWords(pod *corev1.Pod) string {
@@ -132,148 +110,43 @@ func lastWords(pod *corev1.Pod) string {
 	return pod.Status.Reason + " " + pod.Status.Message
 }
 
-// runEngine makes the engine pods match status.attachment.
-func (p *pass) runEngine(ctx context.Context) error {
-	pods, err := p.ownPods(ctx, engineComponent, p.status.VolumeID)
-	if err != nil {
-		return err
-	}
-	var current *corev1.Pod
-	for i := range pods {
-		if pod := pods[i].DeepCopy(); p.status.Attachment != nil && pod.Name == p.status.Attachment.Pod {
-			current = pod
-		} else if err := p.stopEngine(ctx, pod); err != nil {
-			return err
-		}
-	}
-	if err := p.lendSource(ctx); err != nil {
-		return err
-	}
-	if p.status.Attachment != nil {
-		return p.superviseEngine(ctx, current)
-	}
-	if len(pods) > 0 || p.status.RequestedNode != "" {
-		return nil
-	}
-	return p.removeSecret(ctx, engineSecret(p.status.VolumeID))
+// engineWork is what the engine in status.attachment needs, if there is one.
+type engineWork struct {
+	orders handoff.Orders
+	// original is the volume that it may read, or nil.
+	original *v1alpha1.CodedVolume
 }
 
-func (p *pass) removeSecret(ctx context.Context, name string) error {
-	secret, err := find(ctx, p, p.options.Namespace, name, &corev1.Secret{})
-	if secret == nil {
-		return err
+// engineWorkFor takes a volume whose status.attachment has been decided.
+func engineWorkFor(seen *observation, volume, original *v1alpha1.CodedVolume, again *recheck) engineWork {
+	status, engine := &volume.Status, volume.Status.Attachment
+	if engine == nil {
+		return engineWork{original: original}
 	}
-	return p.remove(ctx, secret)
-}
-
-// stopEngine does not wait for a node that cannot confirm. The next engine fences this one.
-func (p *pass) stopEngine(ctx context.Context, pod *corev1.Pod) error {
-	node, err := find(ctx, p, "", pod.Spec.NodeName, &corev1.Node{})
-	switch {
-	case err != nil:
-		return err
-	case nodeUnreachable(node):
-		return p.remove(ctx, pod, client.GracePeriodSeconds(0))
-	}
-	// Nothing else tells of the node's death, now that the volume is not requested there.
-	p.requeueWithin(5 * time.Second)
-	if deleting(pod) {
-		return nil
-	}
-	return p.remove(ctx, pod)
-}
-
-// superviseEngine starts the engine if pod is nil, and otherwise keeps its orders current.
-func (p *pass) superviseEngine(ctx context.Context, pod *corev1.Pod) error {
-	volume, err := describe(p.volume)
-	if err != nil {
-		return err
-	}
-	secret := &corev1.Secret{ObjectMeta: p.ownMeta(engineSecret(p.status.VolumeID), engineComponent)}
-	if err := p.ensureCertificate(ctx, secret, pki.Identity{Role: pki.RoleEngine, Volume: volume.ID}); err != nil {
-		return err
-	}
-	p.requeueWithin(renewalInterval)
-	orders, err := p.orders(ctx)
-	if err != nil {
-		return err
-	}
-	if pod == nil {
-		return p.startEngine(ctx, orders)
-	}
-	if pod.Annotations[ordersAnnotation] != orders {
-		before := client.MergeFrom(pod.DeepCopy())
-		metav1.SetMetaDataAnnotation(&pod.ObjectMeta, ordersAnnotation, orders)
-		err = client.IgnoreNotFound(p.Patch(ctx, pod, before))
-	}
-	return errors.Join(err, p.protectEngine(ctx, pod))
-}
-
-func (p *pass) startEngine(ctx context.Context, orders string) error {
-	node, err := find(ctx, p, "", p.status.Attachment.Node, &corev1.Node{})
-	if node == nil || p.status.Attachment.PodUID != "" {
-		return err
-	}
-	if err = client.IgnoreAlreadyExists(p.Create(ctx, p.enginePod(p.volume, node, orders))); err != nil {
-		p.warn(p.volume, "EngineRefused", "cannot create the engine's pod: %v", err)
-	}
-	return err
-}
-
-// protectEngine keeps a drain from evicting the engine. It goes when its consumer has gone.
-func (p *pass) protectEngine(ctx context.Context, pod *corev1.Pod) error {
-	name := engineSecret(p.status.VolumeID)
-	budget, err := find(ctx, p, pod.Namespace, name, &policyv1.PodDisruptionBudget{})
-	switch {
-	case err != nil || deleting(pod) || p.status.Attachment.Background:
-		return err
-	case budget != nil && metav1.IsControlledBy(budget, pod):
-		return nil
-	case budget != nil:
-		// The last engine's, which the garbage collector has yet to take.
-		if err := p.remove(ctx, budget); err != nil {
-			return err
-		}
-	}
-	budget = &policyv1.PodDisruptionBudget{
-		ObjectMeta: p.ownMeta(name, engineComponent),
-		Spec: policyv1.PodDisruptionBudgetSpec{
-			Selector:     &metav1.LabelSelector{MatchLabels: map[string]string{v1alpha1.VolumeIDLabel: p.status.VolumeID}},
-			MinAvailable: new(intstr.FromInt32(1)),
-		},
-	}
-	budget.OwnerReferences = controlledBy("v1", "Pod", pod)
-	return client.IgnoreAlreadyExists(p.Create(ctx, budget))
-}
-
-func (p *pass) orders(ctx context.Context) (string, error) {
-	abandoned, err := p.abandoned(ctx)
-	if err != nil {
-		return "", err
-	}
+	abandoned, wait := policy.Abandoned(describeConsumers(podsOn(engine.Node, seen.consumers)), seen.now)
+	again.within(wait)
 	orders := handoff.Orders{
-		Volume: p.locate(p.volume), MinEpoch: uint64(p.status.Attachment.Epoch), MaxEpoch: uint64(p.status.GrantedEpoch),
-		SizeBytes: p.volume.GrantedBytes(), Abandoned: abandoned && !p.status.Attachment.Background,
+		Volume: locate(volume, seen.fleet.Survey), MinEpoch: uint64(engine.Epoch), MaxEpoch: uint64(status.GrantedEpoch),
+		SizeBytes: volume.GrantedBytes(), Abandoned: abandoned && !engine.Background,
 	}
-	orders.Take, orders.Drop = p.snapshotOrders()
-	if p.volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
-		orders.FSType, orders.Format = string(p.volume.Spec.FSType), !p.status.Initialized && p.volume.Spec.Source == nil
+	orders.Take, orders.Drop = snapshotOrders(status, seen.copies)
+	if volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
+		orders.FSType, orders.Format = string(volume.Spec.FSType), !status.Initialized && volume.Spec.Source == nil
 	}
-	if awaitsCopy(p.volume) {
-		orders.Source = &handoff.Source{Volume: p.locate(p.original), SnapshotID: sourceSnapshot(p.volume)}
+	if awaitsCopy(volume) {
+		orders.Source = &handoff.Source{Volume: locate(original, seen.fleet.Survey), SnapshotID: sourceSnapshot(volume)}
 	}
-	text, err := json.Marshal(orders)
-	return string(text), err
+	return engineWork{orders: orders, original: original}
 }
 
-func (p *pass) locate(volume *v1alpha1.CodedVolume) handoff.Volume {
+func locate(volume *v1alpha1.CodedVolume, survey policy.Survey) handoff.Volume {
 	code := codeOf(volume)
 	located := handoff.Volume{
 		VolumeID: volume.Status.VolumeID, Name: fullName(volume), MinWriteShards: minWriteShards(volume),
 		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair,
 	}
-	for _, node := range currentNodes(volume) {
-		located.Agents = append(located.Agents, handoff.Agent{Node: node, Address: p.round.survey.address(node)})
+	for _, shard := range volume.Status.Shards {
+		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Address: survey.Address(shard.Node)})
 	}
 	return located
 }

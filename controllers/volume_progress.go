@@ -6,22 +6,23 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
-// progressRounds is how many poll intervals pass between writes of a repair's progress.
-const progressRounds = 2
+// progressPolls is how many poll intervals pass between writes of a repair's progress.
+const progressPolls = 2
 
-// observeProgress copies how far each running repair is into the status.
-func (p *pass) observeProgress() {
-	for i := range p.status.Shards {
-		shard := &p.status.Shards[i]
+// trackProgress copies how far each running repair was at the last poll into the status.
+func trackProgress(status *v1alpha1.CodedVolumeStatus, health policy.Assessment, polled time.Time, pollInterval time.Duration) {
+	for i := range status.Shards {
+		shard := &status.Shards[i]
 		// A Ready shard shows none, since nothing wakes a volume that is whole to take it away.
-		if shard.State == v1alpha1.ShardReady || !p.health.repairing(i) {
+		if shard.State == v1alpha1.ShardReady || !health.Repairing(i) {
 			shard.Progress = nil
 			continue
 		}
-		shard.Progress = nextProgress(shard.Progress, p.health.held[i], p.round.at, progressRounds*p.options.PollInterval)
+		shard.Progress = nextProgress(shard.Progress, health.Held[i], polled, progressPolls*pollInterval)
 	}
 }
 

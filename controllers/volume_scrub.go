@@ -10,6 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -26,34 +27,41 @@ type scrubOrder struct {
 	count  int
 }
 
-// observeScrub starts status.scrub when the annotation is new, and fills in its results.
-func (p *pass) observeScrub() {
-	if request := p.volume.Annotations[v1alpha1.ScrubAnnotation]; request != "" && (p.status.Scrub == nil || p.status.Scrub.Request != request) {
-		p.memory.scrubs = nil
-		p.status.Scrub = &v1alpha1.Scrub{
-			Request: request, StartTime: metav1.Now(),
-			Results: slices.Repeat([]v1alpha1.ScrubResult{v1alpha1.ScrubPending}, len(p.status.Shards)),
+// scrubOrders has how each shard's part of status.scrub was ordered.
+type scrubOrders map[int]*scrubOrder
+
+func scrubRuns(status *v1alpha1.CodedVolumeStatus) bool {
+	return status.Scrub != nil && status.Scrub.CompletionTime == nil
+}
+
+// trackScrub begins status.scrub when the annotation is new, and fills in its results. If it has begun
+// one, the orders are an earlier scrub's, and must be forgotten.
+func trackScrub(volume *v1alpha1.CodedVolume, health policy.Assessment, ordered scrubOrders, now time.Time, events *policy.Events) (begun bool) {
+	status := &volume.Status
+	if request := volume.Annotations[v1alpha1.ScrubAnnotation]; request != "" && (status.Scrub == nil || status.Scrub.Request != request) {
+		begun, ordered = true, nil
+		status.Scrub = &v1alpha1.Scrub{
+			Request: request, StartTime: metav1.NewTime(now),
+			Results: slices.Repeat([]v1alpha1.ScrubResult{v1alpha1.ScrubPending}, len(status.Shards)),
 		}
 	}
-	scrub := p.status.Scrub
-	if scrub == nil || scrub.CompletionTime != nil {
-		return
+	if !scrubRuns(status) {
+		return begun
 	}
+	scrub := status.Scrub
 	for i, result := range scrub.Results {
 		if result == v1alpha1.ScrubPending {
-			scrub.Results[i] = scrubResult(p.status.Shards[i], p.health.held[i], p.memory.scrubs[i])
+			scrub.Results[i] = scrubResult(status.Shards[i], health.Held[i], ordered[i])
 		}
 	}
-	if slices.Contains(scrub.Results, v1alpha1.ScrubPending) {
-		p.requeueWithin(p.options.PollInterval)
-		return
+	if !slices.Contains(scrub.Results, v1alpha1.ScrubPending) {
+		scrub.CompletionTime = new(metav1.NewTime(now))
+		*events = append(*events, policy.Event{
+			Warning: slices.ContainsFunc(scrub.Results, func(r v1alpha1.ScrubResult) bool { return r != v1alpha1.ScrubSound }),
+			Reason:  "Scrubbed", Message: fmt.Sprintf("the scrub has ended; by shard: %v", scrub.Results),
+		})
 	}
-	scrub.CompletionTime = new(metav1.Now())
-	emit := p.note
-	if slices.ContainsFunc(scrub.Results, func(r v1alpha1.ScrubResult) bool { return r != v1alpha1.ScrubSound }) {
-		emit = p.warn
-	}
-	p.announce(emit, "Scrubbed", "the scrub has ended; by shard: %v", scrub.Results)
+	return begun
 }
 
 // scrubResult judges a shard. ordered is nil if its scrub has not been ordered.
@@ -78,38 +86,35 @@ func mendedSince(before, now *agent.RepairStatus) bool {
 	return now != nil && now.BytesRebuilt > 0 && (before == nil || !before.Started.Equal(now.Started))
 }
 
-// orderScrubs starts the scrub of each pending shard. It lets one that is running end first,
-// since that has passed over some bytes already.
-func (p *pass) orderScrubs(ctx context.Context) error {
-	if p.status.Scrub == nil || p.status.Scrub.CompletionTime != nil {
+// sendScrubs starts the scrub of each pending shard, and notes that in orders. It lets one that is
+// running end first, since that has passed over some bytes already.
+func sendScrubs(ctx context.Context, f *fleet, view *fleetView, status *v1alpha1.CodedVolumeStatus, health policy.Assessment, orders scrubOrders) error {
+	if !scrubRuns(status) {
 		return nil
-	}
-	if p.memory.scrubs == nil {
-		p.memory.scrubs = map[int]*scrubOrder{}
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	var failures error
-	for i, result := range p.status.Scrub.Results {
-		held, node := p.health.held[i], p.status.Shards[i].Node
+	for i, result := range status.Scrub.Results {
+		held, node := health.Held[i], status.Shards[i].Node
 		if result != v1alpha1.ScrubPending || held.Scrubbing {
 			continue
 		}
-		if p.memory.scrubs[i] == nil {
-			p.memory.scrubs[i] = &scrubOrder{node: node, before: new(*held)}
+		if orders[i] == nil {
+			orders[i] = &scrubOrder{node: node, before: new(*held)}
 		}
-		ordered := p.memory.scrubs[i]
-		if time.Since(ordered.at) < reorderRounds*p.options.PollInterval {
+		ordered := orders[i]
+		if time.Since(ordered.at) < f.options.settings().ReorderGap() {
 			continue
 		}
 		ordered.at = time.Now()
 		if ordered.count++; ordered.count > maxScrubOrders {
 			continue
 		}
-		if err := p.round.survey[node].client.Scrub(ctx, held.Volume.ID); err != nil {
+		if err := view.agents[node].Scrub(ctx, held.Volume.ID); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("scrub shard %d on node %s: %w", i, node, err))
 		}
-		p.fleet.hurry()
+		f.hurry()
 	}
 	return failures
 }

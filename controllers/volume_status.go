@@ -3,79 +3,73 @@ package controllers
 import (
 	"cmp"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
-// report sets the phase and the conditions. No text holds anything that changes by itself,
-// so a volume to which nothing happens is never written.
-func (p *pass) report() {
-	n, k := shardCount(p.volume), int(p.volume.Spec.K)
-	p.status.Code = codeName(codeOf(p.volume))
-	p.status.ReadyShards = fmt.Sprintf("%d/%d", p.health.ready, n)
-	if !p.status.Provisioned {
-		p.status.Phase = v1alpha1.PhasePending
-		changed := p.setCondition(v1alpha1.ConditionReady, false, cmp.Or(p.obstacle, obstacle{"Creating", "the shards are being made"}))
-		if changed && p.obstacle.reason != "" {
-			p.announce(p.warn, p.obstacle.reason, "%s", p.obstacle.message)
-		}
-		return
-	}
+// No text in a status holds anything that changes by itself, so a volume to which nothing happens is
+// never written.
 
-	phase := phaseOf(p.volume, &p.health, p.plan.starts)
-	missing := p.missingShards()
-	switch need := minWriteShards(p.volume); {
-	case p.health.ready < k:
-		p.setCondition(v1alpha1.ConditionReady, false, obstacle{"TooFewShards", fmt.Sprintf(
-			"reading needs %d shards, and %d are ready (%s): I/O waits, and nothing is changed until a node returns", k, p.health.ready, missing)})
-	case p.health.present < need:
-		p.setCondition(v1alpha1.ConditionReady, false, obstacle{"WritesWait", fmt.Sprintf(
-			"writing needs %d shards, and %d are in reach (%s): writes wait, and resume by themselves", need, p.health.present, missing)})
-	default:
-		p.setCondition(v1alpha1.ConditionReady, p.obstacle.reason == "", cmp.Or(p.obstacle, obstacle{"Serving", "the volume can be read and written"}))
+// reportPending sets the phase and the condition of a volume whose shards do not all exist yet.
+func reportPending(volume *v1alpha1.CodedVolume, waiting obstacle, events *policy.Events) {
+	setSummary(volume, v1alpha1.PhasePending, 0)
+	changed := setCondition(volume, v1alpha1.ConditionReady, false, cmp.Or(waiting, obstacle{"Creating", "the shards are being made"}))
+	if changed && waiting.reason != "" {
+		events.Warn(waiting.reason, "%s", waiting.message)
 	}
-
-	redundancy := obstacle{cmp.Or(p.plan.reason, string(phase)), cmp.Or(missing, fmt.Sprintf("all %d shards are ready", n))}
-	if p.plan.message != "" {
-		redundancy.message += "; " + p.plan.message
-	}
-	if p.setCondition(v1alpha1.ConditionRedundant, p.health.complete(), redundancy) && p.plan.reason == "NoSpareNode" {
-		p.announce(p.warn, p.plan.reason, "%s", p.plan.message)
-	}
-	p.reportSpread()
-
-	if phase != p.status.Phase {
-		emit := p.note
-		if phase == v1alpha1.PhaseDegraded || phase == v1alpha1.PhaseUnavailable {
-			emit = p.warn
-		}
-		p.announce(emit, string(phase), "%s", redundancy.message)
-	}
-	p.status.Phase = phase
 }
 
-// phaseOf sums up a provisioned volume. starts lists the blank shards that may be rebuilt.
-func phaseOf(volume *v1alpha1.CodedVolume, h *health, starts []int) v1alpha1.Phase {
+// report sets the phase and the conditions of a provisioned volume.
+func report(volume *v1alpha1.CodedVolume, cluster *policy.Cluster, review *policy.Review, waiting obstacle, events *policy.Events) {
+	health, plan, phase := review.Health, review.Plan, v1alpha1.Phase(review.Volume.Phase)
+	missing := missingShards(volume.Status.Shards)
 	switch {
-	case h.complete():
-		return v1alpha1.PhaseHealthy
-	case h.ready < int(volume.Spec.K):
-		return v1alpha1.PhaseUnavailable
-	case h.present > h.ready, slices.ContainsFunc(starts, func(i int) bool { return h.states[i] == v1alpha1.ShardBlank }):
-		return v1alpha1.PhaseRepairing
+	case !health.Readable():
+		waiting = obstacle{"TooFewShards", fmt.Sprintf(
+			"reading needs %d shards, and %d are ready (%s): I/O waits, and nothing is changed until a node returns", health.K, health.Ready(), missing)}
+	case !health.Writable():
+		waiting = obstacle{"WritesWait", fmt.Sprintf(
+			"writing needs %d shards, and %d are in reach (%s): writes wait, and resume by themselves", health.MinWriteShards, health.Present(), missing)}
 	}
-	return v1alpha1.PhaseDegraded
+	setCondition(volume, v1alpha1.ConditionReady, waiting.reason == "", cmp.Or(waiting, obstacle{"Serving", "the volume can be read and written"}))
+
+	redundancy := obstacle{cmp.Or(plan.Reason, policy.Reason(phase)), cmp.Or(missing, fmt.Sprintf("all %d shards are ready", shardCount(volume)))}
+	if plan.Message != "" {
+		redundancy.message += "; " + plan.Message
+	}
+	if setCondition(volume, v1alpha1.ConditionRedundant, health.Complete(), redundancy) && plan.Reason == policy.NoSpareNode {
+		events.Warn(plan.Reason, "%s", plan.Message)
+	}
+
+	spread := obstacle{"Spread", "writes survive the loss of any one failure domain"}
+	domain, left := cluster.DomainThatStopsWrites(review.Volume)
+	if domain != "" {
+		spread = obstacle{"DomainStopsWrites", fmt.Sprintf("losing %s would leave %d shards, and writing needs %d", domain, left, health.MinWriteShards)}
+	}
+	setCondition(volume, v1alpha1.ConditionSpread, domain == "", spread)
+
+	if phase != volume.Status.Phase {
+		*events = append(*events, policy.Event{
+			Warning: phase == v1alpha1.PhaseDegraded || phase == v1alpha1.PhaseUnavailable, Reason: policy.Reason(phase), Message: redundancy.message,
+		})
+	}
+	setSummary(volume, phase, health.Ready())
 }
 
-func (p *pass) missingShards() string {
+// setSummary fills in the columns that kubectl prints.
+func setSummary(volume *v1alpha1.CodedVolume, phase v1alpha1.Phase, readyShards int) {
+	volume.Status.Phase, volume.Status.Code = phase, codeName(codeOf(volume))
+	volume.Status.ReadyShards = fmt.Sprintf("%d/%d", readyShards, shardCount(volume))
+}
+
+func missingShards(shards []v1alpha1.Shard) string {
 	var missing []string
-	for _, shard := range p.status.Shards {
+	for _, shard := range shards {
 		if shard.State != v1alpha1.ShardReady {
 			missing = append(missing, fmt.Sprintf("shard %d on %s is %s", shard.Index, cmp.Or(shard.Node, "no node"), shard.State))
 		}
@@ -83,36 +77,13 @@ func (p *pass) missingShards() string {
 	return strings.Join(missing, ", ")
 }
 
-func (p *pass) reportSpread() {
-	label := p.volume.Spec.FailureDomain
-	inDomain := map[string]int{}
-	for _, name := range currentNodes(p.volume) {
-		domain := "node " + name
-		if view := p.round.nodes[name]; label != "" && view != nil && view.node != nil {
-			domain = label + "=" + view.node.Labels[label]
-		}
-		if name != "" {
-			inDomain[domain]++
-		}
-	}
-	n, need := shardCount(p.volume), minWriteShards(p.volume)
-	for _, domain := range slices.Sorted(maps.Keys(inDomain)) {
-		if left := n - inDomain[domain]; left < need {
-			p.setCondition(v1alpha1.ConditionSpread, false, obstacle{"DomainStopsWrites", fmt.Sprintf(
-				"losing %s would leave %d shards, and writing needs %d", domain, left, need)})
-			return
-		}
-	}
-	p.setCondition(v1alpha1.ConditionSpread, true, obstacle{"Spread", "writes survive the loss of any one failure domain"})
-}
-
-func (p *pass) setCondition(conditionType string, holds bool, why obstacle) (changed bool) {
+func setCondition(volume *v1alpha1.CodedVolume, conditionType string, holds bool, why obstacle) (changed bool) {
 	status := metav1.ConditionFalse
 	if holds {
 		status = metav1.ConditionTrue
 	}
-	return meta.SetStatusCondition(&p.status.Conditions, metav1.Condition{
-		Type: conditionType, Status: status, Reason: why.reason, Message: why.message,
-		ObservedGeneration: p.volume.Generation,
+	return meta.SetStatusCondition(&volume.Status.Conditions, metav1.Condition{
+		Type: conditionType, Status: status, Reason: string(why.reason), Message: why.message,
+		ObservedGeneration: volume.Generation,
 	})
 }

@@ -22,6 +22,19 @@ type Source struct {
 	SnapshotID string `json:"snapshotID,omitempty"`
 }
 
+// TakeBack is the manager's answer to the annotation codedvolume.io/take-back. It holds only for the
+// value that it repeats, so an answer that was restored from a backup allows nothing.
+type TakeBack struct {
+	// Request is the value of the annotation that asked.
+	Request string `json:"request"`
+	// Allowed is true if the shards show that no engine has ever had the volume.
+	// +optional
+	Allowed bool `json:"allowed,omitempty"`
+	// Message says why the volume may hold data.
+	// +optional
+	Message string `json:"message,omitempty"`
+}
+
 // Snapshot is a past state of a volume, which its shards keep.
 type Snapshot struct {
 	// ID names the snapshot on disks.

@@ -189,4 +189,7 @@ type CodedVolumeStatus struct {
 	// +kubebuilder:validation:MaxItems=64
 	// +optional
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// TakeBack says whether the CSI driver may delete a copy whose source is gone.
+	// +optional
+	TakeBack *TakeBack `json:"takeBack,omitempty"`
 }

@@ -29,6 +29,9 @@ const (
 	AdoptAnnotation = "codedvolume.io/adopt"
 	// ScrubAnnotation, on a CodedVolume, starts a scrub each time that it gets a new value.
 	ScrubAnnotation = "codedvolume.io/scrub"
+	// TakeBackAnnotation is how the CSI driver asks whether it may delete a copy whose source is gone.
+	// It sets a new random value each time, and the manager answers in status.takeBack.
+	TakeBackAnnotation = "codedvolume.io/take-back"
 )
 
 // GroupVersion is the group and version of this API.

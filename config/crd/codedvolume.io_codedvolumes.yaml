@@ -576,6 +576,23 @@ spec:
                 x-kubernetes-list-map-keys:
                 - id
                 x-kubernetes-list-type: map
+              takeBack:
+                description: TakeBack says whether the CSI driver may delete a copy
+                  whose source is gone.
+                properties:
+                  allowed:
+                    description: Allowed is true if the shards show that no engine
+                      has ever had the volume.
+                    type: boolean
+                  message:
+                    description: Message says why the volume may hold data.
+                    type: string
+                  request:
+                    description: Request is the value of the annotation that asked.
+                    type: string
+                required:
+                - request
+                type: object
               volumeID:
                 description: VolumeID names the volume on disks, in certificates and
                   to CSI.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -71,7 +70,8 @@ func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolume
 	if err := c.create(ctx, volume, request); err != nil {
 		return nil, err
 	}
-	err = c.awaitVolume(ctx, volume, func() (string, error) { return c.awaitShards(ctx, volume, request, &spec) })
+	var question takeBackQuestion
+	err = c.awaitVolume(ctx, volume, func() (string, error) { return c.awaitShards(ctx, volume, request, &spec, &question) })
 	if err != nil {
 		return nil, err
 	}
@@ -110,7 +110,9 @@ func sourceHandle(source *v1alpha1.Source) string {
 	return strings.TrimSuffix(source.VolumeID+handleSeparator+source.SnapshotID, handleSeparator)
 }
 
-func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolume, request *csi.CreateVolumeRequest, asked *v1alpha1.CodedVolumeSpec) (string, error) {
+func (c *Controller) awaitShards(
+	ctx context.Context, volume *v1alpha1.CodedVolume, request *csi.CreateVolumeRequest, asked *v1alpha1.CodedVolumeSpec, question *takeBackQuestion,
+) (string, error) {
 	size, limit := v1alpha1.CapacityBytes(volume.Spec.Size), request.GetCapacityRange().GetLimitBytes()
 	ready := meta.FindStatusCondition(volume.Status.Conditions, v1alpha1.ConditionReady)
 	content := request.GetVolumeContentSource()
@@ -123,25 +125,13 @@ func (c *Controller) awaitShards(ctx context.Context, volume *v1alpha1.CodedVolu
 		return "", status.Errorf(codes.AlreadyExists, "another volume is named %s", volume.Name)
 	case volume.Status.Provisioned && (content == nil || volume.Status.Initialized):
 		return "", nil
-	case ready != nil && ready.Reason == v1alpha1.ReasonBadSource && mayHoldData(&volume.Status):
-		// The provisioner must go on asking, since a silent shard may yet turn out to be empty.
-		return "", status.Errorf(codes.Unavailable, "%s; CodedVolume %s is kept, since it may hold data",
-			ready.Message, client.ObjectKeyFromObject(volume))
-	case ready != nil && (volume.Status.VolumeID == "" || ready.Reason == v1alpha1.ReasonBadSource):
-		// It has no place, or no source. Take it back, so that nothing is left if the PVC is given up.
-		err := c.Client.Delete(ctx, volume, client.Preconditions{ResourceVersion: &volume.ResourceVersion})
-		if err == nil {
-			return "", status.Error(codes.ResourceExhausted, ready.Message)
-		}
+	case ready != nil && volume.Status.VolumeID == "":
+		// It has no place, and so no shards that deleting it could free.
+		return c.takeBack(ctx, volume, ready.Message)
+	case ready != nil && ready.Reason == v1alpha1.ReasonBadSource:
+		return c.takeBackCopy(ctx, volume, question, ready.Message)
 	}
 	return "the volume: " + explain(volume), nil
-}
-
-// mayHoldData is false only if every shard says that no engine has had it. A restored etcd can take
-// a copy that has long been in use for one that has yet to be made.
-func mayHoldData(s *v1alpha1.CodedVolumeStatus) bool {
-	return s.GrantedEpoch > 0 || s.ObservedEpoch > 0 ||
-		slices.ContainsFunc(s.Shards, func(shard v1alpha1.Shard) bool { return shard.State != v1alpha1.ShardReady })
 }
 
 // objectName is name itself wherever Kubernetes allows that.

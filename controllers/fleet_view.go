@@ -1,0 +1,108 @@
+package controllers
+
+import (
+	"slices"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+// fleetView is the whole cluster at one poll: the policy's picture of it, and the objects and
+// connections behind that. The objects belong to the cache, and must not be modified.
+type fleetView struct {
+	*policy.Cluster
+
+	// agents holds a client for each node of the survey.
+	agents  map[string]*agent.Client
+	nodes   map[string]*nodeView
+	volumes []volumeView
+}
+
+// nodeView is a storage node.
+type nodeView struct {
+	storage *v1alpha1.StorageNode
+	// node and pod are nil if there is none.
+	node *corev1.Node
+	pod  *corev1.Pod
+}
+
+// volumeView is a volume. Its health is set if it is provisioned.
+type volumeView struct {
+	*v1alpha1.CodedVolume
+	record *policy.Volume
+	health policy.Assessment
+}
+
+// inventory is what the API server holds.
+type inventory struct {
+	storageNodes []v1alpha1.StorageNode
+	nodes        []corev1.Node
+	agents       []corev1.Pod
+	volumes      []v1alpha1.CodedVolume
+}
+
+func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[string]*agent.Client, options *Options) *fleetView {
+	view := &fleetView{agents: agents, nodes: nodeViews(in), volumes: make([]volumeView, len(in.volumes))}
+	nodes := make(map[string]policy.Node, len(view.nodes))
+	for name, node := range view.nodes {
+		nodes[name] = node.describe(&options.Agent)
+	}
+	records := make([]*policy.Volume, len(in.volumes))
+	for i := range in.volumes {
+		records[i] = recordOf(&in.volumes[i])
+	}
+	view.Cluster = policy.NewCluster(now, options.settings(), nodes, survey, records)
+	for i, assessed := range view.Volumes {
+		view.volumes[i] = volumeView{CodedVolume: &in.volumes[i], record: assessed.Volume, health: assessed.Health}
+	}
+	return view
+}
+
+func nodeViews(in inventory) map[string]*nodeView {
+	views := make(map[string]*nodeView, len(in.storageNodes))
+	for i := range in.storageNodes {
+		views[in.storageNodes[i].Name] = &nodeView{storage: &in.storageNodes[i]}
+	}
+	for i := range in.nodes {
+		if view := views[in.nodes[i].Name]; view != nil {
+			view.node = &in.nodes[i]
+		}
+	}
+	for i := range in.agents {
+		if view := views[in.agents[i].Spec.NodeName]; view != nil {
+			view.pod = &in.agents[i]
+		}
+	}
+	return views
+}
+
+func (n *nodeView) cordoned() bool { return n.node != nil && n.node.Spec.Unschedulable }
+
+// describe gives the node as the policy knows it.
+func (n *nodeView) describe(options *AgentOptions) policy.Node {
+	node := policy.Node{
+		Eligible: keepsShards(n.node, options) && !n.storage.Spec.Unschedulable && !deleting(n.storage),
+		Cordoned: n.cordoned(), Evicting: n.storage.Spec.Evict, Unreachable: nodeUnreachable(n.node), Gone: n.node == nil,
+		Freeing: slices.Concat(n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans),
+	}
+	if n.node != nil {
+		node.Labels = n.node.Labels
+	}
+	if n.pod != nil {
+		node.Agent = &policy.AgentProcess{Ready: podReady(n.pod), Stopping: deleting(n.pod), Template: n.pod.Annotations[templateAnnotation]}
+	}
+	return node
+}
+
+// settled reports whether the survey holds no news for the volume.
+func (v volumeView) settled() bool {
+	status := &v.Status
+	return status.Phase == v1alpha1.PhaseHealthy && v.health.Complete() && !deleting(v) && !awaitsCopy(v.CodedVolume) &&
+		snapshotsSettled(status, v.health.Held) && v.health.Epoch() <= v.record.ObservedEpoch && v.health.UnreportedRepair(v.record) == nil &&
+		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized)
+}

@@ -1,0 +1,174 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
+	"github.com/codedvolume/codedvolume/internal/transport/addressee"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
+
+const (
+	// callTimeout bounds a call to an agent. One that takes longer is silent.
+	callTimeout = 10 * time.Second
+	// pollPatience is how long a poll waits for slow agents before it uses their last answers.
+	pollPatience = time.Second
+)
+
+var errNotPolled = errors.New("its agent has not answered yet")
+
+// poller asks each agent for its status: one call an agent, however many volumes there are.
+type poller struct {
+	port        int32
+	dialOptions []grpc.DialOption
+	agents      map[string]*polledAgent // by node
+	polled      bool
+}
+
+// polledAgent is the connection to one agent pod, and its latest answer.
+type polledAgent struct {
+	pod     types.UID
+	address string
+	client  *agent.Client
+
+	mu sync.Mutex
+	// asked is when the running call began, and zero if none runs.
+	asked  time.Time
+	latest *policy.Answer
+}
+
+func newPoller(port int32, security []grpc.DialOption) *poller {
+	return &poller{port: port, dialOptions: security, agents: map[string]*polledAgent{}}
+}
+
+// poll asks all agents at once, so that their answers describe nearly the same moment. It also returns
+// the client of each, by node.
+func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, map[string]*agent.Client, error) {
+	if err := p.connect(pods); err != nil {
+		return nil, nil, err
+	}
+	var calls sync.WaitGroup
+	for _, a := range p.agents {
+		if known, ok := a.begin(); ok && (known || !p.polled) {
+			calls.Go(func() { a.ask(ctx) })
+		} else if ok {
+			// An agent that is known to be silent holds up no poll.
+			go a.ask(ctx)
+		}
+	}
+	done := make(chan struct{})
+	go func() {
+		calls.Wait()
+		close(done)
+	}()
+	patience := pollPatience
+	if !p.polled {
+		// A new manager has no last answers, and must not take slow agents for lost.
+		patience = callTimeout
+	}
+	select {
+	case <-done:
+	case <-time.After(patience):
+	}
+	p.polled = true
+
+	survey, clients := make(policy.Survey, len(p.agents)), make(map[string]*agent.Client, len(p.agents))
+	for node, a := range p.agents {
+		survey[node], clients[node] = a.last(), a.client
+	}
+	return survey, clients, ctx.Err()
+}
+
+func (p *poller) connect(pods []corev1.Pod) error {
+	wanted := addressed(pods)
+	for node, a := range p.agents {
+		if pod := wanted[node]; pod == nil || pod.UID != a.pod || p.addressOf(pod) != a.address {
+			_ = a.client.Close()
+			delete(p.agents, node)
+		}
+	}
+	for node, pod := range wanted {
+		if p.agents[node] != nil {
+			continue
+		}
+		address := p.addressOf(pod)
+		client, err := agent.Dial(address, append(slices.Clone(p.dialOptions), addressee.DialOption(node))...)
+		if err != nil {
+			return err
+		}
+		p.agents[node] = &polledAgent{pod: pod.UID, address: address, client: client, latest: &policy.Answer{Address: address, Err: errNotPolled}}
+	}
+	return nil
+}
+
+func (p *poller) addressOf(pod *corev1.Pod) string {
+	return net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(int(p.port)))
+}
+
+func (p *poller) close() { _ = p.connect(nil) }
+
+// addressed returns, by node, the agent pods whose address can be trusted. A dead node's
+// pod still shows its address after that has passed to another agent.
+func addressed(pods []corev1.Pod) map[string]*corev1.Pod {
+	byIP := map[string][]*corev1.Pod{}
+	for i := range pods {
+		if pod := &pods[i]; pod.Status.PodIP != "" && !deleting(pod) && !podEnded(pod) {
+			byIP[pod.Status.PodIP] = append(byIP[pod.Status.PodIP], pod)
+		}
+	}
+	byNode := map[string]*corev1.Pod{}
+	for _, claimants := range byIP {
+		var trusted []*corev1.Pod
+		for _, pod := range claimants {
+			if len(claimants) == 1 || podReady(pod) {
+				trusted = append(trusted, pod)
+			}
+		}
+		if len(trusted) == 1 {
+			byNode[trusted[0].Spec.NodeName] = trusted[0]
+		}
+	}
+	return byNode
+}
+
+// begin claims the agent for one call. It also reports whether an answer is to be expected.
+func (a *polledAgent) begin() (expected, ok bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if ok = a.asked.IsZero(); ok {
+		a.asked = time.Now()
+	}
+	return a.latest.Err == nil || errors.Is(a.latest.Err, errNotPolled), ok
+}
+
+func (a *polledAgent) last() *policy.Answer {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.asked.IsZero() || time.Since(a.asked) < pollPatience {
+		return a.latest
+	}
+	late := *a.latest
+	late.Overdue = true
+	return &late
+}
+
+func (a *polledAgent) ask(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	status, err := a.client.Status(ctx)
+	answer := policy.NewAnswer(a.address, status, err)
+
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.asked, a.latest = time.Time{}, answer
+}

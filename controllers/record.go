@@ -1,0 +1,101 @@
+package controllers
+
+import (
+	"fmt"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+// recordOf describes a CodedVolume as the policy knows it.
+func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
+	spec, status := &volume.Spec, &volume.Status
+	record := &policy.Volume{
+		ID: status.VolumeID, Name: fullName(volume), K: int(spec.K), R: int(spec.R), MinWriteShards: minWriteShards(volume),
+		SizeBytes: volume.GrantedBytes(), NodeSelector: spec.NodeSelector, FailureDomain: spec.FailureDomain,
+		Provisioned: status.Provisioned, Attached: status.Attachment != nil, HasSnapshots: len(status.Snapshots) > 0,
+		Deleting: deleting(volume), Phase: health.Phase(status.Phase), Shards: make([]policy.Shard, len(status.Shards)),
+		ObservedEpoch: uint64(status.ObservedEpoch), GrantedEpoch: uint64(status.GrantedEpoch),
+	}
+	if spec.RepairDelay != nil {
+		record.RepairDelay = spec.RepairDelay.Duration
+	}
+	if status.LastRepair != nil {
+		record.LastRepairEnded = status.LastRepair.CompletionTime.Time
+	}
+	for i, shard := range status.Shards {
+		record.Shards[i] = policy.Shard{Node: shard.Node, State: health.ShardState(shard.State), FormerNodes: shard.FormerNodes}
+		if shard.OfflineSince != nil {
+			record.Shards[i].OfflineSince = shard.OfflineSince.Time
+		}
+	}
+	return record
+}
+
+// setShards copies the policy's shards into a status, and keeps what the policy does not know of.
+func setShards(status *v1alpha1.CodedVolumeStatus, shards []policy.Shard) {
+	if len(status.Shards) == 0 {
+		status.Shards = make([]v1alpha1.Shard, len(shards))
+	}
+	for i, shard := range shards {
+		out := &status.Shards[i]
+		out.Index, out.Node, out.State, out.FormerNodes = int32(i), shard.Node, v1alpha1.ShardState(shard.State), shard.FormerNodes
+		out.OfflineSince = nil
+		if !shard.OfflineSince.IsZero() {
+			out.OfflineSince = &metav1.Time{Time: shard.OfflineSince}
+		}
+	}
+}
+
+// setReview copies a review into a status, all but the phase, which goes with the conditions.
+func setReview(status *v1alpha1.CodedVolumeStatus, review *policy.Review) {
+	setShards(status, review.Volume.Shards)
+	status.ObservedEpoch = int64(review.Volume.ObservedEpoch)
+	if r := review.Repaired; r != nil {
+		status.LastRepair = &v1alpha1.Repair{
+			Shard: int32(r.Shard), Node: r.Node, Method: v1alpha1.RepairMethod(r.Method),
+			BytesRebuilt: r.BytesRebuilt, BytesTransferred: r.BytesTransferred,
+			StartTime: metav1.NewMicroTime(r.Started), CompletionTime: metav1.NewMicroTime(r.Finished),
+		}
+	}
+}
+
+// currentNodes lists the node of each shard.
+func currentNodes(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).CurrentNodes() }
+
+// nodesOf lists every node that keeps a shard of the volume, or a former copy of one.
+func nodesOf(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).AllNodes() }
+
+func shardCount(volume *v1alpha1.CodedVolume) int { return int(volume.Spec.K + volume.Spec.R) }
+
+func minWriteShards(volume *v1alpha1.CodedVolume) int {
+	if volume.Spec.MinWriteShards != 0 {
+		return int(volume.Spec.MinWriteShards)
+	}
+	return agent.DefaultMinWriteShards(int(volume.Spec.K), int(volume.Spec.R))
+}
+
+func fullName(volume *v1alpha1.CodedVolume) string { return volume.Namespace + "/" + volume.Name }
+
+func codeName(code msrcode.Params) string {
+	return fmt.Sprintf("%d+%d %s", code.K, code.R, code.Construction)
+}
+
+func codeOf(volume *v1alpha1.CodedVolume) msrcode.Params {
+	return msrcode.Params{
+		K: int(volume.Spec.K), R: int(volume.Spec.R),
+		Construction: msrcode.Construction(volume.Spec.Construction),
+		ParityRepair: msrcode.ParityRepair(volume.Spec.ParityRepair),
+	}
+}
+
+// describe names the volume as agents know it.
+func describe(volume *v1alpha1.CodedVolume) (agent.Volume, error) {
+	id, err := agent.ParseVolumeID(volume.Status.VolumeID)
+	return agent.Volume{ID: id, Name: fullName(volume), Code: codeOf(volume), MinWriteShards: minWriteShards(volume)}, err
+}

@@ -1,0 +1,44 @@
+package controllers
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"k8s.io/client-go/util/retry"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+// tombstoneWriter adds to the StorageNodes' lists of shards to delete. A tombstone destroys nothing by
+// itself: the node's reconciler acts on one only once no volume lists that shard.
+type tombstoneWriter struct {
+	cluster *cluster
+	// mu keeps the many volumes of one node from conflicting over its list.
+	mu sync.Mutex
+}
+
+// leave has each node free its shard of a volume. A node with no StorageNode gets no tombstone: should
+// it return, its shard is an orphan.
+func (t *tombstoneWriter) leave(ctx context.Context, volumeID string, nodes []string) error {
+	for _, name := range nodes {
+		if err := t.leaveOn(ctx, volumeID, name); err != nil {
+			return fmt.Errorf("leave a tombstone on node %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+func (t *tombstoneWriter) leaveOn(ctx context.Context, volumeID, name string) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return retry.RetryOnConflict(retry.DefaultBackoff, func() error {
+		node, err := find(ctx, t.cluster.live, "", name, &v1alpha1.StorageNode{})
+		if node == nil || slices.Contains(node.Status.Tombstones, volumeID) {
+			return err
+		}
+		node.Status.Tombstones = append(node.Status.Tombstones, volumeID)
+		return t.cluster.Status().Update(ctx, node)
+	})
+}

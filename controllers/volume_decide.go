@@ -1,0 +1,92 @@
+package controllers
+
+import (
+	"cmp"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
+)
+
+// decision is what one reconcile makes of an observation: a status, and the work around its writing.
+type decision struct {
+	// volume is the observed one with its new status.
+	volume *v1alpha1.CodedVolume
+
+	// The new status forgets these, so they are dealt with before it is written. retired lists the nodes
+	// that get a tombstone, and stranded the consumers whose engine has been lost.
+	retired  []string
+	stranded []strandedPod
+
+	// events hold only once the status is written.
+	events policy.Events
+
+	// The rest is carried out after that, and only for a volume that is provisioned.
+	health   policy.Assessment
+	engine   engineWork
+	failover failoverWork
+	repairs  repairWork
+	// newScrub is set if status.scrub has just been begun.
+	newScrub bool
+
+	recheck recheck
+}
+
+// strandedPod is a consumer whose mount died with its engine.
+type strandedPod struct {
+	pod  *corev1.Pod
+	fate policy.ConsumerFate
+}
+
+// obstacle is why a volume is not ready, beyond the state of its shards. The zero value is none.
+type obstacle struct {
+	reason  policy.Reason
+	message string
+}
+
+// recheck is how soon a volume is reconciled again although no event asks for it. Zero means never.
+type recheck time.Duration
+
+// within brings the next reconcile forward. A wait of zero asks for nothing.
+func (r *recheck) within(wait time.Duration) {
+	if wait > 0 && (*r == 0 || recheck(wait) < *r) {
+		*r = recheck(wait)
+	}
+}
+
+// decide does no I/O and reads no clock. Beyond its result, it changes only the fleet view's count of
+// the space that has been promised since the poll.
+func decide(seen *observation, ordered *ordersGiven) *decision {
+	d := &decision{volume: seen.volume.DeepCopy()}
+	volume, status := d.volume, &d.volume.Status
+
+	waiting := cmp.Or(deletionObstacle(seen), provision(seen, volume, &d.events, &d.recheck))
+	if !status.Provisioned {
+		reportPending(volume, waiting, &d.events)
+		return d
+	}
+
+	review := seen.fleet.Review(recordOf(volume), seen.now)
+	setReview(status, review)
+	d.health, d.retired, d.events = review.Health, review.Retired, append(d.events, review.Events...)
+	d.repairs.send, d.repairs.ordered = seen.fleet.OrderRepairs(review, ordered.repairs, seen.now)
+
+	trackProgress(status, d.health, seen.fleet.At, seen.options.PollInterval)
+	d.newScrub = trackScrub(volume, d.health, ordered.scrubs, seen.now, &d.events)
+	if scrubRuns(status) {
+		d.recheck.within(seen.options.PollInterval)
+	}
+	trackSnapshots(status, d.health.Held, seen.copies, &d.events)
+	grow(volume, seen.fleet.Cluster, &d.events)
+
+	original, copying := checkSource(volume, seen.source, seen.options)
+	status.TakeBack = answerTakeBack(volume, copying, seen.fleet.Survey)
+	d.stranded = decideEngine(seen, volume, review, original, &d.events, &d.recheck)
+	d.engine = engineWorkFor(seen, volume, original, &d.recheck)
+	d.failover = decideFailover(seen, d.health, &d.recheck)
+
+	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, claimObstacle(volume, seen.claim, seen.options), copying), &d.events)
+	return d
+}
