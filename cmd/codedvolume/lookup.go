@@ -106,6 +106,16 @@ func (v found) size() (bytes int64) {
 	return bytes
 }
 
+// formatVersion is the newest that any shard has. One that is behind may still have an older one.
+func (v found) formatVersion() (version int) {
+	for _, shard := range v.shards {
+		if shard != nil {
+			version = max(version, shard.FormatVersion)
+		}
+	}
+	return version
+}
+
 func (v found) attached() bool {
 	return slices.ContainsFunc(v.shards, func(s *agent.ShardStatus) bool { return s != nil && s.Attached })
 }

@@ -78,15 +78,16 @@ const (
 )
 
 type volumeReport struct {
-	Name        string        `json:"name"`
-	ID          string        `json:"id"`
-	Code        string        `json:"code"`
-	SizeBytes   int64         `json:"sizeBytes"`
-	Phase       health.Phase  `json:"phase"`
-	ReadyShards int           `json:"readyShards"`
-	Writable    bool          `json:"writable"`
-	Attached    bool          `json:"attached"`
-	Shards      []shardReport `json:"shards"`
+	Name          string        `json:"name"`
+	ID            string        `json:"id"`
+	Code          string        `json:"code"`
+	SizeBytes     int64         `json:"sizeBytes"`
+	FormatVersion int           `json:"formatVersion"`
+	Phase         health.Phase  `json:"phase"`
+	ReadyShards   int           `json:"readyShards"`
+	Writable      bool          `json:"writable"`
+	Attached      bool          `json:"attached"`
+	Shards        []shardReport `json:"shards"`
 }
 
 type shardReport struct {
@@ -121,7 +122,7 @@ func (v found) inShardOrder() found {
 func (v found) report() volumeReport {
 	assessed := v.assess()
 	r := volumeReport{
-		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(),
+		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(), FormatVersion: v.formatVersion(),
 		ReadyShards: assessed.Ready(), Attached: v.attached(),
 	}
 	writers, repairing := assessed.Present(), false

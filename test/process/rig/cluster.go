@@ -160,11 +160,12 @@ func (c *Cluster) Repair(shard int, flags ...string) Repair {
 
 // Status is the output of `codedvolume status`.
 type Status struct {
-	ID        string
-	Phase     string
-	SizeBytes int64
-	Attached  bool
-	Shards    []Shard
+	ID            string
+	Phase         string
+	SizeBytes     int64
+	FormatVersion int
+	Attached      bool
+	Shards        []Shard
 }
 
 // Shard is one shard's status.
