@@ -73,6 +73,10 @@ func (r *volumeReconciler) Reconcile(ctx context.Context, request ctrl.Request) 
 	}
 
 	d := decide(seen, &memory.ordered)
+	if d.newScrub {
+		// A write that reports an error may still have been applied. The new scrub must not then be judged by the last one's orders.
+		memory.ordered.scrubs = nil
+	}
 	if err := r.settleForgotten(ctx, d); err != nil {
 		return ctrl.Result{}, err
 	}
@@ -138,7 +142,7 @@ func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decisi
 		return errors.Join(createShards(ctx, r.fleet, seen.fleet, d.volume), releaseClaim(ctx, r.cluster, d.volume, seen.claim))
 	}
 	ordered.repairs = d.repairs.ordered
-	if d.newScrub || ordered.scrubs == nil {
+	if ordered.scrubs == nil {
 		ordered.scrubs = scrubOrders{}
 	}
 	return errors.Join(

@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // deletionObstacle says what a deleted volume waits for, if anything. Until its consumer and its snapshots
@@ -54,11 +55,14 @@ func leavesOrphans(volume *v1alpha1.CodedVolume, options *Options) bool {
 		volume.Labels[v1alpha1.DynamicLabel] == "true" && volume.Namespace != options.Namespace
 }
 
-// nodesToFree lists the nodes that are to delete their shard of a deleted volume, unless keep is set.
+// nodesToFree lists the nodes that are to delete their shard of a deleted volume. If keep is set, some are left out.
 func nodesToFree(seen *observation) (nodes []string, keep bool) {
 	volume, survey := seen.volume, seen.fleet.Survey
-	if leavesOrphans(volume, seen.options) || mistakenForUnused(volume, survey, seen.options) {
+	switch {
+	case leavesOrphans(volume, seen.options):
 		return nil, true
+	case mistakenForUnused(volume, survey, seen.options):
+		return policy.UnusedCopies(recordOf(volume), survey), true
 	}
 	nodes = nodesOf(volume)
 	for node := range survey {

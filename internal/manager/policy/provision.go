@@ -46,7 +46,22 @@ func (c *Cluster) AwaitShards(v *Volume, now time.Time) *Volume {
 			}
 		}
 	}
+	if v.Provisioned {
+		c.forgetDoubtfulCopies(v)
+	}
 	return v
+}
+
+// forgetDoubtfulCopies keeps a new volume's former nodes only where they show a copy that no engine has had.
+// A record that was restored from a backup can call a used volume new, and its former nodes then hold the only
+// data. Left in the record they would be retired in favour of the empty shards. Forgotten, they are orphans.
+func (c *Cluster) forgetDoubtfulCopies(v *Volume) {
+	for i := range v.Shards {
+		shard := &v.Shards[i]
+		shard.FormerNodes = slices.DeleteFunc(slices.Clone(shard.FormerNodes), func(node string) bool {
+			return !c.Survey.showsUnusedCopy(node, v.ID)
+		})
+	}
 }
 
 // Grow promises the space for a larger size on each of the volume's nodes that answers, or on none.

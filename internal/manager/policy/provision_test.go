@@ -27,6 +27,19 @@ func TestAwaitShards(t *testing.T) {
 	}
 }
 
+// A restored etcd can call a used volume new while its nodes are silent, so that it is made again elsewhere.
+func TestANewVolumeRetiresOnlyCopiesThatAreSeenToBeUnused(t *testing.T) {
+	s := newScene(t, "abcdxyZ", 0, "abcd")
+	s.volumes[0].Provisioned = false
+	s.former(0, "x", disk{})
+	s.former(1, "y", disk{epoch: 1})
+	s.former(2, "z", disk{})
+	c := s.cluster(nil)
+	if retired := c.Review(c.AwaitShards(s.volumes[0], noon), noon).Retired; strings.Join(retired, "") != "x" {
+		t.Errorf("the copies on %v are retired, want only that on x", retired)
+	}
+}
+
 func TestSpaceIsPromisedOnce(t *testing.T) {
 	c, v := newScene(t, "abcd", 0, "").cluster(nil), &Volume{K: 2, R: 2}
 	if shards, err := c.Place(v, 3<<40); err != nil || len(shards) != 4 {

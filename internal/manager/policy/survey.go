@@ -37,6 +37,12 @@ func (s Survey) Held(node, volumeID string) *agent.ShardStatus {
 	return s[node].Shards[volumeID]
 }
 
+// showsUnusedCopy reports whether a node has just said that it holds a shard which no engine has had.
+func (s Survey) showsUnusedCopy(node, volumeID string) bool {
+	held := s.Held(node, volumeID)
+	return held != nil && held.Epoch == 0 && !s[node].Overdue
+}
+
 // Address returns where a node's agent listens, whether or not it answers, or "" if that is not known.
 func (s Survey) Address(node string) string {
 	if s[node] == nil {

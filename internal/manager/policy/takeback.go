@@ -38,3 +38,17 @@ func CheckUnused(v *Volume, s Survey) error {
 	}
 	return nil
 }
+
+// UnusedCopies lists the nodes that may delete their shard of a volume which [CheckUnused] could not clear.
+// There are none if any shard shows that an engine has had it.
+func UnusedCopies(v *Volume, s Survey) (nodes []string) {
+	for _, node := range slices.Sorted(maps.Keys(s)) {
+		if held := s.Held(node, v.ID); held != nil && held.Epoch > 0 {
+			return nil
+		}
+		if s.showsUnusedCopy(node, v.ID) {
+			nodes = append(nodes, node)
+		}
+	}
+	return nodes
+}

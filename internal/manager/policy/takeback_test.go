@@ -29,3 +29,20 @@ func TestCheckUnused(t *testing.T) {
 		}
 	}
 }
+
+func TestUnusedCopies(t *testing.T) {
+	for _, tt := range []struct {
+		name, nodes string
+		change      func(*scene)
+		want        string
+	}{
+		{"a silent node keeps its shard", "aBcd", nil, "[a c d]"},
+		{"so does one that is late", "abcd", func(s *scene) { s.survey["b"].Overdue = true }, "[a c d]"},
+		{"one used shard keeps them all", "aBcd", func(s *scene) { s.put(s.volumes[0], "d", 3, disk{epoch: 1}) }, "[]"},
+	} {
+		s := newScene(t, tt.nodes, 0, "abcd")
+		if got := fmt.Sprint(UnusedCopies(s.volumes[0], s.cluster(tt.change).Survey)); got != tt.want {
+			t.Errorf("%s: got %s, want %s", tt.name, got, tt.want)
+		}
+	}
+}
