@@ -43,6 +43,8 @@ var faults = []fault{
 	{"flip bits", 3, oneShard, (*world).flipBits},
 	{"wipe a disk", 3, oneShard, (*world).wipeDisk},
 	{"restore a disk from an old copy", 4, oneShard, (*world).restoreDisk},
+	{"restore a disk to before the last flush", 1, oneShard, (*world).forgetLastFlush},
+	{"tear a record, and hide a shard that has it", 1, anyShards, (*world).hideTornRecord},
 	{"start an engine beside the old one", 4, noShard, (*world).supersedeEngine},
 	{"move a shard", 2, oneShard, (*world).evict},
 	{"move a shard, and wipe r others", 1, anyShards, (*world).wipeDuringMove},
