@@ -74,3 +74,19 @@ func TestAnEvictionDuringARootDoesNotShrinkTheWriteSet(t *testing.T) {
 		e.need(e.flush(3*time.Second) && e.durableState(0).Root.WriteSet == e.allShards(), "the new disk has not joined")
 	})
 }
+
+// The manager can move a shard again before its first replacement has finished.
+func TestAReplacementThatIsReplacedDoesNotTakeTheShardBack(t *testing.T) {
+	play(t, func(w *world, e *engine) {
+		for range 2 {
+			spare := w.addNode()
+			w.eventually("a spare agent starts", spare.up)
+			w.manager.moveByHand(evicted, spare)
+			w.startRepair(evicted, 0)
+		}
+		w.sleep(aWhile)
+		claim := w.durableState(0).Claims[evicted]
+		w.need(claim == w.durableState(evicted).Self && claim.Generation == 2, "two moves ended with the claim %+v", claim)
+		e.followPlacement()
+	})
+}

@@ -107,6 +107,9 @@ type repair struct {
 	enrolled, done chan struct{}
 
 	projected, decoded, copied, transferred atomic.Int64
+	// heldShard is set once the disk has been the shard's holder under the present order. If another then
+	// replaces it, the order is out of date. Were it to claim again, two disks would take the shard in turns.
+	heldShard atomic.Bool
 
 	// These are guarded by Runner.mu.
 	order Order
@@ -214,6 +217,7 @@ func (r *repair) redirect(o Order) error {
 			r.stopPass()
 		}
 		r.order, r.renewed = o, true
+		r.heldShard.Store(false)
 		r.rate.Set(o.BytesPerSecond)
 	}
 	return nil

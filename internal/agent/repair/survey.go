@@ -120,7 +120,8 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	}
 	if view.Voters.Has(index) {
 		self, p.voter = own.State.Self, own
-	} else if p.order.CatchUp {
+		p.repair.heldShard.Store(true)
+	} else if p.order.CatchUp || p.repair.heldShard.Load() {
 		return tail, false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
 	}
 	self.Generation = max(self.Generation, own.State.Self.Generation)
@@ -175,6 +176,9 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 	}
 	if err == nil {
 		err = p.shard.Learn(ctx, learnt)
+	}
+	if err == nil {
+		p.repair.heldShard.Store(true)
 	}
 	return err
 }
