@@ -27,6 +27,8 @@ type engine struct {
 	volume  *volume.Volume
 	waiting string
 	epoch   uint64
+	// hadWriteSet is set once it has committed a root on enough shards to write.
+	hadWriteSet bool
 	// credit holds a token for each operation that the users may still make.
 	credit chan struct{}
 	// writing goes by block.
@@ -111,6 +113,7 @@ func (e *engine) run(config volume.Config) {
 	if size < promised && epoch > e.history.attached {
 		e.fail("the volume had grown to %d bytes, and %s finds %d", promised, e.name, size)
 	}
+	e.history.unheard[epoch] = e.code().K <= e.code().R && !writable && !e.hadWriteSet
 	e.volume, e.epoch, e.history.attached = v, epoch, max(e.history.attached, epoch)
 	e.followPlacement()
 	for user := range users {

@@ -64,6 +64,8 @@ type blockHistory struct {
 	writes []*write
 	// found says what the engine of each epoch found in the block before it wrote to it.
 	found map[uint64]content
+	// unheard is the history's.
+	unheard map[uint64]bool
 }
 
 // history is the plain disk against which the volume is checked.
@@ -73,12 +75,15 @@ type history struct {
 	// attached is the newest epoch whose Attach has returned, and sizeBytes the largest size promised.
 	attached  uint64
 	sizeBytes int64
+	// unheard holds the epochs that a later attach can miss: where k ≤ r, those that never had a write set.
+	// The later engine may then decide otherwise about writes that were never flushed.
+	unheard map[uint64]bool
 }
 
 func newHistory(blocks int, sizeBytes int64) history {
-	h := history{blocks: make([]blockHistory, blocks), sizeBytes: sizeBytes}
+	h := history{blocks: make([]blockHistory, blocks), sizeBytes: sizeBytes, unheard: map[uint64]bool{}}
 	for i := range h.blocks {
-		h.blocks[i] = blockHistory{[]*write{{done: true, flushed: true}}, map[uint64]content{}}
+		h.blocks[i] = blockHistory{[]*write{{done: true, flushed: true}}, map[uint64]content{}, h.unheard}
 	}
 	return h
 }
@@ -156,7 +161,9 @@ func (b *blockHistory) check() error {
 		if len(candidates) == 0 {
 			return fmt.Errorf("epoch %d found %d; by epoch, engines found %v; the writes are %v", epoch, b.found[epoch], b.found, b.writes)
 		}
-		explained, previous = candidates, epoch
+		if !b.unheard[epoch] {
+			explained, previous = candidates, epoch
+		}
 	}
 	return nil
 }

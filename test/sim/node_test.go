@@ -132,6 +132,9 @@ func (w *world) observe(from *process, message any) {
 		if m.GetRecord() != nil {
 			w.phases.see(ordinary)
 		}
+		if m.GetCollectSequence() != 0 {
+			e.hadWriteSet, w.history.unheard[e.epoch] = true, false
+		}
 	}
 	if e != nil && e.volume == nil {
 		w.phases.see(recovery)
