@@ -23,6 +23,7 @@ func newAgentCommand() *cobra.Command {
 		Short: "Keep shards in a directory and serve them",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			config.Logger = startLogging(cmd)
 			if dir == "" {
 				return errors.New("give --dir, the directory to keep shards in")
 			}
@@ -36,7 +37,6 @@ func newAgentCommand() *cobra.Command {
 			if config.DialOptions, err = security.dialOptions(); err != nil {
 				return err
 			}
-			config.Logger = newLogger()
 			defer startProfile(config.Logger, "agent")()
 
 			server, err := agent.Open(dir, config)

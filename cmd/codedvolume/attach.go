@@ -32,7 +32,7 @@ func newAttachCommand() *cobra.Command {
 The first line of output is the device's path. Any earlier attach of the volume is fenced.`,
 		Args: arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			ctx, logger := cmd.Context(), newLogger()
+			ctx, logger := cmd.Context(), startLogging(cmd)
 			// Attaching fences the present writer, so all that can be checked is checked first.
 			if err := blockdev.Probe(); err != nil {
 				return err

@@ -16,7 +16,7 @@ func newCSICommand() *cobra.Command {
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var (
-				logger     = newLogger()
+				logger     = startLogging(cmd)
 				controller *csi.Controller
 				plugin     *csi.Node
 			)

@@ -25,6 +25,7 @@ func newEngineCommand() *cobra.Command {
 		Hidden: true,
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			config.Logger = startLogging(cmd)
 			if config.DialOptions, err = security.dialOptions(); err != nil {
 				return err
 			}
@@ -33,7 +34,6 @@ func newEngineCommand() *cobra.Command {
 				config.SourceDialOptions = pki.NewCredentials(func() (pki.Bundle, error) { return pki.ReadBundle(sourceTLSDir) }).DialOptions()
 			}
 			collectEarly()
-			config.Logger = newLogger()
 			registry := prometheus.NewRegistry()
 			config.Metrics = registry
 			// That the port is open tells the kubelet that the engine is ready.

@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -16,10 +15,13 @@ func main() {
 	// The first signal asks for a clean stop. A second one ends the process.
 	context.AfterFunc(ctx, stop)
 
-	if err := newRootCommand().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "codedvolume:", err)
-		os.Exit(1)
+	root, code := newRootCommand(), 0
+	if err := root.ExecuteContext(ctx); err != nil {
+		root.PrintErrln("codedvolume:", err)
+		code = 1
 	}
+	flushOutput(root)
+	os.Exit(code)
 }
 
 func newRootCommand() *cobra.Command {

@@ -28,12 +28,12 @@ func newManagerCommand() *cobra.Command {
 		Hidden: true,
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx := cmd.Context()
+			ctx, logger := cmd.Context(), startLogging(cmd)
 			options, err := readManagerOptions(configFile)
 			if err != nil {
 				return err
 			}
-			config, api, err := connectKubernetes(newLogger())
+			config, api, err := connectKubernetes(logger)
 			if err != nil {
 				return err
 			}

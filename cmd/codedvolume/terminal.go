@@ -2,14 +2,10 @@ package main
 
 import (
 	"fmt"
-	"log/slog"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 )
-
-func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }
 
 // printf writes a command's result to standard output. All else goes to standard error.
 func printf(cmd *cobra.Command, format string, args ...any) {

@@ -30,6 +30,8 @@ type Cluster struct {
 	AgentBinaries []string
 	AgentFlags    []string
 	Agents        []*Process
+	// ServerLog, if set, is the standard error of the agents and engines that start from then on.
+	ServerLog *os.File
 
 	servers []*Process // every agent and engine there has been
 }
@@ -74,15 +76,23 @@ func (c *Cluster) StartAgents() {
 	c.t.Helper()
 	for shard, p := range c.Agents {
 		if p == nil || p.Exited() {
-			c.Agents[shard] = c.Start(append([]string{
+			c.Agents[shard] = c.startServer(append([]string{
 				c.AgentBinaries[shard], "agent", "--dir", c.Dirs[shard], "--listen", c.Addresses[shard], "--tls-dir", filepath.Join(c.Certs, "agent"),
-			}, c.AgentFlags...)...)
-			c.servers = append(c.servers, c.Agents[shard])
+			}, c.AgentFlags...))
 		}
 	}
-	for _, p := range c.Agents {
-		p.awaitOutput("its address", func() bool { return strings.Contains(p.Stderr(), "agent is serving") })
+	for shard, p := range c.Agents {
+		p.awaitOutput("its address", func() bool {
+			return strings.Contains(p.Stderr(), "agent is serving") || c.ServerLog != nil && c.listens(c.Addresses[shard])
+		})
 	}
+}
+
+func (c *Cluster) startServer(args []string) *Process {
+	c.t.Helper()
+	p := start(c.t, nil, c.ServerLog, c.inside(args))
+	c.servers = append(c.servers, p)
+	return p
 }
 
 // KillAgents kills the agents of some shards, all at once.
@@ -119,9 +129,13 @@ func (c *Cluster) Wipe(shard int) {
 // Command starts a codedvolume command as the admin of these agents.
 func (c *Cluster) Command(name string, args ...string) *Process {
 	c.t.Helper()
-	return c.Start(append([]string{
+	return c.Start(c.commandLine(name, args)...)
+}
+
+func (c *Cluster) commandLine(name string, args []string) []string {
+	return append([]string{
 		c.Binary, name, "--tls-dir", filepath.Join(c.Certs, "admin"), "--agents", strings.Join(c.Addresses, ","),
-	}, args...)...)
+	}, args...)
 }
 
 // Engine is a running `codedvolume attach`.
@@ -133,8 +147,7 @@ type Engine struct {
 // Attach attaches the volume.
 func (c *Cluster) Attach(flags ...string) Engine {
 	c.t.Helper()
-	p := c.Command("attach", append(flags, VolumeName)...)
-	c.servers = append(c.servers, p)
+	p := c.startServer(c.commandLine("attach", append(flags, VolumeName)))
 	p.awaitOutput("a device", func() bool { return strings.Contains(p.Stdout(), "\n") })
 	device, _, _ := strings.Cut(p.Stdout(), "\n")
 	return Engine{p, device}

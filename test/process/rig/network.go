@@ -1,6 +1,11 @@
 package rig
 
-import "strconv"
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+)
 
 // tcpHeaderBytes is the IPv4 and TCP headers of a loopback packet, with timestamps.
 const tcpHeaderBytes = 52
@@ -24,7 +29,19 @@ func NewNetwork(t T) *Network {
 // Start starts a command in the namespace.
 func (n *Network) Start(args ...string) *Process {
 	n.t.Helper()
-	return Start(n.t, nil, append([]string{"nsenter", "--net", "--target", strconv.Itoa(n.holder.cmd.Process.Pid)}, args...)...)
+	return Start(n.t, nil, n.inside(args)...)
+}
+
+// inside returns a command line that runs another in the namespace.
+func (n *Network) inside(args []string) []string {
+	return append([]string{"nsenter", "--net", "--target", strconv.Itoa(n.holder.cmd.Process.Pid)}, args...)
+}
+
+// listens reports whether the port of an IPv4 address is open.
+func (n *Network) listens(address string) bool {
+	n.t.Helper()
+	const noPeerAndListening = "00000000:0000 0A"
+	return strings.Contains(n.holder.proc("net/tcp"), fmt.Sprintf(":%04X %s", netip.MustParseAddrPort(address).Port(), noPeerAndListening))
 }
 
 // Run runs a command in the namespace that must succeed, and returns its standard output.

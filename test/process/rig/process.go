@@ -49,10 +49,19 @@ func (o *output) String() string {
 // Start starts a command, with stdin for its input if that is not nil.
 func Start(t T, stdin io.Reader, args ...string) *Process {
 	t.Helper()
+	return start(t, stdin, nil, args)
+}
+
+// start gives the command stderr for its standard error. If that is nil, the Process collects it.
+func start(t T, stdin io.Reader, stderr *os.File, args []string) *Process {
+	t.Helper()
 	p := &Process{t: t, exited: make(chan struct{})}
 	// Clean-up kills it, in an order that a cancelled context would upset.
 	p.cmd = exec.CommandContext(context.WithoutCancel(t.Context()), args[0], args[1:]...)
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, &p.stdout, &p.stderr
+	if stderr != nil {
+		p.cmd.Stderr = stderr
+	}
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	p.cmd.WaitDelay = time.Second
 	Must(t, p.cmd.Start())
