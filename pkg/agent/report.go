@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"github.com/codedvolume/codedvolume/internal/agent/reserve"
 	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
@@ -40,17 +41,16 @@ func (s *service) report(shard *shardstore.Shard, d detail) *agentpb.ShardReport
 	return m
 }
 
-// space says how much of the reserve is in use. The reserve is a sixteenth of the disk, between 64 MiB
-// and 2 GiB, and at most half of it.
+// space says how much of the reserve is in use.
 func (s *service) space() agentpb.Space {
 	capacity, free, err := s.store.Space()
-	reserve := min(max(capacity/16, 64<<20), 2<<30, capacity/2)
+	reserved := reserve.Bytes(capacity)
 	switch {
 	case err != nil:
 		return agentpb.Space_SPACE_UNSPECIFIED
-	case free < reserve/2:
+	case free < reserved/2:
 		return agentpb.Space_SPACE_EXHAUSTED
-	case free < reserve:
+	case free < reserved:
 		return agentpb.Space_SPACE_LOW
 	default:
 		return agentpb.Space_SPACE_AMPLE

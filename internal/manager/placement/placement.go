@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/codedvolume/codedvolume/internal/agent/reserve"
 )
 
 // Node is a storage node as placement sees it.
@@ -19,6 +21,8 @@ type Node struct {
 	CapacityBytes, FreeBytes int64
 	// CommittedBytes is what the node's shards would take if their volumes were full.
 	CommittedBytes int64
+	// IncomingBytes is what the node's shards have yet to fetch, which FreeBytes does not show.
+	IncomingBytes int64
 	// Repairs counts the shards that are being rebuilt on the node.
 	Repairs int
 }
@@ -27,6 +31,8 @@ type Node struct {
 type Request struct {
 	// ShardBytes is the size of one shard of the full volume.
 	ShardBytes int64
+	// StoredBytes is what the shard will store as soon as it is whole. It is zero for a new volume.
+	StoredBytes int64
 	// OvercommitPercent is how much of a disk may be promised. 100 allows no thin provisioning.
 	OvercommitPercent int64
 	// NodeSelector lists labels that a node must have.
@@ -44,18 +50,24 @@ type Request struct {
 // Choose returns count distinct nodes, as indexes into nodes. It fills the emptiest domain
 // first, and within it prefers few repairs, then a light load. Its error says what is short.
 func Choose(nodes []Node, r Request, count int) ([]int, error) {
-	var candidates []int
+	var (
+		candidates []int
+		crowded    bool
+	)
 	inDomain := map[string]int{}
 	for i := range nodes {
 		switch n := &nodes[i]; {
 		case slices.Contains(r.Kept, n.Name):
 			inDomain[r.domain(n)]++
-		case r.admits(n):
+		case !r.admits(n):
+		case n.roomBytes() < r.StoredBytes:
+			crowded = true
+		default:
 			candidates = append(candidates, i)
 		}
 	}
 	if len(candidates) < count {
-		return nil, r.tooFewNodes(count, len(candidates))
+		return nil, r.tooFewNodes(count, len(candidates), crowded)
 	}
 
 	chosen := make([]int, 0, count)
@@ -87,6 +99,11 @@ func (n *Node) Fits(bytes, overcommitPercent int64) bool {
 		n.FreeBytes >= freeNeeded(bytes, overcommitPercent)
 }
 
+// roomBytes is what can be added before the disk is into its reserve. It is negative once it is, or will be.
+func (n *Node) roomBytes() int64 {
+	return n.FreeBytes - n.IncomingBytes - reserve.Bytes(n.CapacityBytes)
+}
+
 func freeNeeded(bytes, overcommitPercent int64) int64 { return bytes * 100 / overcommitPercent }
 
 // load weighs what is promised and what is used alike.
@@ -110,8 +127,13 @@ func (r *Request) admits(n *Node) bool {
 	return n.Open && r.domain(n) != "" && !slices.Contains(r.Avoid, n.Name) && n.Fits(r.ShardBytes, r.OvercommitPercent)
 }
 
-func (r *Request) tooFewNodes(need, have int) error {
+// tooFewNodes says what a node needs. If crowded is set, one lacked only room. The text goes into a
+// status, so it leaves out StoredBytes, which changes with every write.
+func (r *Request) tooFewNodes(need, have int, crowded bool) error {
 	var also string
+	if crowded {
+		also += ", room for the shard's data outside the agent's reserve"
+	}
 	if len(r.NodeSelector) > 0 {
 		also += ", matching its nodeSelector"
 	}

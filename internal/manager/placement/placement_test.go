@@ -63,6 +63,14 @@ func TestChoose(t *testing.T) {
 			change: func(n []Node, _ *Request) { n[0].FreeBytes = 2 * gi },
 		},
 		{
+			name: "a disk that is into its reserve", nodes: "a1", count: 1, wantErr: "outside the agent's reserve, and 0 qualify",
+			change: func(n []Node, r *Request) { n[0].FreeBytes, r.ShardBytes = 2*gi-1, gi },
+		},
+		{
+			name: "room for the data comes before load", nodes: "a1 a2", count: 1, want: "a2",
+			change: func(n []Node, r *Request) { n[0].IncomingBytes, n[1].CommittedBytes, r.StoredBytes = 1, 50*gi, 98*gi },
+		},
+		{
 			name: "node selector", nodes: "a1 b1", count: 2, wantErr: "matching its nodeSelector, and 1 qualify",
 			change: func(_ []Node, r *Request) { r.NodeSelector = map[string]string{"zone": "b"} },
 		},

@@ -86,6 +86,29 @@ func (a Assessment) Epoch() (epoch uint64) {
 	return epoch
 }
 
+// wholeBytes is what a whole shard stores now. One that is behind is no guide: it lacks new
+// segments, and keeps some that the others have deleted.
+func (a Assessment) wholeBytes() (bytes int64) {
+	for i, held := range a.Held {
+		if a.States[i] == health.Ready {
+			bytes = max(bytes, held.StoredBytes)
+		}
+	}
+	return bytes
+}
+
+// lackingBytes is how much a shard that is in reach will grow on its way to being whole.
+func (a Assessment) lackingBytes(shard int) int64 {
+	switch a.States[shard] {
+	case health.Blank:
+		return a.wholeBytes()
+	case health.CatchingUp, health.Rebuilding:
+		return max(0, a.wholeBytes()-a.Held[shard].StoredBytes)
+	default:
+		return 0
+	}
+}
+
 // CanAttach reports whether an engine would find the k shards that it needs. They need not be whole.
 func (a Assessment) CanAttach() bool { return a.Present() >= a.K }
 

@@ -84,6 +84,11 @@ func (c *Cluster) add(v *Volume) {
 	assessed := AssessedVolume{Volume: v}
 	if v.Provisioned {
 		assessed.Health = Assess(v, c.Survey)
+		for i, shard := range v.Shards {
+			if bytes := assessed.Health.lackingBytes(i); bytes > 0 {
+				c.space.expect(shard.Node, bytes)
+			}
+		}
 	}
 	c.Volumes = append(c.Volumes, assessed)
 	for _, name := range v.AllNodes() {

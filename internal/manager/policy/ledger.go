@@ -42,6 +42,11 @@ func (l *ledger) commit(name string, bytes int64) {
 	l.with(name, func(n *placement.Node) { n.CommittedBytes += bytes })
 }
 
+// expect notes bytes that a node has yet to fetch.
+func (l *ledger) expect(name string, bytes int64) {
+	l.with(name, func(n *placement.Node) { n.IncomingBytes += bytes })
+}
+
 // choose picks nodes for new shards, and promises their space.
 func (l *ledger) choose(request placement.Request, count int) ([]string, error) {
 	l.mu.Lock()
@@ -51,8 +56,17 @@ func (l *ledger) choose(request placement.Request, count int) ([]string, error) 
 	for i, slot := range chosen {
 		names[i] = l.nodes[slot].Name
 		l.nodes[slot].CommittedBytes += request.ShardBytes
+		l.nodes[slot].IncomingBytes += request.StoredBytes
 	}
 	return names, err
+}
+
+// release takes back what choose promised on a node.
+func (l *ledger) release(name string, request placement.Request) {
+	l.with(name, func(n *placement.Node) {
+		n.CommittedBytes -= request.ShardBytes
+		n.IncomingBytes -= request.StoredBytes
+	})
 }
 
 // extend promises more bytes on each of some known nodes. If one has no room, it promises nothing and

@@ -111,15 +111,33 @@ func (r repairPlanner) plan(v AssessedVolume) *Plan {
 			if state != health.Ready || v.Health.Complete() && len(p.Moves) == 0 {
 				r.replace(v, kept, i, p)
 			}
+		case state != health.Ready && state != health.Offline && r.cluster.Survey.diskFull(shard.Node):
+			r.leaveFullDisk(v, kept, i, p)
 		case state == health.Blank:
-			if r.takePlace(shard.Node, p) {
-				p.Starts = append(p.Starts, i)
-			}
+			r.start(v, i, p)
 		case state == health.Offline && r.waitedEnough(v, i, p):
 			r.replace(v, kept, i, p)
 		}
 	}
 	return p
+}
+
+// start plans the rebuilding of a blank shard where it is.
+func (r repairPlanner) start(v AssessedVolume, shard int, p *Plan) {
+	if r.takePlace(v.Shards[shard].Node, p) {
+		p.Starts = append(p.Starts, shard)
+	}
+}
+
+// leaveFullDisk moves a shard that has no room to become whole. With nowhere to go it is repaired where
+// it is, since the volume may need it, and the reserve may be enough.
+func (r repairPlanner) leaveFullDisk(v AssessedVolume, kept []string, shard int, p *Plan) {
+	if err := r.move(v, kept, shard, p); err != nil {
+		p.wait(NoSpareNode, fmt.Sprintf("shard %d is on a full disk, and %v", shard, err))
+		if v.Health.States[shard] == health.Blank {
+			r.start(v, shard, p)
+		}
+	}
 }
 
 // waitedEnough reports whether a silent shard is due to be rebuilt elsewhere. If not, the plan says when.
@@ -145,20 +163,29 @@ func (r repairPlanner) waitedEnough(v AssessedVolume, index int, p *Plan) bool {
 	return true
 }
 
-// replace plans a shard's move to the best spare node, and notes that node in kept.
+// replace moves a shard, or has the plan say why it cannot.
 func (r repairPlanner) replace(v AssessedVolume, kept []string, shard int, p *Plan) {
+	if err := r.move(v, kept, shard, p); err != nil {
+		p.wait(NoSpareNode, fmt.Sprintf("shard %d %v", shard, err))
+	}
+}
+
+// move plans a shard's move to the best spare node, and notes that node in kept. If that node is busy
+// the move is queued. The error says why there is no spare node.
+func (r repairPlanner) move(v AssessedVolume, kept []string, shard int, p *Plan) error {
 	request := r.cluster.replacementRequest(v.Volume, kept, shard)
+	request.StoredBytes = v.Health.wholeBytes()
 	chosen, err := r.cluster.space.choose(request, 1)
 	if err != nil {
-		p.wait(NoSpareNode, fmt.Sprintf("shard %d %v", shard, err))
-		return
+		return err
 	}
 	if !r.takePlace(chosen[0], p) {
-		r.cluster.space.commit(chosen[0], -request.ShardBytes)
-		return
+		r.cluster.space.release(chosen[0], request)
+		return nil
 	}
 	p.Moves = append(p.Moves, Move{Shard: shard, From: kept[shard], To: chosen[0]})
 	kept[shard] = chosen[0]
+	return nil
 }
 
 // takePlace claims one of a node's places for rebuilding. If it has none left, the plan says so.

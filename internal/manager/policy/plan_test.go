@@ -67,16 +67,20 @@ func TestPlanRepairs(t *testing.T) {
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {
-			c := newScene(t, tt.nodes, tt.silentFor, tt.volumes).cluster(tt.change)
-			var words []string
-			for _, v := range c.Volumes {
-				words = append(words, c.plans[v.ID].word())
-			}
-			if got := strings.Join(words, " "); got != tt.want {
+			if got := newScene(t, tt.nodes, tt.silentFor, tt.volumes).cluster(tt.change).planWords(); got != tt.want {
 				t.Errorf("planned %q, want %q", got, tt.want)
 			}
 		})
 	}
+}
+
+// planWords has a word for each volume's plan.
+func (c *Cluster) planWords() string {
+	var words []string
+	for _, v := range c.Volumes {
+		words = append(words, c.plans[v.ID].word())
+	}
+	return strings.Join(words, " ")
 }
 
 func (p *Plan) word() string {

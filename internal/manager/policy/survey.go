@@ -1,6 +1,9 @@
 package policy
 
-import "github.com/codedvolume/codedvolume/pkg/agent"
+import (
+	"github.com/codedvolume/codedvolume/internal/agent/reserve"
+	"github.com/codedvolume/codedvolume/pkg/agent"
+)
 
 // Answer is what one agent last said of its disk. It is never modified.
 type Answer struct {
@@ -28,6 +31,11 @@ type Survey map[string]*Answer
 
 // Answers reports whether a node's agent is in reach.
 func (s Survey) Answers(node string) bool { return s[node] != nil && s[node].Err == nil }
+
+// diskFull reports whether a node's agent is in reach, and into its reserve.
+func (s Survey) diskFull(node string) bool {
+	return s.Answers(node) && s[node].Status.FreeBytes < reserve.Bytes(s[node].Status.CapacityBytes)
+}
 
 // Held returns what a node holds of a volume, or nil if it holds nothing or is silent.
 func (s Survey) Held(node, volumeID string) *agent.ShardStatus {
