@@ -85,6 +85,13 @@ func (b *bench) volumeBytes() int64 { return pick[int64](b, 2*rig.GiB, 256*rig.M
 // filledVolume returns an attached volume that is written from end to end.
 func (b *bench) filledVolume(of build, code msrcode.Params, sizeBytes int64) (*rig.Cluster, rig.Engine) {
 	c := rig.NewCluster(b, of.binary, code).Create(sizeBytes)
+	e := b.attach(c)
+	b.fio(of.target(c, e), sequentialWrite, whole(sizeBytes))
+	return c, e
+}
+
+// attach starts an engine, which the clean-up stops together with the agents.
+func (b *bench) attach(c *rig.Cluster) rig.Engine {
 	e := c.Attach()
 	b.Cleanup(func() {
 		// A clean stop is what writes profiles.
@@ -93,6 +100,5 @@ func (b *bench) filledVolume(of build, code msrcode.Params, sizeBytes int64) (*r
 			p.Wait()
 		}
 	})
-	b.fio(of.target(c, e), sequentialWrite, whole(sizeBytes))
-	return c, e
+	return e
 }

@@ -79,13 +79,16 @@ func (b *bench) timed(w workload, sizeBytes int64) []string {
 // result is one run of fio.
 type result struct {
 	rate          float64 // in the workload's unit
+	bytes         float64
 	millis        int
+	longestMillis float64 // of one read, write or flush
 	p99Millis     float64
 	cpuPerGiB     float64 // seconds, of the whole machine
 	amplification float64 // bytes that the servers wrote to disk for each that fio wrote
 }
 
 type fioLatency struct {
+	Max        float64
 	Percentile map[string]float64
 }
 
@@ -113,6 +116,11 @@ func (b *bench) fio(t target, w workload, extent []string) result {
 }
 
 func (b *bench) fioAtOnce(t target, w workload, extent []string, interrupted bool) result {
+	return b.startFio(t, w, extent, interrupted)()
+}
+
+// startFio starts a workload, and returns a function that waits for its result.
+func (b *bench) startFio(t target, w workload, extent []string, interrupted bool) (wait func() result) {
 	written := func() (bytes int64) {
 		for _, p := range t.servers {
 			if !p.Exited() {
@@ -129,12 +137,21 @@ func (b *bench) fioAtOnce(t target, w workload, extent []string, interrupted boo
 	writtenBefore := written()
 	_, cpuBefore := machineCPU()
 	fio := t.start(args...)
-	if fio.Wait(); !interrupted {
-		fio.Succeed()
+	return func() result {
+		if fio.Wait(); !interrupted {
+			fio.Succeed()
+		}
+		_, cpuAfter := machineCPU()
+		r := b.parseFio(w, fio.Stdout())
+		r.cpuPerGiB = (cpuAfter - cpuBefore).Seconds() / (r.bytes / rig.GiB)
+		r.amplification = float64(written()-writtenBefore) / r.bytes
+		b.Logf("%s: %s: %s", t.name, w.title(), figure(r.rate))
+		return r
 	}
-	out := fio.Stdout()
-	_, cpuAfter := machineCPU()
+}
 
+// parseFio returns the part of a result that fio itself measures.
+func (b *bench) parseFio(w workload, out string) result {
 	var report struct{ Jobs []fioJob }
 	if err := json.Unmarshal([]byte(out[max(0, strings.IndexByte(out, '{')):]), &report); err != nil || len(report.Jobs) != 1 || report.Jobs[0].Error != 0 {
 		b.Fatalf("fio printed %q: %v", out, err)
@@ -150,8 +167,8 @@ func (b *bench) fioAtOnce(t target, w workload, extent []string, interrupted boo
 		rate:          done.IOs / seconds,
 		millis:        int(job.Millis),
 		p99Millis:     done.Latency.Percentile[p99] / float64(time.Millisecond),
-		cpuPerGiB:     (cpuAfter - cpuBefore).Seconds() / (done.Bytes / rig.GiB),
-		amplification: float64(written()-writtenBefore) / done.Bytes,
+		bytes:         done.Bytes,
+		longestMillis: max(done.Latency.Max, job.Sync.Latency.Max) / float64(time.Millisecond),
 	}
 	if w.stream {
 		r.rate = done.Bytes / rig.MiB / seconds
@@ -162,6 +179,5 @@ func (b *bench) fioAtOnce(t target, w workload, extent []string, interrupted boo
 		}
 		r.p99Millis += job.Sync.Latency.Percentile[p99] / float64(time.Millisecond)
 	}
-	b.Logf("%s: %s: %s", t.name, w.title(), figure(r.rate))
 	return r
 }

@@ -31,6 +31,9 @@ type part struct {
 var parts = []part{
 	{"device", []string{"fio"}, benchDevice, allPeers, 13 * rig.GiB},
 	{"degraded", []string{"fio"}, benchDegraded, nil, 0},
+	{"wide", []string{"fio"}, benchWide, nil, 0},
+	{"pausing", []string{"fio"}, benchPausing, nil, 0},
+	{"failure", []string{"fio"}, benchFailure, nil, 0},
 	{"rebuild", []string{"fio"}, benchRebuild, peerList{peerRelease, peerCeph}, 13 * rig.GiB},
 	{"link", []string{"fio", "tc"}, benchLink, nil, 0},
 	{"space", []string{"fio"}, benchSpace, nil, 0},
