@@ -132,7 +132,7 @@ func (w *world) observe(from *process, message any) {
 		if m.GetRecord() != nil {
 			w.phases.see(ordinary)
 		}
-		if m.GetCollectSequence() != 0 {
+		if e != nil && m.GetCollectSequence() != 0 {
 			e.hadWriteSet, w.history.unheard[e.epoch] = true, false
 		}
 	}
