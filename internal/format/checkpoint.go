@@ -28,15 +28,15 @@ func (m Mapping) Clip(from, to uint64) Mapping {
 	return Mapping{from, uint32(to - from), m.Segment, m.Index + uint32(from-m.Start)}
 }
 
-// Entry is an item of a checkpoint: all Records of a Segment, or some Mappings.
-type Entry struct {
+// CheckpointEntry is an item of a checkpoint: all Records of a Segment, or some Mappings.
+type CheckpointEntry struct {
 	Segment  uint64
 	Records  []RecordShape
 	Mappings []Mapping
 }
 
-// AppendEntry adds an entry to a part of a checkpoint.
-func AppendEntry(part []byte, entry Entry) []byte {
+// AppendCheckpointEntry adds an entry to a part of a checkpoint.
+func AppendCheckpointEntry(part []byte, entry CheckpointEntry) []byte {
 	e := encoder{part}
 	if entry.Segment != 0 {
 		e.uint(entryRecords)
@@ -62,12 +62,12 @@ func AppendEntry(part []byte, entry Entry) []byte {
 	return e.buf
 }
 
-// DecodeEntries calls visit with each entry of a part. The entry's slices are valid during the call.
-func DecodeEntries(part []byte, visit func(Entry) error) error {
+// DecodeCheckpointEntries calls visit with each entry of a part. The entry's slices are valid during the call.
+func DecodeCheckpointEntries(part []byte, visit func(CheckpointEntry) error) error {
 	d := decoder{buf: part}
-	var entry Entry
+	var entry CheckpointEntry
 	for d.more() {
-		entry = Entry{Records: entry.Records[:0], Mappings: entry.Mappings[:0]}
+		entry = CheckpointEntry{Records: entry.Records[:0], Mappings: entry.Mappings[:0]}
 		switch d.uint() {
 		case entryRecords:
 			d.records(&entry)
@@ -83,7 +83,7 @@ func DecodeEntries(part []byte, visit func(Entry) error) error {
 	return d.err
 }
 
-func (d *decoder) records(entry *Entry) {
+func (d *decoder) records(entry *CheckpointEntry) {
 	entry.Segment = d.uint()
 	d.require(entry.Segment != 0, "no segment has number 0")
 	for range d.count(MaxSegmentRecords) {
@@ -93,7 +93,7 @@ func (d *decoder) records(entry *Entry) {
 	}
 }
 
-func (d *decoder) mappings(entry *Entry) {
+func (d *decoder) mappings(entry *CheckpointEntry) {
 	var end, segment uint64
 	for range d.count(MaxEntryMappings) {
 		m := Mapping{end + d.upTo(maxVolumeBlocks), uint32(d.upTo(MaxSegmentBlocks)), d.delta(segment), uint32(d.upTo(MaxSegmentBlocks))}

@@ -29,6 +29,8 @@ const (
 	kindState   kind = "CVst"
 	kindRoot    kind = "CVrt"
 	kindSegment kind = "CVsg"
+	kindJournal kind = "CVjl"
+	kindEntry   kind = "CVje"
 
 	envelopeHeadBytes = 12
 )

@@ -21,16 +21,18 @@ var (
 	sampleRoot    = Root{
 		Format:  Newest,
 		Version: RootVersion{3, 7}, SizeBytes: 1 << 30, Members: []Member{{DiskID{1}, 0}, {DiskID{2}, 4}, {}}, WriteSet: 3,
-		Open: sampleSegment, NextSegment: 10, Written: true, ReplayFrom: 5, Checkpoint: []Position{{5, 4096}},
+		Open: sampleSegment, NextSegment: 10, Written: true, ReplayFrom: 5, Checkpoint: []Position{{5, 4096}}, Journal: Journal{EntryID{2, 7}, EntryID{2, 300}},
 		Sealed:    []Segment{{SegmentID{1, 2}, 9000, false, 3}, {SegmentID{2, 5}, 4096, true, 2}},
 		Snapshots: []Snapshot{{SnapshotID{7}, 1 << 29, 1234, nil, 0}, {SnapshotID{8}, 1 << 30, 5678, []Position{{5, 4096}}, 5}},
 	}
 	sampleState = State{
 		Volume: sampleVolume, Shard: 1, Self: sampleRoot.Members[1], Claims: sampleRoot.Members,
-		Reserved: Grant{4, 44}, Granted: Grant{3, 33}, Frozen: RootVersion{3, 6}, Witness: true, AckBound: 5000, ScrubbedUnix: 99, Root: sampleRoot,
+		Reserved: Grant{4, 44}, Granted: Grant{3, 33}, Frozen: RootVersion{3, 6}, Witness: true, AckBound: 5000, JournalLost: true, ScrubbedUnix: 99, Root: sampleRoot,
 	}
 	sampleManifest = Manifest{Ops: []Op{{900, 1, false}, {0, 4096, true}, {maxVolumeBlocks - 2, 2, false}}}
-	sampleEntries  = []Entry{
+	samplePayload  = bytes.Repeat([]byte{9}, BlockBytes)
+	sampleEntry    = EncodeEntry(sampleVolume.ID, EntryID{2, 8}, EntryID{2, 7}, sampleManifest.Ops[:2], [][]byte{samplePayload})
+	sampleEntries  = []CheckpointEntry{
 		{Segment: 2, Records: []RecordShape{{40, 2048, 1}}},
 		{Mappings: []Mapping{{4, 2, 9, 0}, {900, 1, 2, MaxSegmentBlocks - 1}}},
 	}
@@ -44,12 +46,12 @@ func sampleRecord(shard int) Record {
 }
 
 func sampleCheckpoint() []byte {
-	return AppendEntry(AppendEntry(nil, sampleEntries[0]), sampleEntries[1])
+	return AppendCheckpointEntry(AppendCheckpointEntry(nil, sampleEntries[0]), sampleEntries[1])
 }
 
-func decodeAllEntries(part []byte) (entries []Entry, err error) {
-	err = DecodeEntries(part, func(e Entry) error {
-		entries = append(entries, Entry{e.Segment, append([]RecordShape(nil), e.Records...), append([]Mapping(nil), e.Mappings...)})
+func decodeAllEntries(part []byte) (entries []CheckpointEntry, err error) {
+	err = DecodeCheckpointEntries(part, func(e CheckpointEntry) error {
+		entries = append(entries, CheckpointEntry{e.Segment, append([]RecordShape(nil), e.Records...), append([]Mapping(nil), e.Mappings...)})
 		return nil
 	})
 	return entries, err
@@ -65,6 +67,14 @@ var envelopes = map[string]struct {
 	"volume": {EncodeVolume(sampleVolume), sampleVolume, func(b []byte) (any, error) { return DecodeVolume(b) }},
 	"root":   {EncodeRoot(&sampleRoot), sampleRoot, func(b []byte) (any, error) { return DecodeRoot(b, 3) }},
 	"state":  {EncodeState(&sampleState), sampleState, func(b []byte) (any, error) { return DecodeState(b) }},
+	"journal": {
+		bytes.TrimRight(EncodeJournalLabel(JournalLabel{sampleVolume.ID, 300, EntryID{2, 7}}), "\x00"),
+		JournalLabel{sampleVolume.ID, 300, EntryID{2, 7}}, func(b []byte) (any, error) { return DecodeJournalLabel(b) },
+	},
+	"entry": {
+		sampleEntry, Entry{EntryID{2, 8}, EntryID{2, 7}, sampleManifest.Ops[:2], samplePayload, sampleEntry},
+		func(b []byte) (any, error) { return DecodeEntry(sampleVolume.ID, b) },
+	},
 	"label": {
 		bytes.TrimRight(EncodeSegmentStart(SegmentLabel{sampleVolume, 2, sampleSegment}, Mark{})[:MarkOffset], "\x00"),
 		SegmentLabel{sampleVolume, 2, sampleSegment}, func(b []byte) (any, error) { return DecodeSegmentLabel(b) },
@@ -183,5 +193,24 @@ func TestClaimsOfOneGenerationAgreeInAnyOrder(t *testing.T) {
 	}
 	if created, other := (Member{DiskID{1}, 0}), (Member{DiskID{2}, 0}); !created.Excludes(other) || !other.Excludes(created) {
 		t.Error("a disk that never claimed its shard can displace another")
+	}
+}
+
+func TestImpossibleHeldEntriesAreRefused(t *testing.T) {
+	const most = ^uint64(0)
+	for _, c := range []struct {
+		runs []EntryRun
+		ok   bool
+	}{
+		{[]EntryRun{{2, 8, 9}, {2, 11, 11}, {3, 1, 5}}, true},
+		{[]EntryRun{{2, 7, 9}}, false},
+		{[]EntryRun{{2, 9, 8}}, false},
+		{[]EntryRun{{3, 1, 5}, {2, 8, 9}}, false},
+		{[]EntryRun{{2, 8, 1 << 40}}, false},
+		{[]EntryRun{{2, most, most}, {3, 1, 1}}, false},
+	} {
+		if err := (HeldEntries{EntryID{2, 7}, c.runs}).Check(); (err == nil) != c.ok {
+			t.Errorf("%v: %v", c.runs, err)
+		}
 	}
 }

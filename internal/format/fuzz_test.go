@@ -77,6 +77,7 @@ func FuzzMark(f *testing.F) {
 func FuzzManifest(f *testing.F) {
 	f.Add(EncodeManifest(sampleManifest))
 	f.Add(EncodeManifest(Manifest{CheckpointBytes: 9}))
+	f.Add(EncodeManifest(Manifest{Ops: sampleManifest.Ops, Covered: EntryID{2, 8}}))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var m Manifest
 		var err error
@@ -92,14 +93,14 @@ func FuzzManifest(f *testing.F) {
 func FuzzCheckpoint(f *testing.F) {
 	f.Add(sampleCheckpoint())
 	f.Fuzz(func(t *testing.T, b []byte) {
-		var entries []Entry
+		var entries []CheckpointEntry
 		var err error
 		if bounded(t, b, func() { entries, err = decodeAllEntries(b) }); err != nil {
 			return
 		}
 		var part []byte
 		for _, entry := range entries {
-			part = AppendEntry(part, entry)
+			part = AppendCheckpointEntry(part, entry)
 		}
 		if again, err := decodeAllEntries(part); err != nil || !reflect.DeepEqual(again, entries) {
 			t.Fatalf("%+v came back as %+v, %v", entries, again, err)

@@ -10,6 +10,7 @@ const (
 
 	manifestOps        = 1
 	manifestCheckpoint = 2
+	manifestCovering   = 3
 )
 
 // Op writes or discards a run of a volume's blocks. The writes of a record take their blocks from its
@@ -33,6 +34,8 @@ func AppendOp(ops []Op, op Op) []Op {
 type Manifest struct {
 	Ops             []Op
 	CheckpointBytes uint32
+	// Covered, unless zero, is the last journal entry whose operations are all in this record or earlier ones.
+	Covered EntryID
 }
 
 // Blocks returns how many of the volume's blocks the payload holds.
@@ -53,7 +56,12 @@ func EncodeManifest(m Manifest) []byte {
 		e.uint(uint64(m.CheckpointBytes))
 		return e.buf
 	}
-	e.uint(manifestOps)
+	if m.Covered == (EntryID{}) {
+		e.uint(manifestOps)
+	} else {
+		e.uint(manifestCovering)
+		e.entryID(m.Covered)
+	}
 	var end uint64
 	for _, op := range m.Ops {
 		e.delta(op.Start, end)
@@ -75,6 +83,10 @@ func DecodeManifest(b []byte, payloadBytes uint64) (Manifest, error) {
 	switch d.uint() {
 	case manifestCheckpoint:
 		m.CheckpointBytes = uint32(d.upTo(payloadBytes))
+	case manifestCovering:
+		m.Covered = d.entryID()
+		d.require(m.Covered.Sequence > 0, "it covers no entry")
+		fallthrough
 	case manifestOps:
 		var end, written uint64
 		for d.more() {

@@ -118,12 +118,22 @@ type Root struct {
 	// The block map is Checkpoint's parts, then every record of the segments from ReplayFrom on.
 	Checkpoint []Position
 	ReplayFrom uint64
+	// Journal is stored from V2 on.
+	Journal Journal
 	// Snapshots has the oldest first.
 	Snapshots []Snapshot
 }
 
 // IsOpen reports whether records may follow the sealed segments.
 func (r *Root) IsOpen() bool { return r.Open != SegmentID{} }
+
+// SealedBytes returns the length of one shard of the sealed segments.
+func (r *Root) SealedBytes() (bytes int64) {
+	for _, s := range r.Sealed {
+		bytes += int64(s.Length)
+	}
+	return bytes
+}
 
 // Find returns the sealed segment with this ID.
 func (r *Root) Find(id SegmentID) (Segment, bool) {
@@ -184,6 +194,10 @@ func (e *encoder) root(r *Root) {
 	}
 	e.positions(r.Checkpoint)
 	e.uint(r.ReplayFrom)
+	if r.Format >= V2 {
+		e.entryID(r.Journal.Covered)
+		e.uint(r.Journal.Last.Sequence)
+	}
 	e.snapshots(r)
 }
 
@@ -204,6 +218,11 @@ func (d *decoder) root(shards int) Root {
 	}
 	d.require(!r.IsOpen() || r.Open.Number > previous.Number && r.Open.Number < r.NextSegment, "its open segment is out of order")
 	r.Checkpoint, r.ReplayFrom = d.positions(), d.uint()
+	if r.Format >= V2 {
+		r.Journal.Covered = d.entryID()
+		r.Journal.Last = EntryID{r.Journal.Covered.Epoch, d.upTo(maxSequence)}
+		d.require(!r.Journal.Covered.After(r.Journal.Last), "its journal ends before it starts")
+	}
 	d.snapshots(&r)
 	return r
 }

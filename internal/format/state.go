@@ -32,6 +32,9 @@ type State struct {
 	// AckBound, unless zero, is an offset of the open segment past which nothing was or will be
 	// acknowledged. A disk outside the write set learns it from witnesses.
 	AckBound uint32
+	// JournalLost is set if the disk may lack a journal entry that its shard acknowledged: the disk is new,
+	// restored or damaged. It is stored from V2 on.
+	JournalLost bool
 	// ScrubbedUnix is when the last scrub ended.
 	ScrubbedUnix int64
 	Root         Root
@@ -54,6 +57,9 @@ func EncodeState(s *State) []byte {
 	e.bool(s.Witness)
 	e.uint(uint64(s.AckBound))
 	e.uint(uint64(s.ScrubbedUnix))
+	if s.Root.Format >= V2 {
+		e.bool(s.JournalLost)
+	}
 	e.root(&s.Root)
 	return e.seal()
 }
@@ -72,6 +78,7 @@ func DecodeState(b []byte) (State, error) {
 	s.Reserved, s.Granted = Grant{d.uint(), d.uint()}, Grant{d.uint(), d.uint()}
 	s.Frozen, s.Witness, s.AckBound = d.version(), d.bool(), d.offset()
 	s.ScrubbedUnix = int64(d.upTo(math.MaxInt64))
+	s.JournalLost = d.format >= V2 && d.bool()
 	s.Root = d.root(shards)
 	return s, d.finish()
 }

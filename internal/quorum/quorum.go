@@ -15,6 +15,7 @@ type Report struct {
 	State format.State
 	// Open is the mark of the open segment of State.Root.
 	Open     format.Mark
+	Entries  format.HeldEntries
 	Lacking  bool
 	Attached bool
 	// InStep is set if the shard has had every request since an attached engine gave it a root.
@@ -88,11 +89,15 @@ func (v View) HasRoot(shard int) bool {
 // an older version. The agents may have been taken back to an older build since.
 func (v View) Format() format.Version {
 	bound := v.Root.Format
+	// A shard hears of the journal only under a root that was committed.
+	heard := func(r *Report) bool {
+		return r != nil && (r.Entries.Covered != format.EntryID{} || len(r.Entries.Runs) > 0)
+	}
+	if v.committed() || v.Root.Journal.Last.Sequence > 0 || slices.ContainsFunc(v.Reports, heard) {
+		return bound
+	}
 	for shard, r := range v.Reports {
-		switch {
-		case v.HasRoot(shard) && r.Open.Synced > format.FirstRecordOffset:
-			return v.Root.Format
-		case v.Voters.Has(shard) && v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self:
+		if v.Voters.Has(shard) && v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self {
 			bound = min(bound, r.State.Root.Format)
 		}
 	}
@@ -135,6 +140,12 @@ func (v View) Tail() Tail {
 	return t
 }
 
+// final reports whether a shard that answered takes nothing more under the newest root.
+func (v View) final(shard int) bool {
+	state := &v.Reports[shard].State
+	return state.Granted.Epoch > v.Root.Version.Epoch || state.Frozen.Compare(v.Root.Version) >= 0
+}
+
 // ackLimits returns the offsets past which one shard can prove that no flush was acknowledged. Zero
 // means no proof.
 func (v View) ackLimits(shard int, empty bool) (bounds [2]uint32) {
@@ -142,7 +153,7 @@ func (v View) ackLimits(shard int, empty bool) (bounds [2]uint32) {
 	if r == nil {
 		return bounds
 	}
-	final := r.State.Granted.Epoch > v.Root.Version.Epoch || r.State.Frozen.Compare(v.Root.Version) >= 0
+	final := v.final(shard)
 	switch {
 	case v.HasRoot(shard):
 		bounds[0] = r.State.AckBound
@@ -172,7 +183,7 @@ func (t Tail) End() (uint32, error) {
 // instant, so its own root may be a step behind the newest.
 func (v View) Writing(shard int) bool {
 	r := v.Reports[shard]
-	return r != nil && r.InStep && r.State.Witness && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
+	return r != nil && r.InStep && r.State.Witness && !r.State.JournalLost && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
 		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
 }
 
@@ -196,16 +207,30 @@ func (v View) Snapshots() (snapshots []format.Snapshot, certain bool) {
 // Whole reports, by shard, which hold everything that may have been acknowledged.
 func (v View) Whole() []bool {
 	whole := make([]bool, len(v.Reports))
-	tail := v.Tail()
+	if v.Root == nil {
+		return whole
+	}
+	tail, notWhole := v.Tail(), format.AllShards(len(whole))&^v.Voters
 	for _, shard := range v.Voters.List() {
-		switch r := v.Reports[shard]; {
-		case r.Lacking:
-		case v.Writing(shard):
-			whole[shard] = true
-		case v.HasRoot(shard):
-			whole[shard] = !v.Root.IsOpen() || r.State.AckBound != 0 ||
-				r.State.Witness && r.Open.Synced >= max(tail.Acked, tail.Decodable)
+		if !v.holdsLog(shard, tail) {
+			notWhole = notWhole.With(shard)
 		}
 	}
+	notWhole = v.shortOfEntries(notWhole)
+	for shard := range whole {
+		whole[shard] = !notWhole.Has(shard)
+	}
 	return whole
+}
+
+func (v View) holdsLog(shard int, tail Tail) bool {
+	switch r := v.Reports[shard]; {
+	case r.Lacking:
+		return false
+	case v.Writing(shard):
+		return true
+	default:
+		return v.HasRoot(shard) && (!v.Root.IsOpen() || r.State.AckBound != 0 ||
+			r.State.Witness && r.Open.Synced >= max(tail.Acked, tail.Decodable))
+	}
 }

@@ -52,6 +52,15 @@ func (s *service) Headers(ctx context.Context, r *agentpb.HeadersRequest) (*agen
 	return shardread.Headers(shard, peer.SegmentID(r.GetSegment()), r.GetFrom(), r.GetTo()), nil
 }
 
+func (s *service) Entries(ctx context.Context, r *agentpb.EntriesRequest) (*agentpb.EntriesResponse, error) {
+	shard, err := s.shard(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	m, err := shardread.Entries(ctx, shard, peer.EntryID(r.GetFrom()))
+	return m, asStatus(err)
+}
+
 func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agentpb.ProjectResponse, error) {
 	shard, err := s.shard(ctx, r)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // detail says how much of a shard's state a report has.
@@ -38,6 +39,10 @@ func (s *service) report(shard *shardstore.Shard, d detail) *agentpb.ShardReport
 	sum.State.Root.Format = min(sum.State.Root.Format, d.known)
 	m.State, m.OpenLength, m.OpenAcked = format.EncodeState(&sum.State), sum.Open.Synced, sum.Open.Acked
 	m.StoredBytes, m.MissingBytes, m.DamagedSegments = sum.StoredBytes, sum.MissingBytes, uint32(len(sum.Damaged))
+	if sum.State.JournalLost && d.known < format.V2 {
+		m.DamagedSegments++ // An older client has no other way to see that the shard is not whole.
+	}
+	m.Entries = peer.HeldMessage(sum.Entries)
 	return m
 }
 

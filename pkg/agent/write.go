@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/codedvolume/codedvolume/internal/agent/journal"
 	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
@@ -116,6 +117,8 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 	switch {
 	case errors.Is(err, shardstore.ErrFrozen):
 		response.FrozenSegment = r.GetSegment().GetNumber()
+	case errors.Is(err, journal.ErrNoRoom):
+		response.JournalFull = true
 	case err != nil:
 		s.log.Warn("a write failed", "volume", shard.Volume.ID, "error", err)
 		return err
@@ -133,6 +136,9 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 }
 
 func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
+	if covered := r.GetCovered(); covered != nil {
+		shard.ReleaseEntries(peer.EntryID(covered))
+	}
 	if len(r.GetRoot()) > 0 {
 		root, err := format.DecodeRoot(r.GetRoot(), shard.Volume.Shards())
 		if err == nil {
@@ -148,6 +154,13 @@ func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *
 		}
 	}
 	segment := peer.SegmentID(r.GetSegment())
+	if r.GetEntry() {
+		entry, err := format.DecodeEntry(shard.Volume.ID, r.GetData())
+		if err != nil {
+			return err
+		}
+		return shard.AppendEntry(ctx, grant, segment, entry)
+	}
 	if m := r.GetRecord(); m != nil {
 		header, err := format.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
 		if err != nil {

@@ -13,8 +13,12 @@ import (
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 
-// silenceLimit is how long the engine waits for a member before it goes on without it.
-const silenceLimit = 10 * time.Second
+const (
+	// silenceLimit is the longest that the engine waits for a member which it can spare.
+	silenceLimit = 10 * time.Second
+	// largeFlush is too much for the journal.
+	largeFlush = mib / 2
+)
 
 // slowDisk is a directory on a FUSE passthrough, where fsync can be held.
 type slowDisk struct {
@@ -58,7 +62,7 @@ func newSlowDisk(t *testing.T) (d *slowDisk, dir string) {
 	return d, dir
 }
 
-func volumeOnSlowDisks(t *testing.T) (*rig.Cluster, *model, []*slowDisk) {
+func volumeOnSlowDisks(t *testing.T, flags ...string) (*rig.Cluster, *model, []*slowDisk) {
 	t.Helper()
 	disks, dirs := make([]*slowDisk, 6), make([]string, 6)
 	for shard := range disks {
@@ -66,7 +70,7 @@ func volumeOnSlowDisks(t *testing.T) (*rig.Cluster, *model, []*slowDisk) {
 	}
 	c := rig.NewCluster(t, binary, fourTwo)
 	c.Dirs = dirs
-	_, m := filledVolume(t, c.Create(mib), mib)
+	_, m := filledVolume(t, c.Create(mib, flags...), mib)
 	return c, m, disks
 }
 
@@ -90,12 +94,30 @@ func await(t *testing.T, result <-chan error) error {
 	}
 }
 
-func TestFlushWaitsForEveryAgentsFsync(t *testing.T) {
+func TestASmallFlushWaitsForMoreThanRFsyncs(t *testing.T) {
 	t.Parallel()
 	_, m, disks := volumeOnSlowDisks(t)
+	for _, held := range [][]int{{0, 1, 2, 3}, {2, 3, 4, 5}, {0, 1, 4, 5}} {
+		var releases []func()
+		for _, shard := range held {
+			releases = append(releases, disks[shard].hold(t))
+		}
+		flushed := background(func() error { return m.writeAndFlush(0, block) })
+		expectWaiting(t, flushed, time.Second)
+		for _, release := range releases {
+			release()
+		}
+		rig.Must(t, await(t, flushed))
+	}
+	m.verify()
+}
+
+func TestALargeFlushWaitsForEveryMembersFsync(t *testing.T) {
+	t.Parallel()
+	_, m, disks := volumeOnSlowDisks(t, "--min-write-shards", "6")
 	for shard, disk := range disks {
 		release := disk.hold(t)
-		flushed := background(func() error { return m.writeAndFlush(int64(shard)*block, block) })
+		flushed := background(func() error { return m.writeAndFlush(int64(shard)*block, largeFlush) })
 		disk.awaitFsync(t)
 		expectWaiting(t, flushed, time.Second)
 		release()
@@ -108,7 +130,7 @@ func TestFlushWaitsWhileTooFewAgentsSync(t *testing.T) {
 	t.Parallel()
 	c, m, disks := volumeOnSlowDisks(t)
 	releaseData, releaseParity := disks[1].hold(t), disks[5].hold(t)
-	flushed := background(func() error { return m.writeAndFlush(0, block) })
+	flushed := background(func() error { return m.writeAndFlush(0, largeFlush) })
 	disks[1].awaitFsync(t)
 	disks[5].awaitFsync(t)
 	expectWaiting(t, flushed, 2*silenceLimit)

@@ -85,6 +85,27 @@ func volumeOnSmallDisks(t *testing.T) (c *rig.Cluster, disks []string) {
 	return c.Create(gib), disks
 }
 
+func TestWritesGoOnPastAMemberWhoseDiskIsFull(t *testing.T) {
+	t.Parallel()
+	const full, size = 3, 800 * mib
+	c := rig.NewCluster(t, binary, fourTwo)
+	disk, _ := rig.Mount(t, "tmpfs", "tmpfs", "size=160m")
+	c.Dirs[full] = filepath.Join(disk, "agent")
+	_, m := filledVolume(t, c.Create(size), size)
+	if s := c.Status(); s.Phase != "Degraded" || s.Shards[full].State != "Behind" {
+		t.Errorf("the status is %+v", s)
+	}
+
+	// Given room, the shard is rebuilt.
+	c.KillAgents(full)
+	c.Dirs[full] = t.TempDir()
+	c.StartAgents()
+	c.Repair(full)
+	c.AwaitHealthy()
+	c.KillAgents(0, 1)
+	m.verify()
+}
+
 func TestFullDisksStillReadAndDiscard(t *testing.T) {
 	t.Parallel()
 	const first, all = 128 * mib, 288 * mib

@@ -22,6 +22,7 @@ const (
 	messageRepeated
 	oneWayPartition
 	agentStalled
+	agentPaused
 	syncFailed
 	diskFull
 	bitFlipped
@@ -35,7 +36,7 @@ const (
 var effectNames = [effectCount]string{
 	"agent killed", "engine killed", "unsynced data dropped", "unsynced data torn", "unsynced data reordered",
 	"power cut of everything", "message lost", "message late", "message repeated", "one-way partition",
-	"stalled agent", "failed fsync", "full disk", "flipped bit", "wiped disk", "disk restored from an old copy",
+	"stalled agent", "paused agent", "failed fsync", "full disk", "flipped bit", "wiped disk", "disk restored from an old copy",
 	"old writer woke up", "shard moved",
 }
 

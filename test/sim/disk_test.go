@@ -22,6 +22,8 @@ type disk struct {
 	stalledUntil, syncsFailUntil time.Time
 	// everySyncFails makes that all of them, and not half.
 	everySyncFails bool
+	// journalFull keeps journals from growing, as when the disk fills between two looks at its space.
+	journalFull bool
 }
 
 func newDisk() *disk { return &disk{top: newDirectory(), freeBytes: capacityBytes} }

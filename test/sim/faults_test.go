@@ -38,6 +38,7 @@ var faults = []fault{
 	{"partition a node", 2, oneShard, (*world).partitionNode},
 	{"partition the engine from some agents", 2, anyShards, (*world).partitionEngine},
 	{"stall an agent", 2, oneShard, func(w *world, n *node, d time.Duration) { n.disk.stalledUntil = later(n.disk.stalledUntil, w.until(d)) }},
+	{"pause an agent again and again", 2, oneShard, (*world).pauseAgent},
 	{"fail syncs", 2, oneShard, func(w *world, n *node, d time.Duration) { n.disk.syncsFailUntil = w.until(d) }},
 	{"fill a disk", 2, oneShard, (*world).fillDisk},
 	{"flip bits", 3, oneShard, (*world).flipBits},
@@ -45,6 +46,8 @@ var faults = []fault{
 	{"restore a disk from an old copy", 4, oneShard, (*world).restoreDisk},
 	{"restore a disk to before the last flush", 1, oneShard, (*world).forgetLastFlush},
 	{"tear a record, and hide a shard that has it", 1, anyShards, (*world).hideTornRecord},
+	{"strike the holders of the last entry", 2, anyShards, (*world).strikeHolders},
+	{"replace the holders of the last entry", 1, anyShards, (*world).replaceHolders},
 	{"start an engine beside the old one", 4, noShard, (*world).supersedeEngine},
 	{"move a shard", 2, oneShard, (*world).evict},
 	{"move a shard, and wipe r others", 1, anyShards, (*world).wipeDuringMove},
@@ -105,7 +108,7 @@ func (w *world) outOfReach() (shards format.ShardSet) {
 		return w.allShards()
 	}
 	for shard, n := range w.manager.placed {
-		hindered := active(n.disk.stalledUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
+		hindered := active(n.disk.stalledUntil) || active(n.pausingUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
 		for r, c := range w.network.cuts {
 			hindered = hindered || active(c.until) && (r.from == n.name || r.to == n.name)
 		}
@@ -210,15 +213,15 @@ func (w *world) flipBits(n *node, _ time.Duration) {
 	for range min(1+w.random.IntN(4), len(names)) {
 		name := pick(w, names...)
 		file := n.disk.find(name)
-		offset := w.random.IntN(len(file.durable))
+		offset := journalTarget(name, w.random.IntN(len(file.durable)))
 		if strings.HasSuffix(name, ".seg") && len(file.durable) > format.FirstRecordOffset {
 			// The label, the mark and a header are small targets.
 			records := format.FirstRecordOffset + w.random.IntN(len(file.durable)-format.FirstRecordOffset)
 			offset = pick(w, records, records, records, records, 20, format.MarkOffset+1, min(format.FirstRecordOffset+5, records))
 		}
-		if w.oneIn(2) && len(names) > 2 {
-			// Names sort as the log does, before the state. The last record is where damage matters most.
-			name = names[max(slices.IndexFunc(names, func(s string) bool { return strings.HasSuffix(s, "/state") })-1, 0)]
+		if segments := slices.DeleteFunc(slices.Clone(names), func(s string) bool { return !strings.HasSuffix(s, ".seg") }); w.oneIn(2) && len(segments) > 0 {
+			// Names sort as the log does. The last record is where damage matters most.
+			name = segments[len(segments)-1]
 			file = n.disk.find(name)
 			offset = len(file.durable) - 1
 		}

@@ -195,7 +195,11 @@ func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 			return syscall.EBADF
 		}
 		size := int64(len(f.inode.cached))
-		if n = int(min(int64(len(p)), max(size+f.disk.freeBytes-offset, 0))); n > 0 {
+		free := f.disk.freeBytes
+		if f.disk.journalFull && path.Base(f.name) == "journal" {
+			free = 0
+		}
+		if n = int(min(int64(len(p)), max(size+free-offset, 0))); n > 0 {
 			f.inode.write(p[:n], int(offset))
 			f.disk.freeBytes -= int64(len(f.inode.cached)) - size
 		}

@@ -7,8 +7,8 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
@@ -90,6 +90,12 @@ func (w *world) send(r route, what string, message []byte) fate {
 		w.count(messageRepeated)
 		f.repeat = d.between(time.Millisecond, keepalive)
 	}
+	for _, n := range w.nodes {
+		if pause := n.pause(f.delay); pause > 0 && (n.name == r.to || n.name == r.from) {
+			w.count(agentPaused)
+			f.delay += pause + d.between(leastLatency, 8*leastLatency)
+		}
+	}
 	return f
 }
 
@@ -113,18 +119,18 @@ func (c conn) back() route { return route{c.to.name, c.from.name} }
 
 func (conn) Close() error { return nil }
 
+// marshal and unmarshal carry a call's messages as gRPC does, by the product's codec.
 func marshal(message any) []byte {
-	m, _ := message.(proto.Message)
-	b, err := proto.Marshal(m)
+	wire, err := peer.Codec{}.Marshal(message)
 	if err != nil {
 		panic(err)
 	}
-	return b
+	defer wire.Free()
+	return wire.Materialize()
 }
 
 func unmarshal(b []byte, message any) error {
-	m, _ := message.(proto.Message)
-	return proto.Unmarshal(b, m)
+	return peer.Codec{}.Unmarshal(mem.BufferSlice{mem.SliceBuffer(b)}, message)
 }
 
 func contextStatus(ctx context.Context) error { return status.FromContextError(ctx.Err()).Err() }

@@ -24,6 +24,8 @@ type node struct {
 	retired   bool
 	// evictedUntil is when an administrator stops asking for its shard to be moved away.
 	evictedUntil time.Time
+	// pausingUntil is when its agent stops pausing.
+	pausingUntil time.Time
 	// restored is set from when the disk is put back from an old copy until it has caught up.
 	restored bool
 	// leastEpoch is the newest epoch that had attached when the disk was last blank.
@@ -128,8 +130,17 @@ func (w *world) observe(from *process, message any) {
 		if e != nil && e.volume != nil {
 			w.phases.see(cleaning)
 		}
+	case *agentpb.FenceRequest:
+		w.traffic.connects++
+	case *agentpb.ReadRequest:
+		for _, r := range m.GetRanges() {
+			w.traffic.blocksRead += int(r.GetBlocks())
+		}
 	case *agentpb.WriteRequest:
-		if m.GetRecord() != nil {
+		if m.GetEntry() {
+			w.noteEntry(m.GetData(), m.GetSegment().GetNumber())
+		}
+		if m.GetRecord() != nil || m.GetEntry() {
 			w.phases.see(ordinary)
 		}
 		if e != nil && m.GetCollectSequence() != 0 {
@@ -185,6 +196,6 @@ func (n *node) describeState(id format.VolumeID) string {
 	for _, m := range s.Claims {
 		claims = append(claims, m.Generation)
 	}
-	return fmt.Sprintf("generation=%d claims=%v root=%v open=%v writeSet=%v witness=%t bound=%d frozen=%v", s.Self.Generation, claims,
-		s.Root.Version, s.Root.Open, s.Root.WriteSet.List(), s.Witness, s.AckBound, s.Frozen)
+	return fmt.Sprintf("generation=%d claims=%v root=%v open=%v writeSet=%v witness=%t bound=%d frozen=%v journal=%v lost=%t", s.Self.Generation, claims,
+		s.Root.Version, s.Root.Open, s.Root.WriteSet.List(), s.Witness, s.AckBound, s.Frozen, s.Root.Journal, s.JournalLost)
 }

@@ -22,6 +22,8 @@ import (
 const (
 	rounds          = 8
 	roundOperations = 14
+	// noJournal, as Tuning.EntryBytes, has every flush wait for its record.
+	noJournal = -1
 	// realTimeLimit ends a run that spins without letting virtual time pass.
 	realTimeLimit = 5 * time.Minute
 )
@@ -84,6 +86,7 @@ func (w *world) create(code msrcode.Params, minWriteShards int) {
 	w.tuning = volume.Tuning{
 		RecordBytes: pick(w, 16, 32, 64) << 10, SegmentBytes: pick[int64](w, 48, 96, 256) << 10,
 		ReplayBytes: pick[int64](w, 16, 64, 256) << 10, SlackBytes: pick[int64](w, 4, 32) << 10,
+		EntryBytes: pick(w, noJournal, 16<<10, 64<<10, 256<<10),
 	}
 	blocks := pick(w, 24, 40, 64)
 	w.history, w.network.cuts = newHistory(blocks, offsetOf(blocks)), map[route]cut{}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -40,11 +41,11 @@ func TestAVolumeUnderAnOldNameSharesNothing(t *testing.T) {
 	})
 }
 
-func TestAFlushWaitsForEveryMemberOrForARecordedChange(t *testing.T) {
+func TestARecordWaitsForEveryMemberOrForARecordedChange(t *testing.T) {
 	play(t, func(w *world, e *engine) {
 		w.shard(3).disk.stalledUntil = w.until(time.Minute)
-		w.need(e.write(0, 1, false, time.Second) && !e.flush(5*time.Second), "a flush passed a member that had not synced")
-		w.need(e.flush(30*time.Second), "the write set kept a stalled member")
+		w.need(e.write(0, 1, false, time.Second) && !e.flush(writeset.LagLimit), "a flush passed a member that had not synced")
+		w.need(e.flush(time.Second-writeset.LagLimit), "the write set kept a stalled member")
 		for _, shard := range []int{0, 1, 2, 4, 5} {
 			w.need(!w.durableState(shard).Root.WriteSet.Has(3), "shard %d has not stored the new write set", shard)
 		}

@@ -24,7 +24,14 @@ var errScriptEnded = errors.New("the script has failed")
 
 // play runs a script on a 4+2 volume, with an engine that has flushed every block and a manager that is
 // paused. The seeds vary the timing. Afterwards the volume must heal, and any k shards must give it back.
+// Every flush waits for its record, as a large one does.
 func play(t *testing.T, script func(*world, *engine)) {
+	t.Helper()
+	playWith(t, noJournal, script)
+}
+
+// playWith is play, with flushes of up to so many bytes going to the journal.
+func playWith(t *testing.T, entryBytes int, script func(*world, *engine)) {
 	t.Helper()
 	for seed := uint64(1); seed <= scenarioSeeds; seed++ {
 		r := simulate(t, seed, agent.Volume{Code: fourTwo, MinWriteShards: 5}, output{}, func(w *world) {
@@ -33,7 +40,7 @@ func play(t *testing.T, script func(*world, *engine)) {
 					panic(stop)
 				}
 			}()
-			w.manager.paused = true
+			w.manager.paused, w.tuning.EntryBytes = true, entryBytes
 			e := w.attach()
 			e.store(0, len(e.writing))
 			script(w, e)
@@ -71,6 +78,9 @@ func (w *world) attach() *engine {
 func (e *engine) store(block, count int) {
 	e.need(e.write(block, count, false, aWhile) && e.flush(aWhile), "%s cannot store block %d", e.name, block)
 }
+
+// newRoot has the engine commit a root that changes nothing else.
+func (e *engine) newRoot(ctx context.Context) error { return e.volume.MarkCopying(ctx, false) }
 
 // sealSegment writes until a new segment is open.
 func (e *engine) sealSegment() {

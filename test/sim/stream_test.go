@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"io"
 	"time"
@@ -8,13 +9,15 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/status"
 
+	"github.com/codedvolume/codedvolume/internal/transport/lane"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // windowFrames is how many messages may be under way in one direction of a stream.
 const windowFrames = 64
 
-// end is one side of a stream. Its messages arrive in order, and the stream breaks at the first that is lost.
+// end is one side of a stream. Its messages travel in a lane's frames. They arrive in order,
+// and the stream breaks at the first that is lost.
 type end struct {
 	world   *world
 	process *process
@@ -32,7 +35,11 @@ type end struct {
 func (e *end) Context() context.Context { return e.ctx }
 
 func (e *end) SendMsg(m any) error {
-	w, message := e.world, marshal(m)
+	var framed bytes.Buffer
+	if err := lane.Send(&framed, m); err != nil {
+		return err
+	}
+	w, message := e.world, framed.Bytes()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if e.finished || e.ctx.Err() != nil || e.process.dead() {
@@ -100,7 +107,7 @@ func (e *end) RecvMsg(m any) error {
 		if e.process.dead() {
 			return errUnreachable
 		}
-		return unmarshal(f.message, m)
+		return lane.Receive(bytes.NewReader(f.message), m)
 	case <-e.ctx.Done():
 		return contextStatus(e.ctx)
 	}

@@ -34,6 +34,7 @@ type world struct {
 	network network
 	history history
 	phases  phases
+	traffic traffic
 	// snapshots holds those that must exist. Users take some only if withSnapshots is set.
 	snapshots     []*snapshot
 	withSnapshots bool

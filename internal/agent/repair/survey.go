@@ -36,6 +36,8 @@ type pass struct {
 	attached, joined bool
 	// voter is the shard's own report, if no newer disk has replaced it.
 	voter *quorum.Report
+	// view is what the shards last said.
+	view quorum.View
 	// retry is set if the pass before failed.
 	retry bool
 }
@@ -56,8 +58,8 @@ func (p *pass) run(ctx context.Context) (whole bool, err error) {
 	default:
 		close(p.repair.enrolled)
 	}
+	copied, mendErr := p.mendJournal(ctx)
 	damaged := p.shard.Summary().Damaged
-	var mendErr error
 	for _, id := range damaged {
 		mendErr = errors.Join(mendErr, p.mend(ctx, id))
 	}
@@ -69,10 +71,11 @@ func (p *pass) run(ctx context.Context) (whole bool, err error) {
 	if state := p.shard.State(); err == nil && !settled(&state) {
 		err = errors.New("no intact member of the last write set is in reach to say where the log ends")
 	}
+	current = current && !p.shard.State().JournalLost
 	if err == nil && !current {
 		err = peer.Sleep(ctx, passPause)
 	}
-	return err == nil && current && len(gaps) == 0 && len(damaged) == 0, err
+	return err == nil && current && len(gaps) == 0 && len(damaged) == 0 && !copied, err
 }
 
 // settled reports whether a shard knows how much of its root's open segment it must hold.
@@ -126,10 +129,10 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	}
 	self.Generation = max(self.Generation, own.State.Self.Generation)
 
-	p.attached, p.joined = view.Attached, view.Voters.Has(index) && view.Writing(index)
+	p.view, p.attached, p.joined = view, view.Attached, view.Voters.Has(index) && view.Writing(index)
 	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
 	doubt := p.retry && view.Root.IsOpen() && !view.Attached
-	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || doubt && answers.Quorate()) {
+	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || own.State.JournalLost || doubt && answers.Quorate()) {
 		return tail, true, p.enrol(ctx, answers, self)
 	}
 	if own.State.Witness && own.State.AckBound == 0 && view.HasRoot(index) && !view.Attached {
@@ -160,8 +163,15 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 	if err := answers.Err(); err != nil {
 		return err
 	}
+	// The shard's own report counts towards the journal, unless it would bring a root that nobody has frozen.
+	if p.view = answers.View; p.voter != nil && p.voter.State.Root.Version.Compare(answers.Root.Version) <= 0 {
+		reports := slices.Clone(answers.Reports)
+		reports[index] = p.voter
+		p.view = quorum.Merge(volume, reports)
+	}
 	learnt := format.State{
-		Volume: volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
+		JournalLost: answers.Root.Format >= format.V2 && !p.view.KeptEntries(index),
+		Volume:      volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
 		Reserved: answers.Reserved, Granted: answers.Granted, ScrubbedUnix: time.Now().Unix(),
 	}
 	if p.order.MinEpoch > learnt.Granted.Epoch {
@@ -186,23 +196,30 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 // bound returns how much of the open segment can have been acknowledged, or zero. Once that has an end,
 // the shard's older disk is a witness too, and it may be the only one that never had the last record.
 func (p *pass) bound(ctx context.Context, view quorum.View) uint32 {
-	volume, index, tail := p.order.Volume, p.order.Shard, view.Tail()
-	if tail.Bound == 0 || p.clients[index] == nil {
-		return tail.Bound
+	tail := view.Tail()
+	if tail.Bound == 0 {
+		return 0
 	}
-	bound := tail.Bound
+	if old := p.olderDisk(ctx); old != nil && old.State.Witness && old.State.Root.Version == view.Root.Version && old.Open.Synced >= tail.Acked {
+		return min(tail.Bound, old.Open.Synced)
+	}
+	return tail.Bound
+}
+
+// olderDisk returns the report of the shard's older copy, or nil if there is none in reach.
+func (p *pass) olderDisk(ctx context.Context) (old *quorum.Report) {
+	volume, index := p.order.Volume, p.order.Shard
+	if p.clients[index] == nil {
+		return nil
+	}
 	p.each(ctx, format.ShardSet(0).With(index), peer.CallTimeout, func(ctx context.Context, _ int) error {
 		m, err := p.clients[index].Inspect(ctx, peer.InspectRequest(volume.ID, index, false))
-		if err != nil {
-			return err
-		}
-		old, err := peer.ReportOf(m, volume, index)
-		if err == nil && old.State.Witness && old.State.Root.Version == view.Root.Version && old.Open.Synced >= tail.Acked {
-			bound = min(bound, old.Open.Synced)
+		if err == nil {
+			old, err = peer.ReportOf(m, volume, index)
 		}
 		return err
 	})
-	return bound
+	return old
 }
 
 // fillAll fills gaps, several at a time, and goes on past those that fail.

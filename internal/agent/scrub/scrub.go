@@ -88,6 +88,7 @@ func (s *Scrubber) Run(ctx context.Context) {
 		case <-ticker.C:
 			for _, shard := range s.store.Shards() {
 				reopen(ctx, shard)
+				_ = shard.TrimJournal(ctx) // It only takes more room.
 				if time.Since(time.Unix(shard.State().ScrubbedUnix, 0)) >= s.interval && !s.Has(shard) {
 					s.Add(shard)
 				}
@@ -117,6 +118,9 @@ func (s *Scrubber) scrub(ctx context.Context, shard *shardstore.Shard) error {
 		} else if err != nil && !errors.Is(err, shardstore.ErrMissing) {
 			return err
 		}
+	}
+	if err := shard.VerifyJournal(ctx); err != nil {
+		return err
 	}
 	return shard.Scrubbed(ctx, time.Now())
 }

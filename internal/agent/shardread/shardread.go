@@ -3,6 +3,7 @@
 package shardread
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -13,8 +14,11 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-// A Headers call stops once it has this much.
-const headersBytes = 512 << 10
+// A Headers or an Entries call stops once it has this much.
+const (
+	headersBytes = 512 << 10
+	entriesBytes = 1 << 20
+)
 
 func span(r *agentpb.ReadRange) format.Span {
 	return format.Span{Offset: r.GetRecordOffset(), HeaderBytes: r.GetHeaderBytes(), ShardBytes: r.GetShardBytes()}
@@ -88,4 +92,10 @@ func Headers(shard *shardstore.Shard, id format.SegmentID, from, to uint32) *age
 		m.Headers, from = append(m.Headers, h.Raw...), h.End()
 	}
 	return m
+}
+
+// Entries returns as many of a shard's journal entries, from one on, as fit.
+func Entries(ctx context.Context, shard *shardstore.Shard, from format.EntryID) (*agentpb.EntriesResponse, error) {
+	entries, err := shard.ReadEntries(ctx, from, entriesBytes)
+	return &agentpb.EntriesResponse{Entries: entries, Covered: peer.EntryMessage(shard.Summary().Entries.Covered)}, err
 }

@@ -19,6 +19,9 @@ func (s *Shard) Collect(ctx context.Context, version format.RootVersion) error {
 		for _, sealed := range long {
 			err = errors.Join(err, s.withSegment(ctx, sealed.ID, false, func(seg *segment) error { return s.cut(seg, sealed.Length) }))
 		}
+		if !state.Root.IsOpen() {
+			err = errors.Join(err, s.withJournal(ctx, s.journal.Shrink))
+		}
 		// Unlinking many files is slow, and nothing waits for it. What is left over is found at the next start.
 		if len(excluded) > 0 {
 			s.owner.unlinks.Go(func() {

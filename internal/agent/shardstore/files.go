@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"path"
 
 	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -49,38 +48,18 @@ func readFile(fsys vfs.FS, name string) (content []byte, err error) {
 	return content, err
 }
 
-// replaceFile gives a file new content durably. A crash leaves the old content or the new.
-func replaceFile(fsys vfs.FS, name string, content []byte) error {
-	temporary := name + ".new"
-	if err := ignoreMissing(fsys.Remove(temporary)); err != nil {
-		return err
-	}
-	f, err := fsys.Open(temporary, vfs.Write)
-	if err != nil {
-		return err
-	}
-	if _, err = f.WriteAt(content, 0); err == nil {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err != nil {
-		return err
-	}
-	if err := fsys.Rename(temporary, name); err != nil {
-		return err
-	}
-	return fsys.SyncDir(path.Dir(name))
-}
-
 func isMissing(fsys vfs.FS, name string) bool {
 	f, err := fsys.Open(name, vfs.Read)
 	if err == nil {
 		err = f.Close()
 	}
-	return errors.Is(err, fs.ErrNotExist)
+	return isNotExist(err)
 }
 
+func isNotExist(err error) bool { return errors.Is(err, fs.ErrNotExist) }
+
 func ignoreMissing(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
+	if isNotExist(err) {
 		return nil
 	}
 	return err

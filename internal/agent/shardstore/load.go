@@ -20,14 +20,19 @@ func (s *Store) newShard(state format.State) (*Shard, error) {
 		return nil, err
 	}
 	shard := &Shard{
-		Volume: volume, Index: state.Shard, Code: code, owner: s, change: newLock(),
+		Volume: volume, Index: state.Shard, Code: code, owner: s, change: newLock(), journalLock: newLock(),
 		state: state, segments: map[format.SegmentID]*segment{}, regranted: make(chan struct{}),
 	}
+	shard.journal = shard.newJournal()
 	// The last process may have died between a rename and its sync.
 	if !s.readOnly {
 		if err := s.fs.SyncDir(shard.path(".")); err != nil {
 			return nil, err
 		}
+	}
+	// This comes before anything stores the state, which would put an empty journal in a lost one's place.
+	if err := shard.loadJournal(); err != nil {
+		return nil, fmt.Errorf("the journal of volume %s: %w", volume.ID, err)
 	}
 	names, err := s.fs.List(shard.path("."))
 	if err != nil {

@@ -123,6 +123,14 @@ func (s *Shard) Fence(ctx context.Context, g format.Grant, known format.Version)
 	if err != nil {
 		return err
 	}
+	return s.awaitAppends(ctx)
+}
+
+// awaitAppends returns once the records and the entry that were admitted before are durable and counted.
+func (s *Shard) awaitAppends(ctx context.Context) error {
+	if err := s.withJournal(ctx, func() error { return nil }); err != nil {
+		return err
+	}
 	return s.Sync(ctx, s.State().Root.Open)
 }
 
@@ -138,7 +146,8 @@ func raise(state *format.State, reserved, granted format.Grant) {
 }
 
 // Claim records that another shard is now held by member, and freezes the open segment of every root
-// up to seen and of the shard's own. When it returns, the length of that segment is durable and final.
+// up to seen and of the shard's own. When it returns, the length of that segment is durable and final,
+// and so are the entries under those roots.
 func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion, known format.Version) error {
 	if shard >= s.Volume.Shards() || shard == s.Index {
 		return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
@@ -154,7 +163,7 @@ func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen
 	if err != nil {
 		return err
 	}
-	return s.Sync(ctx, s.State().Root.Open)
+	return s.awaitAppends(ctx)
 }
 
 // AcceptRoot stores a root from the engine that holds g, which makes this disk a member of its write set.
@@ -179,7 +188,7 @@ func (s *Shard) AcceptRoot(ctx context.Context, g format.Grant, root format.Root
 				return err
 			}
 		}
-		state.Root, state.Witness, state.AckBound = root, true, 0
+		state.Root, state.Witness, state.AckBound, state.JournalLost = root, true, 0, false
 		format.MergeMembers(state.Claims, root.Members)
 		return nil
 	})
@@ -201,7 +210,7 @@ func checkRoot(state *format.State, g format.Grant, root *format.Root) error {
 }
 
 // Learn takes over what other shards have promised, wherever that is newer. Only Self, Claims,
-// Reserved, Granted, Root and AckBound of learnt are used.
+// Reserved, Granted, Root, AckBound and JournalLost of learnt are used.
 func (s *Shard) Learn(ctx context.Context, learnt format.State) error {
 	return s.update(ctx, func(state *format.State) error {
 		if learnt.Self.Generation > state.Self.Generation {
@@ -212,6 +221,7 @@ func (s *Shard) Learn(ctx context.Context, learnt format.State) error {
 		switch order := learnt.Root.Version.Compare(state.Root.Version); {
 		case order > 0:
 			state.Root, state.Witness, state.AckBound = learnt.Root, false, learnt.AckBound
+			state.JournalLost = state.JournalLost || learnt.JournalLost
 		case order == 0 && learnt.AckBound != 0 && (state.AckBound == 0 || learnt.AckBound < state.AckBound):
 			state.AckBound = learnt.AckBound
 		}

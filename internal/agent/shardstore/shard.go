@@ -8,11 +8,13 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/codedvolume/codedvolume/internal/agent/journal"
+	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-// Shard is one volume's directory. Locks are taken in the order change, a segment's lock, mu.
+// Shard is one volume's directory. Locks are taken in the order change, a segment's lock or the journal's, mu.
 type Shard struct {
 	Volume format.Volume
 	Index  int
@@ -21,6 +23,9 @@ type Shard struct {
 	owner *Store
 	// change serialises changes of the state.
 	change lock
+	// journalLock is held for all I/O of the journal.
+	journalLock lock
+	journal     *journal.File
 
 	mu       sync.Mutex
 	state    format.State
@@ -37,10 +42,13 @@ type Summary struct {
 	Open                      format.Mark
 	StoredBytes, MissingBytes int64
 	Damaged                   []format.SegmentID
+	Entries                   format.HeldEntries
 }
 
 // Lacking reports whether a repair has anything to do.
-func (s Summary) Lacking() bool { return s.MissingBytes > 0 || len(s.Damaged) > 0 }
+func (s Summary) Lacking() bool {
+	return s.MissingBytes > 0 || len(s.Damaged) > 0 || s.State.JournalLost
+}
 
 // Gap is a range of a segment that the shard should hold and does not.
 type Gap struct {
@@ -86,7 +94,7 @@ func (s *Shard) mark(id format.SegmentID) format.Mark {
 func (s *Shard) Summary() Summary {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	sum := Summary{State: s.state, Open: s.mark(s.state.Root.Open)}
+	sum := Summary{State: s.state, Open: s.mark(s.state.Root.Open), Entries: s.journal.Held()}
 	for _, gap := range s.gaps() {
 		sum.MissingBytes += int64(gap.To - gap.From)
 	}
@@ -166,8 +174,11 @@ func (s *Shard) SetDamaged(id format.SegmentID, damaged bool) {
 // store makes a state durable, and only then shows it. The caller holds change.
 func (s *Shard) store(state format.State) error {
 	if !s.owner.readOnly {
+		if err := s.ensureJournal(&state); err != nil {
+			return err
+		}
 		content := format.EncodeState(&state)
-		if err := s.owner.withRoom(func() error { return replaceFile(s.owner.fs, s.path(stateFile), content) }); err != nil {
+		if err := s.owner.withRoom(func() error { return vfs.ReplaceFile(s.owner.fs, s.path(stateFile), content) }); err != nil {
 			return err
 		}
 	}
@@ -201,6 +212,9 @@ func (s *Shard) close() {
 			seg.retire()
 		}
 	}
+	s.journalLock.wait()
+	defer s.journalLock.release()
+	s.journal.Close()
 }
 
 func (s *Shard) segment(id format.SegmentID) *segment {

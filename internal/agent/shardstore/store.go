@@ -94,7 +94,7 @@ func (s *Store) identify() error {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, format.ErrDamaged) {
 		id = format.NewDiskID()
 		if err = s.fs.Mkdir("."); err == nil {
-			err = replaceFile(s.fs, diskFile, format.EncodeDisk(id))
+			err = vfs.ReplaceFile(s.fs, diskFile, format.EncodeDisk(id))
 		}
 	}
 	if err != nil {

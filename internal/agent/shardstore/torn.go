@@ -7,7 +7,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-const sectorBytes = 512
+const sectorBytes = format.SectorBytes
 
 // torn reports whether the bad record at an offset looks like an append that did not finish: the file
 // ends inside it, or a sector of what fails its checksum was never written and reads as zeros. Anything

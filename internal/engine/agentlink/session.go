@@ -159,6 +159,8 @@ func (s *Session) receive(stream agentpb.Agent_WriteClient, events Events) error
 		if err != nil {
 			return err
 		}
-		events.Answered(s, writeset.Answer{Ticket: writeset.Ticket(m.GetTicket()), FrozenSegment: m.GetFrozenSegment(), Space: spaceOf(m.GetSpace())})
+		events.Answered(s, writeset.Answer{
+			Ticket: writeset.Ticket(m.GetTicket()), FrozenSegment: m.GetFrozenSegment(), JournalFull: m.GetJournalFull(), Space: spaceOf(m.GetSpace()),
+		})
 	}
 }

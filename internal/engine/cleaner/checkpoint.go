@@ -26,7 +26,7 @@ func (c *Cleaner) checkpoint(ctx context.Context) error {
 				yield(nil, err)
 				return
 			}
-			encoded = format.AppendEntry(encoded[:0], entry)
+			encoded = format.AppendCheckpointEntry(encoded[:0], entry)
 			if len(part) > 0 && len(part)+len(encoded) > c.config.RecordBytes {
 				if !yield(part, nil) {
 					return
@@ -52,9 +52,9 @@ func (c *Cleaner) checkpoint(ctx context.Context) error {
 
 // entries lists the records of the segments before replayFrom, and then the block map. It holds the index
 // for one entry at a time. An entry is valid until the next.
-func (c *Cleaner) entries(replayFrom uint64) iter.Seq2[format.Entry, error] {
-	return func(yield func(format.Entry, error) bool) {
-		var entry format.Entry
+func (c *Cleaner) entries(replayFrom uint64) iter.Seq2[format.CheckpointEntry, error] {
+	return func(yield func(format.CheckpointEntry, error) bool) {
+		var entry format.CheckpointEntry
 		var chunks []uint64
 		for found := true; found; {
 			err := c.log.WithIndex(func(x *index.Index) error {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/agent/shardread"
@@ -39,13 +40,13 @@ func Image(ctx context.Context, name string, snapshot *format.SnapshotID, dirs [
 			sum := shard.Summary()
 			// Nothing appends to a directory that is being exported, which is all that fencing would add.
 			sum.State.Granted.Epoch = math.MaxUint64
-			reports[i] = &quorum.Report{State: sum.State, Open: sum.Open}
+			reports[i] = &quorum.Report{State: sum.State, Open: sum.Open, Entries: sum.Entries}
 			reader.SetSource(i, directory{shard})
 		}
 	}
-	x, size, err := load(ctx, reader, quorum.Merge(first.Volume, reports), snapshot)
+	c, err := load(ctx, reader, quorum.Merge(first.Volume, reports), snapshot)
 	if err == nil {
-		err = writeImage(ctx, reader, x, size, out, progress)
+		err = writeImage(ctx, reader, c, out, progress)
 	}
 	if err != nil {
 		return fmt.Errorf("export volume %s, which needs %d up-to-date directories: %w", name, first.Volume.Code.K, err)
@@ -53,8 +54,15 @@ func Image(ctx context.Context, name string, snapshot *format.SnapshotID, dirs [
 	return nil
 }
 
-// load returns the index and the size of the volume, or of a snapshot.
-func load(ctx context.Context, reader *logread.Reader, view quorum.View, snapshot *format.SnapshotID) (x *index.Index, size int64, err error) {
+// contents is a log, and the journal entries that follow it.
+type contents struct {
+	sizeBytes int64
+	index     *index.Index
+	entries   []format.Entry
+}
+
+// load returns the contents of the volume, or of a snapshot.
+func load(ctx context.Context, reader *logread.Reader, view quorum.View, snapshot *format.SnapshotID) (c contents, err error) {
 	root, end := view.Root, logread.End{}
 	if snapshot != nil {
 		root, err = root.AsOf(*snapshot)
@@ -63,10 +71,13 @@ func load(ctx context.Context, reader *logread.Reader, view quorum.View, snapsho
 		end, err = reader.FindEnd(ctx, view, logread.MaxPatience)
 	}
 	if err != nil {
-		return nil, 0, err
+		return c, err
 	}
-	x, err = index.Load(ctx, reader, root, end.Segment, 0, logread.MaxPatience)
-	return x, root.SizeBytes, err
+	c.sizeBytes = root.SizeBytes
+	if c.index, err = index.Load(ctx, reader, root, end.Segment, 0, logread.MaxPatience); err == nil && snapshot == nil {
+		c.entries, err = reader.ReadJournal(ctx, view, c.index.Covered(), logread.MaxPatience)
+	}
+	return c, err
 }
 
 // findShards returns, by number, the newest copy of each shard of the one volume with a name or ID.
@@ -107,23 +118,41 @@ func findShards(name string, dirs []string) ([]*shardstore.Shard, error) {
 	return shards, nil
 }
 
-func writeImage(ctx context.Context, reader *logread.Reader, x *index.Index, size int64, out *os.File, progress func(done, total int64)) error {
-	if err := errors.Join(out.Truncate(0), out.Truncate(size)); err != nil {
+func writeImage(ctx context.Context, reader *logread.Reader, c contents, out *os.File, progress func(done, total int64)) error {
+	if err := errors.Join(out.Truncate(0), out.Truncate(c.sizeBytes)); err != nil {
 		return err
 	}
 	var done int64
 	read := func(pieces []logread.Piece) error { return reader.Read(ctx, pieces, logread.MaxPatience) }
-	err := x.CopyOut(read, func(p []byte, offset int64) error {
+	err := c.index.CopyOut(read, func(p []byte, offset int64) error {
 		n, err := out.WriteAt(p, offset)
 		if done += int64(n); progress != nil {
-			progress(done, x.LiveBytes())
+			progress(done, c.index.LiveBytes())
 		}
 		return err
 	})
 	if err != nil {
 		return err
 	}
+	for _, e := range c.entries {
+		if err := e.EachOp(func(op format.Op, blocks []byte) error { return applyOp(out, op, blocks) }); err != nil {
+			return err
+		}
+	}
 	return out.Sync()
+}
+
+// applyOp writes or discards blocks of an image.
+func applyOp(out *os.File, op format.Op, blocks []byte) error {
+	offset, length := int64(op.Start)*format.BlockBytes, int64(op.Count)*format.BlockBytes
+	if op.Discard {
+		if unix.Fallocate(int(out.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length) == nil {
+			return nil
+		}
+		blocks = make([]byte, length) // The filesystem has no holes.
+	}
+	_, err := out.WriteAt(blocks, offset)
+	return err
 }
 
 // directory reads a shard without an agent.
@@ -139,4 +168,8 @@ func (d directory) Read(_ context.Context, r *agentpb.ReadRequest) (*agentpb.Rea
 
 func (d directory) Headers(_ context.Context, r *agentpb.HeadersRequest, _ ...grpc.CallOption) (*agentpb.HeadersResponse, error) {
 	return shardread.Headers(d.shard, peer.SegmentID(r.GetSegment()), r.GetFrom(), r.GetTo()), nil
+}
+
+func (d directory) Entries(ctx context.Context, r *agentpb.EntriesRequest, _ ...grpc.CallOption) (*agentpb.EntriesResponse, error) {
+	return shardread.Entries(ctx, d.shard, peer.EntryID(r.GetFrom()))
 }

@@ -9,13 +9,13 @@ import (
 
 // SegmentEntry returns the checkpoint's entry for the first segment whose number is at least from and
 // below to. It reports false if there is none.
-func (x *Index) SegmentEntry(from, to uint64) (format.Entry, bool) {
+func (x *Index) SegmentEntry(from, to uint64) (format.CheckpointEntry, bool) {
 	i := x.search(from)
 	if i == len(x.segments) || x.segments[i].ID.Number >= to {
-		return format.Entry{}, false
+		return format.CheckpointEntry{}, false
 	}
 	seg := x.segments[i]
-	entry := format.Entry{Segment: seg.ID.Number}
+	entry := format.CheckpointEntry{Segment: seg.ID.Number}
 	for i, r := range seg.records {
 		entry.Records = append(entry.Records, format.RecordShape{HeaderBytes: r.HeaderBytes, ShardBytes: r.ShardBytes, Blocks: seg.recordEnd(i) - r.firstBlock})
 	}

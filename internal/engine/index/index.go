@@ -40,6 +40,8 @@ type Index struct {
 	liveBlocks       int64
 	sizeBytes        int64
 	written, copying bool
+	// covered is the last journal entry whose operations are all in the log.
+	covered format.EntryID
 	// A record with fewer blocks than smallBlocks counts as small.
 	smallBlocks uint32
 
@@ -58,6 +60,9 @@ func (x *Index) LiveBytes() int64 { return x.liveBlocks * format.BlockBytes }
 
 // Written reports whether the log ever held a record.
 func (x *Index) Written() bool { return x.written }
+
+// Covered returns the last journal entry whose operations are all in the log.
+func (x *Index) Covered() format.EntryID { return x.covered }
 
 func (x *Index) newHolder(s format.Segment) *segment {
 	seg := &segment{Segment: s, holder: uint32(len(x.holders))}
@@ -137,6 +142,7 @@ func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
 	if err := x.addRecord(seg, span, m.Blocks()); err != nil {
 		return err
 	}
+	x.covered = x.covered.Max(m.Covered)
 	seg.checkpointBytes += int64(m.CheckpointBytes)
 	x.replayBytes += replayCost(span)
 	for _, op := range m.Ops {

@@ -28,7 +28,7 @@ type replay struct {
 func Load(ctx context.Context, reader *logread.Reader, root *format.Root, end format.Segment, recordBytes int, patience time.Duration) (*Index, error) {
 	x := &Index{
 		sizeBytes: root.SizeBytes, written: root.Written, copying: root.Copying, checkpoint: root.Checkpoint, replayFrom: root.ReplayFrom, snapshots: root.Snapshots,
-		smallBlocks: uint32(min(16, recordBytes/format.BlockBytes/2)),
+		covered: root.Journal.Covered, smallBlocks: uint32(min(16, recordBytes/format.BlockBytes/2)),
 	}
 	for _, s := range root.Sealed {
 		x.addSegment(s)
@@ -70,11 +70,11 @@ func (r replay) loadPart(ctx context.Context, at format.Position) error {
 			return err
 		}
 		r.index.checkpointBytes += int64(len(part))
-		return format.DecodeEntries(part, r.loadEntry)
+		return format.DecodeCheckpointEntries(part, r.loadEntry)
 	})
 }
 
-func (r replay) loadEntry(entry format.Entry) error {
+func (r replay) loadEntry(entry format.CheckpointEntry) error {
 	if seg := r.index.find(entry.Segment); seg != nil {
 		offset := uint32(format.FirstRecordOffset)
 		for _, shape := range entry.Records {

@@ -15,6 +15,7 @@ import (
 
 // shardOf is a shard with some records of one block, of which it finds some damaged.
 type shardOf struct {
+	Source
 	records []format.Record
 	damaged []int
 }
@@ -80,7 +81,7 @@ func TestWhereTheLogEnds(t *testing.T) {
 		reader, reports := New(t.Context(), volume, code), make([]*quorum.Report, 3)
 		for shard, held := range c.held {
 			if held != away {
-				reader.SetSource(shard, shardOf{records[shard][:held], c.damaged[shard]})
+				reader.SetSource(shard, shardOf{nil, records[shard][:held], c.damaged[shard]})
 				reports[shard] = &quorum.Report{
 					State: format.State{Witness: true, Granted: format.Grant{Epoch: 2}, Root: root}, Open: format.Mark{Synced: ends[held], Acked: ends[0]},
 				}

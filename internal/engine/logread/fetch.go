@@ -1,6 +1,7 @@
 package logread
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -23,14 +24,17 @@ const (
 	// than that wait for its end and share the next, unless it takes longer than gatherDelay.
 	fullCallBlocks = 32
 	gatherDelay    = 5 * time.Millisecond
-	// shunDelay is how long reads go around an agent that was too slow.
-	shunDelay = 10 * time.Second
+	// Reads go around an agent that a hedge has beaten for leastShun, and for twice as long each time that it
+	// is beaten again. They go around one that did not answer at all for mostShun.
+	leastShun = 250 * time.Millisecond
+	mostShun  = 10 * time.Second
 )
 
 // Source is where one shard is read: an agent, or a directory.
 type Source interface {
 	Read(context.Context, *agentpb.ReadRequest) (*agentpb.ReadResponse, error)
 	Headers(context.Context, *agentpb.HeadersRequest, ...grpc.CallOption) (*agentpb.HeadersResponse, error)
+	Entries(context.Context, *agentpb.EntriesRequest, ...grpc.CallOption) (*agentpb.EntriesResponse, error)
 }
 
 type outcome int
@@ -48,30 +52,25 @@ type fetch struct {
 	shard         int
 	first, blocks uint32
 	waiter        *waiter
-	// arrived is set by the read that has received the fetch.
-	arrived bool
 
-	// These belong to the fetcher until it sends the fetch to waiter.done.
+	// These belong to the fetcher until it delivers the fetch.
 	outcome outcome
 	data    []byte
 	answer  *answer
-}
-
-// waiter is a read that waits for several fetches.
-type waiter struct {
-	done      chan *fetch
-	abandoned atomic.Bool
 }
 
 // fetcher batches the reads of one shard.
 type fetcher struct {
 	reader *Reader
 	shard  int
+	// latency is a moving average of the time that a call takes, or zero.
+	latency atomic.Int64
 
 	mu        sync.Mutex
 	source    Source
 	down      bool
 	shunUntil time.Time
+	shunned   time.Duration
 
 	queue        []*fetch
 	queuedBlocks uint32
@@ -96,7 +95,34 @@ func (f *fetcher) setDown(down bool) {
 func (f *fetcher) shun() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.shunUntil = time.Now().Add(shunDelay)
+	f.shunUntil, f.shunned = time.Now().Add(mostShun), mostShun
+}
+
+// shunAsSlow notes that a hedge has beaten the agent. The reads that were waiting together count once.
+func (f *fetcher) shunAsSlow(now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now.Before(f.shunUntil) {
+		return
+	}
+	if now.Sub(f.shunUntil) > max(f.shunned, time.Second) {
+		f.shunned = 0
+	}
+	f.shunned = min(max(2*f.shunned, leastShun), mostShun)
+	f.shunUntil = now.Add(f.shunned)
+}
+
+// answered adds a call's time to the average, in which it counts for a sixteenth. An agent that answers just
+// after the hedge that beat it was no slower than the others, and is shunned no longer.
+func (f *fetcher) answered(started, now time.Time) {
+	took := int64(now.Sub(started))
+	average := cmp.Or(f.latency.Load(), took)
+	f.latency.Store(average + (took-average)/16)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if since := f.shunUntil.Add(-f.shunned); started.Before(since) && now.Sub(since) < leastHedgeDelay/4 {
+		f.shunUntil, f.shunned = now, f.shunned/2
+	}
 }
 
 // state returns the shard's source, and whether reads should try the others first.
@@ -142,7 +168,7 @@ func (f *fetcher) work() {
 			f.send(c)
 		}
 		for _, item := range c.batch {
-			item.waiter.done <- item
+			item.waiter.deliver(item)
 		}
 	}
 }
@@ -197,6 +223,7 @@ func (f *fetcher) send(c call) {
 	}
 	ctx, cancel := context.WithTimeout(r.life, MaxPatience)
 	defer cancel()
+	started := time.Now()
 	response, err := c.source.Read(ctx, request)
 	if peer.IsFenced(err) {
 		r.fenced()
@@ -204,6 +231,7 @@ func (f *fetcher) send(c call) {
 	if err != nil || len(response.GetOutcomes()) != len(batch) {
 		return
 	}
+	f.answered(started, time.Now())
 	answer := &answer{sums: response.GetChecksums(), rest: response.GetData(), buffer: response.GetData()}
 	for i, item := range batch {
 		switch response.GetOutcomes()[i] {

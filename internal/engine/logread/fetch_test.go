@@ -30,7 +30,7 @@ func TestSmallReadsShareACallButDoNotWaitLong(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := heldSource{calls: make(chan int, 10), answer: make(chan struct{})}
 		f := &fetcher{reader: &Reader{life: t.Context()}, source: s}
-		all := &waiter{done: make(chan *fetch, 10)}
+		all := &waiter{}
 		read := func(blocks uint32) {
 			f.submit(&fetch{stripe: &stripe{}, blocks: blocks, waiter: all})
 			f.start()
@@ -70,8 +70,8 @@ func TestSmallReadsShareACallButDoNotWaitLong(t *testing.T) {
 		read(1)
 		expect("behind a full call", 1, 1)
 		close(s.answer)
-		if synctest.Wait(); len(all.done) != 8 || f.calls != 0 || f.fullCalls != 0 || f.queuedBlocks != 0 {
-			t.Errorf("%d of 8 fetches ended, and left %d calls, %d full, and %d blocks", len(all.done), f.calls, f.fullCalls, f.queuedBlocks)
+		if synctest.Wait(); len(all.arrived) != 8 || f.calls != 0 || f.fullCalls != 0 || f.queuedBlocks != 0 {
+			t.Errorf("%d of 8 fetches ended, and left %d calls, %d full, and %d blocks", len(all.arrived), f.calls, f.fullCalls, f.queuedBlocks)
 		}
 	})
 }

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// Patience is how long a first attempt waits for an agent before it decodes from the others.
+	// Patience is how long a first attempt waits for an agent before it gives up on it. A hedge usually comes far sooner.
 	Patience = 2 * time.Second
 	// MaxPatience is how long any attempt does.
 	MaxPatience = 30 * time.Second
@@ -44,6 +44,7 @@ type Reader struct {
 	fenced   func()
 	fetchers []*fetcher
 	decoded  decoded
+	budget   hedgeBudget
 }
 
 // New returns a reader with no sources, whose calls end with life. No engine's epoch shuts it out.
@@ -108,42 +109,6 @@ func (r *Reader) suspects() (shards format.ShardSet) {
 	return shards
 }
 
-// Read fills pieces. An agent that takes longer than patience is read around.
-func (r *Reader) Read(ctx context.Context, pieces []Piece, patience time.Duration) error {
-	suspects := r.suspects()
-	stripes := make([]*stripe, 0, len(pieces))
-	for _, p := range pieces {
-		// A record of discards alone has no payload.
-		if len(p.Into) > 0 {
-			stripes = append(stripes, &stripe{Piece: p, avoided: suspects})
-		}
-	}
-	// A stripe stays for another round only if one more of its shards has failed.
-	for len(stripes) > 0 {
-		var needs []*fetch
-		var planned []*stripe
-		for _, s := range stripes {
-			if s.plan(r.code) {
-				needs, planned = append(needs, s.needs(r.code)...), append(planned, s)
-			} else if err := r.readByBlock(ctx, s, patience); err != nil {
-				return err
-			}
-		}
-		if err := r.fetchAll(ctx, needs, patience); err != nil {
-			return err
-		}
-		stripes = stripes[:0]
-		for _, s := range planned {
-			if len(s.steps) == 0 {
-				stripes = append(stripes, s)
-			} else if err := s.assemble(r.code); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 // readByBlock is the last resort of a stripe: shards that are damaged in different places may still
 // give every block between them.
 func (r *Reader) readByBlock(ctx context.Context, s *stripe, patience time.Duration) error {
@@ -155,41 +120,6 @@ func (r *Reader) readByBlock(ctx context.Context, s *stripe, patience time.Durat
 		blocks = append(blocks, Piece{s.Segment, s.Span, s.From + uint32(done), s.Into[done:min(done+format.BlockBytes, len(s.Into))]})
 	}
 	return r.Read(ctx, blocks, patience)
-}
-
-// fetchAll tells each fetch's stripe how it ended.
-func (r *Reader) fetchAll(ctx context.Context, needs []*fetch, patience time.Duration) error {
-	w := &waiter{done: make(chan *fetch, len(needs))}
-	defer w.abandoned.Store(true)
-	var asked format.ShardSet
-	for _, f := range needs {
-		f.waiter, asked = w, asked.With(f.shard)
-		r.fetchers[f.shard].submit(f)
-	}
-	for _, shard := range asked.List() {
-		r.fetchers[shard].start()
-	}
-	timer := time.NewTimer(patience)
-	defer timer.Stop()
-	for range needs {
-		select {
-		case f := <-w.done:
-			f.arrived = true
-			f.stripe.record(f, f.outcome)
-			timer.Reset(patience)
-		case <-timer.C:
-			for _, f := range needs {
-				if !f.arrived {
-					f.stripe.record(f, silent)
-					r.fetchers[f.shard].shun()
-				}
-			}
-			return nil
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	return nil
 }
 
 // Headers returns the headers of some of the records from an offset on, at least one.

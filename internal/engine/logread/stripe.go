@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/codedvolume/codedvolume/internal/engine/hedge"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -18,6 +19,22 @@ type stripe struct {
 	have            []*fetch
 	// steps make the piece, provided that no more shards fail.
 	steps []step
+	// waiting lists the fetches that are under way. ended is set once the stripe needs nothing more.
+	waiting []*fetch
+	ended   bool
+
+	// hedge, unless nil, is a second stripe for the same piece, whose hedges points back at this one.
+	hedge, hedges *stripe
+	// spent is what a hedge has cost the budget.
+	spent hedge.Hedge
+}
+
+// late returns the shards that the stripe waits for.
+func (s *stripe) late() (shards format.ShardSet) {
+	for _, f := range s.waiting {
+		shards = shards.With(f.shard)
+	}
+	return shards
 }
 
 // step fills into from an offset of a data shard or, with a plan, from that offset of its sources.

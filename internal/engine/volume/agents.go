@@ -91,8 +91,15 @@ func (v *Volume) refused(link *agentlink.Link, err error) {
 func (v *Volume) answered(s *agentlink.Session, answer writeset.Answer) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.agents.sessions[s.Shard] == s && v.Err() == nil {
-		v.retire(v.writeSet.Answered(time.Now(), s.Shard, answer))
+	if v.agents.sessions[s.Shard] != s || v.Err() != nil {
+		return
+	}
+	news := v.writeSet.Answered(time.Now(), s.Shard, answer)
+	if v.retire(news.Synced); news.Journaled {
+		v.queue.tail.durable = v.queue.tail.journaled
+		v.wakeCallers()
+	}
+	if !news.Routine {
 		v.notify()
 	}
 }

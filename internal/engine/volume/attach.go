@@ -47,6 +47,8 @@ type recovery struct {
 	view  quorum.View
 	end   format.Segment
 	index *index.Index
+	// entries follow the log that index maps.
+	entries []format.Entry
 }
 
 func (a *attachment) run(ctx context.Context) (*Volume, error) {
@@ -114,20 +116,31 @@ func (a *attachment) recover(ctx context.Context, patience time.Duration) (found
 		return found, err
 	}
 	x, err := index.Load(ctx, a.reader, answers.Root, end.Segment, a.tuning.RecordBytes, patience)
-	return recovery{answers.View, end.Segment, x}, err
+	if err != nil {
+		return found, err
+	}
+	entries, err := a.reader.ReadJournal(ctx, answers.View, x.Covered(), patience)
+	if len(entries) > 0 {
+		a.spreadEntry(ctx, answers.View, entries[len(entries)-1])
+	}
+	return recovery{answers.View, end.Segment, x, entries}, err
 }
 
 // start returns the volume with its goroutines running. It takes over the contact's links and lifetime.
 func (a *attachment) start(found recovery) *Volume {
-	root := found.view.Root
+	root, journal := found.view.Root, format.Journal{Covered: found.index.Covered(), Last: found.index.Covered()}
+	journal.Last.Sequence += uint64(len(found.entries))
 	v := &Volume{
 		info: a.info, tuning: a.tuning, log: a.log, grant: a.grant, life: a.life, reader: a.reader,
 		writerDone: make(chan struct{}), wakeWriter: newSignal(),
 		size: root.SizeBytes, index: found.index, queue: newQueue(a.code, a.tuning.RecordBytes),
 		agents: agents{links: a.links, sessions: make([]*agentlink.Session, a.info.Shards()), found: foundEnd{root.Version, found.end.Length}},
 		writeSet: writeset.New(writeset.Config{
-			Volume: a.info, Epoch: a.grant.Epoch, Claims: found.view.Claims, Format: found.view.Format(), NextSegment: root.NextSegment,
+			Volume: a.info, Epoch: a.grant.Epoch, Claims: found.view.Claims, Format: found.view.Format(), NextSegment: root.NextSegment, Journal: journal,
 		}),
+	}
+	for _, e := range found.entries {
+		v.queue.replay(e)
 	}
 	v.cleaner = v.newCleaner()
 	var cleaning context.Context

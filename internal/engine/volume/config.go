@@ -41,6 +41,8 @@ type Tuning struct {
 	ReplayBytes int64
 	// SlackBytes is the garbage that is left alone whatever the live data.
 	SlackBytes int64
+	// EntryBytes is the most that a flush sends to the journal. If it is negative, no flush goes there.
+	EntryBytes int
 }
 
 func (t Tuning) resolve(code *msrcode.Code) Tuning {
@@ -52,6 +54,7 @@ func (t Tuning) resolve(code *msrcode.Code) Tuning {
 	t.SegmentBytes = cmp.Or(t.SegmentBytes, 32<<20)
 	t.ReplayBytes = cmp.Or(t.ReplayBytes, 8<<20)
 	t.SlackBytes = cmp.Or(t.SlackBytes, 16<<20)
+	t.EntryBytes = min(cmp.Or(t.EntryBytes, 256<<10), format.MaxEntryBytes/2)
 	return t
 }
 

@@ -18,7 +18,11 @@ import (
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-const block = 4096
+const (
+	block = 4096
+	// noJournal, as Tuning.EntryBytes, has every flush wait for its record.
+	noJournal = -1
+)
 
 var (
 	small = volume.Tuning{RecordBytes: 64 << 10, SegmentBytes: 256 << 10, ReplayBytes: 64 << 10, SlackBytes: 128 << 10}

@@ -28,6 +28,8 @@ type record struct {
 	payload  int
 	manifest format.Manifest
 	opened   time.Time
+	// entryPages counts the pages of the journal entries that it is the first to cover.
+	entryPages int
 	// A sealed record takes no more. An urgent one is waited for.
 	sealed, urgent bool
 	// shards is set once the record is encoded.
@@ -39,6 +41,8 @@ type record struct {
 	// synced is closed when the record is durable there.
 	synced chan struct{}
 }
+
+func (r *record) isSynced() bool { return r.buffer == nil }
 
 // encode returns each shard of a sealed record, as it is to be stored. It leaves the payload alone, which
 // reads may be copying, so it needs no lock.
@@ -53,13 +57,15 @@ func (r *record) encode(volume format.VolumeID, code *msrcode.Code, at writeset.
 	return format.Records(volume, at.Segment, at.Offset, at.Synced, r.manifest, r.shards), nil
 }
 
-// author says on whose behalf a record is filled. The cleaner may have one more than users, so that it can
-// free space while they wait.
+// author says on whose behalf a record is filled. The cleaner and the journal may have one more than users,
+// so that they go on while those wait. What an attach replays is bounded by the journal.
 type author int
 
 const (
 	byUser author = iota
 	byCleaner
+	byJournal
+	byReplay
 )
 
 // queue holds the records that are not yet synced, in the log's order. Only the last can be unsealed.
@@ -77,12 +83,13 @@ type queue struct {
 	nextHolder uint32
 	// overlay maps each block that a queued record writes or discards to the last that does.
 	overlay blockmap.Map
-	// lastUsers is the newest record that has a user's write or discard, until it is synced. lastWrite is
-	// when that came.
+	// lastUsers is the newest record that has a user's write or discard or covers an entry, until it is
+	// synced. lastWrite is when the last write or discard came.
 	lastUsers *record
 	lastWrite time.Time
 	// lastMoved is the first record that the cleaner's last batch went to, or nil.
 	lastMoved *record
+	tail      opTail
 }
 
 func newQueue(code *msrcode.Code, recordBytes int) *queue {
@@ -102,13 +109,21 @@ func (q *queue) bufferBytes(payloadBytes int) int {
 
 func (q *queue) empty() bool { return len(q.records) == 0 }
 
-// open returns the record that takes the next write, or nil if the queue is full.
-func (q *queue) open(by author) *record {
+func (q *queue) unsealed() *record {
 	if last := len(q.records) - 1; last >= 0 && !q.records[last].sealed {
 		return q.records[last]
 	}
-	if len(q.records) > q.limit || len(q.records) == q.limit && by == byUser {
-		return nil
+	return nil
+}
+
+func (q *queue) hasRoom(by author) bool {
+	return q.unsealed() != nil || len(q.records) < q.limit || len(q.records) == q.limit && by != byUser || by == byReplay
+}
+
+// open returns the record that takes the next write, or nil if the queue is full.
+func (q *queue) open(by author) *record {
+	if r := q.unsealed(); r != nil || !q.hasRoom(by) {
+		return r
 	}
 	b, _ := q.buffers.Get().(*buffer)
 	r := &record{holder: q.nextHolder, buffer: b, opened: time.Now(), synced: make(chan struct{})}
@@ -136,6 +151,7 @@ func (q *queue) add(r *record, by author, op format.Op, index uint32) {
 	r.sealed = r.payload == q.recordBytes || len(r.manifest.Ops) == format.MaxOps
 	if by == byUser {
 		q.lastUsers, q.lastWrite = r, time.Now()
+		q.tail.add(userOp{op, r, index})
 	}
 }
 
@@ -189,6 +205,7 @@ func (q *queue) recall() { q.sent = 0 }
 func (q *queue) pop() {
 	r := q.records[0]
 	q.uncover(r)
+	q.tail.forget(r)
 	q.records[0], q.records, q.sent = nil, q.records[1:], q.sent-1
 	if q.lastUsers == r {
 		q.lastUsers = nil

@@ -62,6 +62,37 @@ func (a *attachment) complete(ctx context.Context, link *agentlink.Link, seg for
 	return readErr
 }
 
+// spreadEntry sends the last entry that is kept to the shards that lack it, if few have it. It may never
+// have been acknowledged, and the first root makes it part of the volume. Every earlier one was.
+func (a *attachment) spreadEntry(ctx context.Context, view quorum.View, e format.Entry) {
+	holders := view.Holders(e.ID) & view.Voters
+	for _, shard := range (view.Voters &^ holders).List() {
+		if holders.Len() > a.info.Code.R {
+			return
+		}
+		if err := a.sendEntry(ctx, a.links.Get(shard), e); err != nil {
+			a.log.Warn("an agent did not take the end of the journal", "shard", shard, "reason", peer.Reason(err))
+		} else {
+			holders = holders.With(shard)
+		}
+	}
+}
+
+func (a *attachment) sendEntry(ctx context.Context, link *agentlink.Link, e format.Entry) error {
+	ctx, cancel := context.WithTimeout(ctx, peer.CallTimeout)
+	defer cancel()
+	stream, err := link.OpenStream(ctx, a.grant)
+	if err != nil {
+		return err
+	}
+	_ = stream.Send(&agentpb.WriteRequest{VolumeId: a.info.ID[:], Ticket: 1, Entry: true, Data: e.Raw}) // Recv gives the cause.
+	m, err := stream.Recv()
+	if m.GetJournalFull() {
+		return errors.New("its journal has no room")
+	}
+	return err
+}
+
 // foundEnd is where an attach found the log to end.
 type foundEnd struct {
 	root   format.RootVersion

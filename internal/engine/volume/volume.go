@@ -54,15 +54,21 @@ type Volume struct {
 	writeSet *writeset.Machine
 	agents   agents
 	throttle throttle
+	// alarm, unless zero, is when the writer next wakes unasked.
+	alarm time.Time
 }
 
 // notify wakes the writer and all that wait. The caller holds mu.
 func (v *Volume) notify() {
+	v.wakeCallers()
+	v.wakeWriter.raise()
+}
+
+func (v *Volume) wakeCallers() {
 	if v.changed != nil {
 		close(v.changed)
 		v.changed = nil
 	}
-	v.wakeWriter.raise()
 }
 
 // locked calls do with mu held.
@@ -157,7 +163,7 @@ func (v *Volume) Status() Status {
 // not flushed may be lost.
 func (v *Volume) Close(ctx context.Context) error {
 	v.stopCleaner()
-	err := v.drain(ctx)
+	err := v.drainForClose(ctx)
 	v.mu.Lock()
 	v.writeSet.Close()
 	v.notify()

@@ -187,6 +187,7 @@ func TestAnEnrolledShardCopiesItsOlderDiskWithFewerThanKOthers(t *testing.T) {
 
 func TestAShardThatMissedOnlyARootIsWholeWithFewerThanKOthers(t *testing.T) {
 	f := newFixture(t, fourTwo, 1<<20, small)
+	f.tuning.EntryBytes = noJournal
 	v := f.attach()
 	f.write(v, 0, 8*block)
 	f.must(v.Flush(f.ctx))
@@ -288,6 +289,7 @@ func TestDamageIsReadAroundAndMended(t *testing.T) {
 // tearTail flushes one write, and leaves a second as if shard 0 had never got it and shard 2 held it damaged.
 // It stops shards 0 to 2.
 func (f *fixture) tearTail() {
+	f.tuning.EntryBytes = noJournal
 	v := f.attach()
 	f.write(v, 0, block)
 	f.must(v.Flush(f.ctx))
@@ -323,6 +325,7 @@ func TestATailThatKShardsHoldButCannotDecodeIsNotKept(t *testing.T) {
 
 func TestAnOlderDiskTestifiesToWhereTheLogEnds(t *testing.T) {
 	f := newFixture(t, msrcode.Params{K: 2, R: 1, Construction: msrcode.ReedSolomon}, 1<<20, small)
+	f.tuning.EntryBytes = noJournal
 	f.stop(0)
 	v := f.attach()
 	f.write(v, 0, block)

@@ -2,12 +2,10 @@ package volume
 
 import (
 	"context"
-	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
 	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
-	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 )
 
 // WriteAt writes whole blocks. They are visible when it returns, and durable after the next Flush. It
@@ -76,48 +74,4 @@ func (v *Volume) Discard(ctx context.Context, offset, length int64) error {
 		}
 		return true, err
 	})
-}
-
-// Flush returns once every member of the write set has synced all writes and discards that had
-// returned before it. It never succeeds if it is called after another engine has attached.
-func (v *Volume) Flush(ctx context.Context) error {
-	v.mu.Lock()
-	fresh, last := v.writeSet.NextTicket(), v.hurry(v.queue.lastUsers)
-	v.mu.Unlock()
-	if err := v.awaitSynced(ctx, last); err != nil {
-		return err
-	}
-	return v.await(ctx, func() (bool, error) {
-		confirmed, ask := v.writeSet.Confirm(time.Now(), fresh)
-		if ask.To != 0 {
-			v.post(ask, func(int) *agentpb.WriteRequest { return &agentpb.WriteRequest{} })
-			v.wakeWriter.raise()
-		}
-		return confirmed, v.Err()
-	})
-}
-
-// drain waits until the users' writes so far are synced.
-func (v *Volume) drain(ctx context.Context) error {
-	v.mu.Lock()
-	last := v.hurry(v.queue.lastUsers)
-	v.mu.Unlock()
-	return v.awaitSynced(ctx, last)
-}
-
-// hurry has a record sent without waiting to be filled, unless it is nil, and returns it. The caller holds mu.
-func (v *Volume) hurry(r *record) *record {
-	if r != nil {
-		r.urgent = true
-		v.wakeWriter.raise()
-	}
-	return r
-}
-
-// awaitSynced waits until a record is durable, unless it is nil.
-func (v *Volume) awaitSynced(ctx context.Context, r *record) error {
-	if r == nil {
-		return v.Err()
-	}
-	return v.life.waitFor(ctx, r.synced)
 }

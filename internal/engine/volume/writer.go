@@ -42,12 +42,19 @@ func (v *Volume) step() (next *record, action writeset.Action, err error) {
 	action = v.writeSet.Next(time.Now(), unsent, v.segmentBytes())
 	if shortage := v.writeSet.Shortage(); !short && shortage != "" {
 		v.log.Warn(shortage)
+		v.wakeCallers()
 	}
 	switch a := action.(type) {
 	case writeset.Drop:
 		for _, shard := range a.Shards.List() {
-			v.endSession(shard, writeset.LateReason)
+			v.endSession(shard, v.writeSet.Trouble(shard))
 		}
+	case writeset.Wait:
+		v.alarm = a.Until
+	case writeset.Probe:
+		v.post(a.Request, emptyRequest)
+	case writeset.SendEntry:
+		v.postEntry(a)
 	case writeset.Seal:
 		next.sealed = true
 	case writeset.Propose:
@@ -104,6 +111,9 @@ func (v *Volume) retire(records int) {
 			return
 		}
 		v.queue.pop()
+		v.post(v.writeSet.Covered(time.Now(), r.manifest.Covered), func(int) *agentpb.WriteRequest {
+			return &agentpb.WriteRequest{Covered: peer.EntryMessage(r.manifest.Covered)}
+		})
 	}
 }
 
@@ -112,6 +122,8 @@ func (v *Volume) retire(records int) {
 func (v *Volume) propose(a writeset.Propose) error {
 	v.queue.recall()
 	v.index.FillRoot(&a.Root, time.Now())
+	a.Root.Written = a.Root.Written || v.writeSet.HasLiveEntries()
+	v.writeSet.Stored(a.Root.SealedBytes())
 	encoded := format.EncodeRoot(&a.Root)
 	if len(a.Root.Sealed) > format.MaxSegments || len(encoded) > format.MaxStateBytes-2*format.BlockBytes {
 		return fmt.Errorf("volume %s has more segments than a root can list", v.info.Name)
@@ -135,8 +147,14 @@ func (v *Volume) commit(a writeset.Commit) {
 		for _, shard := range a.Collect.To.List() {
 			v.agents.sessions[shard].InspectNow()
 		}
+		// A member that has left may have held entries. They are back at full strength once they are coded.
+		if v.writeSet.HasLiveEntries() {
+			v.hurry(v.queue.lastUsers)
+		}
 	}
-	v.post(a.Collect, func(int) *agentpb.WriteRequest { return &agentpb.WriteRequest{CollectSequence: a.Sequence} })
+	v.post(a.Collect, func(int) *agentpb.WriteRequest {
+		return &agentpb.WriteRequest{CollectSequence: a.Sequence, Covered: peer.EntryMessage(a.Covered)}
+	})
 	v.notify()
 	v.cleaner.Wake()
 }

@@ -21,6 +21,15 @@ type Wait struct{ Until time.Time }
 // Drop ends the streams of shards that did not answer in time. The machine has given up on them already.
 type Drop struct{ Shards format.ShardSet }
 
+// Probe sends an empty request.
+type Probe struct{ Request }
+
+// SendEntry sends the last entry that was made, under the root that opened a segment.
+type SendEntry struct {
+	Request
+	Segment format.SegmentID
+}
+
 // Seal ends the filling of the first record that has not been sent.
 type Seal struct{}
 
@@ -35,7 +44,7 @@ type Append struct {
 // whole write set has synced, so every record that was on its way counts as not sent again.
 type Propose struct {
 	Request
-	// Root has its Format, Version, Members, WriteSet, Open and NextSegment.
+	// Root has its Format, Version, Members, WriteSet, Open, NextSegment and Journal.
 	Root format.Root
 }
 
@@ -48,18 +57,22 @@ type Commit struct {
 	Changed bool
 	// Raised, unless zero, is the format version that it has raised the volume to.
 	Raised format.Version
-	// Collect tells members that the root with Sequence is committed, so that they free what it leaves out.
+	// Collect tells members that the root with Sequence is committed, so that they free what it leaves out,
+	// and the entries up to Covered.
 	Collect  Request
 	Sequence uint64
+	Covered  format.EntryID
 }
 
 // Stop means that the log is closed, or cannot be, and that nothing more will be sent.
 type Stop struct{}
 
-func (Wait) action()    {}
-func (Drop) action()    {}
-func (Seal) action()    {}
-func (Append) action()  {}
-func (Propose) action() {}
-func (Commit) action()  {}
-func (Stop) action()    {}
+func (Wait) action()      {}
+func (Drop) action()      {}
+func (Probe) action()     {}
+func (SendEntry) action() {}
+func (Seal) action()      {}
+func (Append) action()    {}
+func (Propose) action()   {}
+func (Commit) action()    {}
+func (Stop) action()      {}

@@ -61,28 +61,46 @@ type Answer struct {
 	Ticket Ticket
 	// FrozenSegment, unless zero, is the number of a segment that a claim has frozen. The request was not done.
 	FrozenSegment uint64
-	Space         Space
+	// JournalFull is set if an entry was not stored for want of room.
+	JournalFull bool
+	Space       Space
 }
 
-// Answered reports an answer, and returns how many more records are now synced by the whole write set.
-// Those are the oldest that were on their way.
-func (m *Machine) Answered(now time.Time, shard int, answer Answer) (synced int) {
+// News is what follows from an answer.
+type News struct {
+	// Synced counts the records that the whole write set has now synced. They are the oldest that were on their way.
+	Synced int
+	// Journaled is set if the entry that was on its way is now acknowledged.
+	Journaled bool
+	// Routine is set if nothing else follows, so that [Machine.Next] need not be called before its time.
+	Routine bool
+}
+
+// Answered reports an answer.
+func (m *Machine) Answered(now time.Time, shard int, answer Answer) News {
 	// A refusal answers its ticket too, so it must freeze the segment before that ticket counts.
 	open := m.open
 	if open != nil && answer.FrozenSegment == open.id.Number {
 		open.frozen = true
 	}
-	b := m.agents[shard].member
+	a := &m.agents[shard]
+	b := a.member
+	if b.owes() {
+		b.latency.add(now.Sub(b.since))
+		a.probation.answered(now, now.Sub(b.since), time.Duration(m.journal.usual))
+	}
+	news := m.entryAnswered(now, b, answer)
+	news.Routine = news.Routine && b.space == answer.Space
 	b.acked, b.since, b.space = min(max(b.acked, answer.Ticket), b.sent), now, answer.Space
 	if open == nil || open.frozen {
-		return 0
+		return news
 	}
-	for synced < len(open.inFlight) && allAnswered(open.writeSet, open.inFlight[synced].ticket) {
-		open.synced = open.inFlight[synced].end
-		synced++
+	for news.Synced < len(open.inFlight) && allAnswered(open.writeSet, open.inFlight[news.Synced].ticket) {
+		open.synced = open.inFlight[news.Synced].end
+		news.Synced, news.Routine = news.Synced+1, false
 	}
-	open.inFlight = open.inFlight[:copy(open.inFlight, open.inFlight[synced:])]
-	return synced
+	open.inFlight = open.inFlight[:copy(open.inFlight, open.inFlight[news.Synced:])]
+	return news
 }
 
 func allAnswered(members []*member, ticket Ticket) bool {

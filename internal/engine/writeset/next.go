@@ -30,8 +30,11 @@ func (m *Machine) choose(now time.Time, next Unsent, segmentBytes int64) Action 
 	if m.roots.closed {
 		return Stop{}
 	}
-	if late := m.dropLate(now); late != 0 {
-		return Drop{late}
+	if dropped := m.dropLate(now) | m.dropLagging(now); dropped != 0 {
+		return Drop{dropped}
+	}
+	if a := m.probe(now); a != nil {
+		return a
 	}
 	if p := m.roots.pending; p != nil {
 		if !p.ended() {
@@ -43,6 +46,9 @@ func (m *Machine) choose(now time.Time, next Unsent, segmentBytes int64) Action 
 	}
 	if m.broken() {
 		return m.propose(now)
+	}
+	if a := m.hedge(now); a != nil {
+		return a
 	}
 	idle := len(m.open.inFlight) == 0
 	if m.roots.closing || m.wantsRoot(now) || next.Sealed && !m.open.fits(next.PayloadBytes, segmentBytes) {
@@ -57,7 +63,7 @@ func (m *Machine) choose(now time.Time, next Unsent, segmentBytes int64) Action 
 	case next.Sealed:
 		return Append{Segment: m.open.id, Offset: m.open.end, Synced: m.open.synced}
 	// Flushes that come while one is under way share the next record.
-	case next.Urgent && idle || m.due(now, next.Opened.Add(WritebackDelay)):
+	case (next.Urgent || m.entryStuck()) && idle || m.due(now, next.Opened.Add(WritebackDelay)):
 		return Seal{}
 	default:
 		return nil
@@ -69,7 +75,7 @@ func (m *Machine) choose(now time.Time, next Unsent, segmentBytes int64) Action 
 func (m *Machine) Appending(now time.Time, end uint32, payloadBytes int) Request {
 	o, ticket := m.open, m.drawTicket()
 	o.end, o.records, o.payloadBytes = end, o.records+1, o.payloadBytes+int64(payloadBytes)
-	o.inFlight = append(o.inFlight, sentRecord{ticket, end})
+	o.inFlight = append(o.inFlight, sentRecord{broadcast{ticket: ticket, sent: now}, end})
 	return request(now, o.writeSet, ticket)
 }
 

@@ -21,7 +21,9 @@ type roots struct {
 	wanted      uint64
 	nextSegment uint64
 	// format is the version of the last root that was committed, or of the one that the attach found.
-	format  format.Version
+	format format.Version
+	// members is the write set of the last root that was committed.
+	members format.ShardSet
 	pending *proposal
 
 	handover handover
@@ -37,10 +39,11 @@ type roots struct {
 
 // proposal is a root that has been sent.
 type proposal struct {
-	ticket  Ticket
+	broadcast
 	members []*member
 	open    format.SegmentID
 	format  format.Version
+	journal format.Journal
 	changed bool
 	// last is set once this is the committed root that closes the log, and ticket that of its Collect.
 	last bool
@@ -52,28 +55,6 @@ func (p *proposal) ended() bool {
 }
 
 func (m *Machine) inWriteSet(b *member) bool { return slices.Contains(m.writeSet(), b) }
-
-// wantsRoot reports whether a root has been asked for, or an agent can join the write set.
-func (m *Machine) wantsRoot(now time.Time) bool {
-	if m.roots.wanted > m.roots.committed {
-		return true
-	}
-	return len(m.writeSet()) < len(m.agents) && slices.ContainsFunc(m.candidates(), func(b *member) bool {
-		return !m.inWriteSet(b) && m.due(now, m.agents[b.shard].restUntil)
-	})
-}
-
-// chooseWriteSet takes every agent in reach, except that one which keeps failing rests if it can be spared.
-func (m *Machine) chooseWriteSet(now time.Time) []*member {
-	all := m.candidates()
-	rested := slices.DeleteFunc(slices.Clone(all), func(b *member) bool {
-		return now.Before(m.agents[b.shard].restUntil) && !m.inWriteSet(b)
-	})
-	if len(rested) >= m.volume.MinWriteShards && !m.awaitsHandover(now, rested) {
-		return rested
-	}
-	return all
-}
 
 // chooseFormat returns the version of a root with these members. It rises only when every shard's agent
 // has said that it knows the new one, so that none is shut out.
@@ -113,7 +94,10 @@ func (m *Machine) propose(now time.Time) Action {
 		return nil
 	}
 
-	p := &proposal{ticket: m.drawTicket(), members: members, format: m.chooseFormat(members), changed: !slices.Equal(members, m.writeSet())}
+	p := &proposal{
+		broadcast: broadcast{ticket: m.drawTicket(), sent: now}, members: members,
+		format: m.chooseFormat(members), journal: m.journalForRoot(), changed: !slices.Equal(members, m.writeSet()),
+	}
 	if writable && !r.closing {
 		p.open = format.SegmentID{Epoch: m.epoch, Number: r.nextSegment}
 		r.nextSegment++
@@ -121,7 +105,7 @@ func (m *Machine) propose(now time.Time) Action {
 	m.open, r.pending, r.sequence = nil, p, r.sequence+1
 	return Propose{request(now, members, p.ticket), format.Root{
 		Format: p.format, Version: format.RootVersion{Epoch: m.epoch, Sequence: r.sequence},
-		Members: slices.Clone(m.claims), WriteSet: shardsOf(members), Open: p.open, NextSegment: r.nextSegment,
+		Members: slices.Clone(m.claims), WriteSet: shardsOf(members), Open: p.open, NextSegment: r.nextSegment, Journal: p.journal,
 	}}
 }
 
@@ -148,9 +132,26 @@ func (m *Machine) conclude(now time.Time, p *proposal) Action {
 func (m *Machine) commit(now time.Time, p *proposal) Commit {
 	r := &m.roots
 	c := Commit{Open: p.open, WriteSet: shardsOf(p.members), Sequence: r.sequence}
+	if p.format >= format.V2 {
+		c.Covered = p.journal.Covered
+	}
 	if p.format > r.format {
 		c.Raised, r.format = p.format, p.format
 	}
+	root := format.Root{Format: p.format, Version: format.RootVersion{Epoch: m.epoch}, Open: p.open, Journal: p.journal}
+	if m.journal.open = root.TakesEntries(); m.journal.sending != nil {
+		m.journal.sending = &sentEntry{id: m.journal.sending.id}
+	}
+	for shard := range m.agents {
+		a := &m.agents[shard]
+		if c.WriteSet.Has(shard) {
+			a.probation = probation{}
+		}
+		if (c.WriteSet | r.members).Has(shard) {
+			a.lastLogBytes = m.logBytes
+		}
+	}
+	r.members = c.WriteSet
 	r.committed, r.delay, r.refusal, r.handover = r.sequence, 0, "", handover{members: len(p.members)}
 	switch {
 	case p.open != format.SegmentID{}:
@@ -158,7 +159,7 @@ func (m *Machine) commit(now time.Time, p *proposal) Commit {
 		c.Changed, c.Collect = p.changed, request(now, p.members, 0)
 	case len(p.members) >= m.volume.MinWriteShards:
 		// The engine is about to leave, so it waits until the agents have heard this.
-		r.pending = &proposal{ticket: m.drawTicket(), members: p.members, last: true}
+		r.pending = &proposal{broadcast: broadcast{ticket: m.drawTicket(), sent: now}, members: p.members, last: true}
 		c.Collect = request(now, p.members, r.pending.ticket)
 	default:
 		// A root on so few shards may be missed by the next attach, so what it leaves out must stay.

@@ -55,6 +55,9 @@ func (m *Machine) Space() (space Space, shard int) {
 	return space, shard
 }
 
+// Trouble says why a shard's last stream ended.
+func (m *Machine) Trouble(shard int) string { return m.agents[shard].trouble }
+
 // Shortage says why there are too few shards to write, or returns "".
 func (m *Machine) Shortage() string { return m.roots.shortage }
 

@@ -1,5 +1,5 @@
 // Package writeset decides which agents take a volume's writes, when a new root is needed, and when a
-// record is durable.
+// record or a journal entry is durable.
 //
 // A [Machine] is a state machine with no locks, clock or network. Its caller reports what happens to it
 // (events.go), asks [Machine.Next] what to do, and does that (actions.go). Every call that depends on the
@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// MemberTimeout is how long a member may owe an answer before the write set goes on without it.
+	// MemberTimeout is how long an agent may owe an answer that holds nobody up. [LagLimit] is for one that does.
 	MemberTimeout = 10 * time.Second
 	// StreamTimeout is how long it may owe one when it cannot be spared, before it is called anew.
 	StreamTimeout = 6 * MemberTimeout
@@ -48,6 +48,8 @@ type Config struct {
 	// Format is the version that the volume is bound to, and NextSegment that of the newest root.
 	Format      format.Version
 	NextSegment uint64
+	// Journal names the entries that the attach has queued again.
+	Journal format.Journal
 }
 
 // Machine is the write set of one engine. It is not safe for concurrent use.
@@ -58,8 +60,13 @@ type Machine struct {
 	agents []agent
 	claims []format.Member
 	// ticket is the last that was drawn.
-	ticket Ticket
-	roots  roots
+	ticket  Ticket
+	roots   roots
+	journal journal
+	// slowest is how long a broadcast has lately taken until enough members had answered.
+	slowest peak
+	// logBytes is the length of each shard under the last root that was proposed.
+	logBytes int64
 	// open is nil from the moment that a root is proposed until one that opens a segment is committed.
 	open *openSegment
 	// alarm is the earliest time for which this call of Next has found something to be waiting, or zero.
@@ -75,6 +82,9 @@ type agent struct {
 	// An agent that answers but keeps failing rests for longer each time.
 	rest      time.Duration
 	restUntil time.Time
+	probation probation
+	// lastLogBytes is logBytes as of the last root that had it as a member, or as of the one after.
+	lastLogBytes int64
 }
 
 // member is one stream of writes to one disk. An agent that connects again is a new member, since it may
@@ -92,6 +102,11 @@ type member struct {
 	sent, acked Ticket
 	since       time.Time
 	space       Space
+
+	// latency is how long its answers take, whatever the request.
+	latency          average
+	lag              lag
+	journalFullUntil time.Time
 }
 
 func (b *member) owes() bool { return b.acked < b.sent }
@@ -111,15 +126,15 @@ type openSegment struct {
 }
 
 type sentRecord struct {
-	ticket Ticket
-	end    uint32
+	broadcast
+	end uint32
 }
 
 // New returns the machine of an engine that has no agents yet. Its first root records where the log ends.
 func New(c Config) *Machine {
 	return &Machine{
 		volume: c.Volume, epoch: c.Epoch, agents: make([]agent, c.Volume.Shards()), claims: c.Claims,
-		roots: roots{format: c.Format, nextSegment: c.NextSegment},
+		roots: roots{format: c.Format, nextSegment: c.NextSegment}, journal: journal{Journal: c.Journal},
 	}
 }
 

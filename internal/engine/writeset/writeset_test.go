@@ -55,7 +55,7 @@ func expect[A Action](r *rig) A {
 
 func (r *rig) answer(shards format.ShardSet, ticket Ticket) (synced int) {
 	for _, shard := range shards.List() {
-		synced += r.Answered(r.now, shard, Answer{Ticket: ticket})
+		synced += r.Answered(r.now, shard, Answer{Ticket: ticket}).Synced
 	}
 	return synced
 }
@@ -95,7 +95,7 @@ func TestARefusalOfAFrozenSegmentSyncsNothing(t *testing.T) {
 	r := writing(t)
 	sent := r.send()
 	r.answer(0b011111, sent.Ticket)
-	if synced := r.Answered(r.now, 5, Answer{Ticket: sent.Ticket, FrozenSegment: 1}); synced != 0 {
+	if synced := r.Answered(r.now, 5, Answer{Ticket: sent.Ticket, FrozenSegment: 1}).Synced; synced != 0 {
 		t.Errorf("it synced %d records", synced)
 	}
 	if p, _ := r.root(all); p.Root.Open.Number != 2 {

@@ -179,6 +179,172 @@ func (x *SegmentId) GetNumber() uint64 {
 	return 0
 }
 
+type EntryId struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Sequence      uint64                 `protobuf:"varint,2,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntryId) Reset() {
+	*x = EntryId{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntryId) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntryId) ProtoMessage() {}
+
+func (x *EntryId) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntryId.ProtoReflect.Descriptor instead.
+func (*EntryId) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *EntryId) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *EntryId) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
+type EntryRun struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	First         uint64                 `protobuf:"varint,2,opt,name=first,proto3" json:"first,omitempty"`
+	Last          uint64                 `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntryRun) Reset() {
+	*x = EntryRun{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntryRun) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntryRun) ProtoMessage() {}
+
+func (x *EntryRun) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntryRun.ProtoReflect.Descriptor instead.
+func (*EntryRun) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *EntryRun) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *EntryRun) GetFirst() uint64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *EntryRun) GetLast() uint64 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
+}
+
+type HeldEntries struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The last entry that the shard knows the log to cover.
+	Covered *EntryId `protobuf:"bytes,1,opt,name=covered,proto3" json:"covered,omitempty"`
+	// The entries after it that the shard durably holds, in order.
+	Runs          []*EntryRun `protobuf:"bytes,2,rep,name=runs,proto3" json:"runs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HeldEntries) Reset() {
+	*x = HeldEntries{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HeldEntries) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HeldEntries) ProtoMessage() {}
+
+func (x *HeldEntries) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HeldEntries.ProtoReflect.Descriptor instead.
+func (*HeldEntries) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *HeldEntries) GetCovered() *EntryId {
+	if x != nil {
+		return x.Covered
+	}
+	return nil
+}
+
+func (x *HeldEntries) GetRuns() []*EntryRun {
+	if x != nil {
+		return x.Runs
+	}
+	return nil
+}
+
 type Grant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Epoch uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -190,7 +356,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[1]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -202,7 +368,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[1]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -215,7 +381,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{1}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Grant) GetEpoch() uint64 {
@@ -253,14 +419,15 @@ type ShardReport struct {
 	// The last repair before that one which succeeded and rebuilt anything.
 	EarlierRepair *RepairReport `protobuf:"bytes,12,opt,name=earlier_repair,json=earlierRepair,proto3" json:"earlier_repair,omitempty"`
 	// An engine raises the volume's version only to one that the agents of all its shards name here.
-	KnownFormat   uint32 `protobuf:"varint,13,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	KnownFormat   uint32       `protobuf:"varint,13,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	Entries       *HeldEntries `protobuf:"bytes,14,opt,name=entries,proto3" json:"entries,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ShardReport) Reset() {
 	*x = ShardReport{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[2]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -272,7 +439,7 @@ func (x *ShardReport) String() string {
 func (*ShardReport) ProtoMessage() {}
 
 func (x *ShardReport) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[2]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -285,7 +452,7 @@ func (x *ShardReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardReport.ProtoReflect.Descriptor instead.
 func (*ShardReport) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{2}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ShardReport) GetState() []byte {
@@ -379,6 +546,13 @@ func (x *ShardReport) GetKnownFormat() uint32 {
 	return 0
 }
 
+func (x *ShardReport) GetEntries() *HeldEntries {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
 type RepairReport struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Running bool                   `protobuf:"varint,1,opt,name=running,proto3" json:"running,omitempty"`
@@ -396,7 +570,7 @@ type RepairReport struct {
 
 func (x *RepairReport) Reset() {
 	*x = RepairReport{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[3]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -408,7 +582,7 @@ func (x *RepairReport) String() string {
 func (*RepairReport) ProtoMessage() {}
 
 func (x *RepairReport) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[3]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -421,7 +595,7 @@ func (x *RepairReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairReport.ProtoReflect.Descriptor instead.
 func (*RepairReport) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{3}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RepairReport) GetRunning() bool {
@@ -490,7 +664,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[4]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -502,7 +676,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[4]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -515,7 +689,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{4}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *StatusRequest) GetKnownFormat() uint32 {
@@ -537,7 +711,7 @@ type StatusResponse struct {
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[5]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -549,7 +723,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[5]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -562,7 +736,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{5}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *StatusResponse) GetDiskId() []byte {
@@ -605,7 +779,7 @@ type CreateRequest struct {
 
 func (x *CreateRequest) Reset() {
 	*x = CreateRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[6]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -617,7 +791,7 @@ func (x *CreateRequest) String() string {
 func (*CreateRequest) ProtoMessage() {}
 
 func (x *CreateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[6]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -630,7 +804,7 @@ func (x *CreateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRequest.ProtoReflect.Descriptor instead.
 func (*CreateRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{6}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *CreateRequest) GetVolumeId() []byte {
@@ -669,7 +843,7 @@ type CreateResponse struct {
 
 func (x *CreateResponse) Reset() {
 	*x = CreateResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[7]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +855,7 @@ func (x *CreateResponse) String() string {
 func (*CreateResponse) ProtoMessage() {}
 
 func (x *CreateResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[7]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +868,7 @@ func (x *CreateResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateResponse.ProtoReflect.Descriptor instead.
 func (*CreateResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{7}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 type DeleteRequest struct {
@@ -706,7 +880,7 @@ type DeleteRequest struct {
 
 func (x *DeleteRequest) Reset() {
 	*x = DeleteRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[8]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -718,7 +892,7 @@ func (x *DeleteRequest) String() string {
 func (*DeleteRequest) ProtoMessage() {}
 
 func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[8]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -731,7 +905,7 @@ func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{8}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DeleteRequest) GetVolumeId() []byte {
@@ -749,7 +923,7 @@ type DeleteResponse struct {
 
 func (x *DeleteResponse) Reset() {
 	*x = DeleteResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[9]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -761,7 +935,7 @@ func (x *DeleteResponse) String() string {
 func (*DeleteResponse) ProtoMessage() {}
 
 func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[9]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -774,7 +948,7 @@ func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteResponse.ProtoReflect.Descriptor instead.
 func (*DeleteResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{12}
 }
 
 type ScrubRequest struct {
@@ -786,7 +960,7 @@ type ScrubRequest struct {
 
 func (x *ScrubRequest) Reset() {
 	*x = ScrubRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[10]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -798,7 +972,7 @@ func (x *ScrubRequest) String() string {
 func (*ScrubRequest) ProtoMessage() {}
 
 func (x *ScrubRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[10]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -811,7 +985,7 @@ func (x *ScrubRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRequest.ProtoReflect.Descriptor instead.
 func (*ScrubRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ScrubRequest) GetVolumeId() []byte {
@@ -829,7 +1003,7 @@ type ScrubResponse struct {
 
 func (x *ScrubResponse) Reset() {
 	*x = ScrubResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[11]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +1015,7 @@ func (x *ScrubResponse) String() string {
 func (*ScrubResponse) ProtoMessage() {}
 
 func (x *ScrubResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[11]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +1028,7 @@ func (x *ScrubResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubResponse.ProtoReflect.Descriptor instead.
 func (*ScrubResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{11}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{14}
 }
 
 type RepairRequest struct {
@@ -876,7 +1050,7 @@ type RepairRequest struct {
 
 func (x *RepairRequest) Reset() {
 	*x = RepairRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[12]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -888,7 +1062,7 @@ func (x *RepairRequest) String() string {
 func (*RepairRequest) ProtoMessage() {}
 
 func (x *RepairRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[12]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -901,7 +1075,7 @@ func (x *RepairRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
 func (*RepairRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{12}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *RepairRequest) GetVolumeId() []byte {
@@ -968,7 +1142,7 @@ type RepairResponse struct {
 
 func (x *RepairResponse) Reset() {
 	*x = RepairResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[13]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -980,7 +1154,7 @@ func (x *RepairResponse) String() string {
 func (*RepairResponse) ProtoMessage() {}
 
 func (x *RepairResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[13]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -993,7 +1167,7 @@ func (x *RepairResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairResponse.ProtoReflect.Descriptor instead.
 func (*RepairResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{13}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{16}
 }
 
 type InspectRequest struct {
@@ -1008,7 +1182,7 @@ type InspectRequest struct {
 
 func (x *InspectRequest) Reset() {
 	*x = InspectRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[14]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1020,7 +1194,7 @@ func (x *InspectRequest) String() string {
 func (*InspectRequest) ProtoMessage() {}
 
 func (x *InspectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[14]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1033,7 +1207,7 @@ func (x *InspectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InspectRequest.ProtoReflect.Descriptor instead.
 func (*InspectRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{14}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *InspectRequest) GetVolumeId() []byte {
@@ -1078,7 +1252,7 @@ type FenceRequest struct {
 
 func (x *FenceRequest) Reset() {
 	*x = FenceRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[15]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1090,7 +1264,7 @@ func (x *FenceRequest) String() string {
 func (*FenceRequest) ProtoMessage() {}
 
 func (x *FenceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[15]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1103,7 +1277,7 @@ func (x *FenceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FenceRequest.ProtoReflect.Descriptor instead.
 func (*FenceRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{15}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *FenceRequest) GetVolumeId() []byte {
@@ -1158,7 +1332,7 @@ type ClaimRequest struct {
 
 func (x *ClaimRequest) Reset() {
 	*x = ClaimRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[16]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1170,7 +1344,7 @@ func (x *ClaimRequest) String() string {
 func (*ClaimRequest) ProtoMessage() {}
 
 func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[16]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1183,7 +1357,7 @@ func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
 func (*ClaimRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{16}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ClaimRequest) GetVolumeId() []byte {
@@ -1257,7 +1431,11 @@ type WriteRequest struct {
 	Record          *Record    `protobuf:"bytes,8,opt,name=record,proto3" json:"record,omitempty"`
 	// Make the segment durable up to this offset.
 	SyncThrough uint32 `protobuf:"varint,9,opt,name=sync_through,json=syncThrough,proto3" json:"sync_through,omitempty"`
-	// The record's shard.
+	// The log covers the journal up to this entry. This step runs first.
+	Covered *EntryId `protobuf:"bytes,10,opt,name=covered,proto3" json:"covered,omitempty"`
+	// The data is a journal entry, to be made durable. It is sent under the root that opened segment.
+	Entry bool `protobuf:"varint,11,opt,name=entry,proto3" json:"entry,omitempty"`
+	// The record's shard, or the entry.
 	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1265,7 +1443,7 @@ type WriteRequest struct {
 
 func (x *WriteRequest) Reset() {
 	*x = WriteRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[17]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1277,7 +1455,7 @@ func (x *WriteRequest) String() string {
 func (*WriteRequest) ProtoMessage() {}
 
 func (x *WriteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[17]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1290,7 +1468,7 @@ func (x *WriteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteRequest.ProtoReflect.Descriptor instead.
 func (*WriteRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{17}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *WriteRequest) GetVolumeId() []byte {
@@ -1356,6 +1534,20 @@ func (x *WriteRequest) GetSyncThrough() uint32 {
 	return 0
 }
 
+func (x *WriteRequest) GetCovered() *EntryId {
+	if x != nil {
+		return x.Covered
+	}
+	return nil
+}
+
+func (x *WriteRequest) GetEntry() bool {
+	if x != nil {
+		return x.Entry
+	}
+	return false
+}
+
 func (x *WriteRequest) GetData() []byte {
 	if x != nil {
 		return x.Data
@@ -1374,7 +1566,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[18]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1386,7 +1578,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[18]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1399,7 +1591,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{18}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Record) GetOffset() uint32 {
@@ -1429,13 +1621,15 @@ type WriteResponse struct {
 	// If not zero, a claim has frozen the segment with this number, and the request was not done.
 	FrozenSegment uint64 `protobuf:"varint,2,opt,name=frozen_segment,json=frozenSegment,proto3" json:"frozen_segment,omitempty"`
 	Space         Space  `protobuf:"varint,3,opt,name=space,proto3,enum=codedvolume.agent.v1.Space" json:"space,omitempty"`
+	// The journal has no room, and the entry was not stored.
+	JournalFull   bool `protobuf:"varint,4,opt,name=journal_full,json=journalFull,proto3" json:"journal_full,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WriteResponse) Reset() {
 	*x = WriteResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1447,7 +1641,7 @@ func (x *WriteResponse) String() string {
 func (*WriteResponse) ProtoMessage() {}
 
 func (x *WriteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1460,7 +1654,7 @@ func (x *WriteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteResponse.ProtoReflect.Descriptor instead.
 func (*WriteResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{19}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *WriteResponse) GetTicket() uint64 {
@@ -1484,6 +1678,13 @@ func (x *WriteResponse) GetSpace() Space {
 	return Space_SPACE_UNSPECIFIED
 }
 
+func (x *WriteResponse) GetJournalFull() bool {
+	if x != nil {
+		return x.JournalFull
+	}
+	return false
+}
+
 type ReadRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	VolumeId []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
@@ -1498,7 +1699,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1510,7 +1711,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1523,7 +1724,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{20}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ReadRequest) GetVolumeId() []byte {
@@ -1576,7 +1777,7 @@ type ReadRange struct {
 
 func (x *ReadRange) Reset() {
 	*x = ReadRange{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1588,7 +1789,7 @@ func (x *ReadRange) String() string {
 func (*ReadRange) ProtoMessage() {}
 
 func (x *ReadRange) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1601,7 +1802,7 @@ func (x *ReadRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRange.ProtoReflect.Descriptor instead.
 func (*ReadRange) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{21}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ReadRange) GetSegmentEpoch() uint64 {
@@ -1667,7 +1868,7 @@ type ReadResponse struct {
 
 func (x *ReadResponse) Reset() {
 	*x = ReadResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1679,7 +1880,7 @@ func (x *ReadResponse) String() string {
 func (*ReadResponse) ProtoMessage() {}
 
 func (x *ReadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1692,7 +1893,7 @@ func (x *ReadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadResponse.ProtoReflect.Descriptor instead.
 func (*ReadResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{22}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ReadResponse) GetOutcomes() []Outcome {
@@ -1736,7 +1937,7 @@ type HeadersRequest struct {
 
 func (x *HeadersRequest) Reset() {
 	*x = HeadersRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1748,7 +1949,7 @@ func (x *HeadersRequest) String() string {
 func (*HeadersRequest) ProtoMessage() {}
 
 func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1761,7 +1962,7 @@ func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersRequest.ProtoReflect.Descriptor instead.
 func (*HeadersRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{23}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *HeadersRequest) GetVolumeId() []byte {
@@ -1811,7 +2012,7 @@ type HeadersResponse struct {
 
 func (x *HeadersResponse) Reset() {
 	*x = HeadersResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1823,7 +2024,7 @@ func (x *HeadersResponse) String() string {
 func (*HeadersResponse) ProtoMessage() {}
 
 func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1836,7 +2037,7 @@ func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersResponse.ProtoReflect.Descriptor instead.
 func (*HeadersResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{24}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *HeadersResponse) GetHeaders() []byte {
@@ -1869,7 +2070,7 @@ type ProjectRequest struct {
 
 func (x *ProjectRequest) Reset() {
 	*x = ProjectRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1881,7 +2082,7 @@ func (x *ProjectRequest) String() string {
 func (*ProjectRequest) ProtoMessage() {}
 
 func (x *ProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1894,7 +2095,7 @@ func (x *ProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectRequest.ProtoReflect.Descriptor instead.
 func (*ProjectRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{25}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ProjectRequest) GetVolumeId() []byte {
@@ -1958,7 +2159,7 @@ type ProjectResponse struct {
 
 func (x *ProjectResponse) Reset() {
 	*x = ProjectResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1970,7 +2171,7 @@ func (x *ProjectResponse) String() string {
 func (*ProjectResponse) ProtoMessage() {}
 
 func (x *ProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1983,7 +2184,7 @@ func (x *ProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectResponse.ProtoReflect.Descriptor instead.
 func (*ProjectResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{26}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ProjectResponse) GetBusy() bool {
@@ -2000,6 +2201,120 @@ func (x *ProjectResponse) GetData() []byte {
 	return nil
 }
 
+type EntriesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId      []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Shard         uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
+	From          *EntryId               `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntriesRequest) Reset() {
+	*x = EntriesRequest{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntriesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntriesRequest) ProtoMessage() {}
+
+func (x *EntriesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntriesRequest.ProtoReflect.Descriptor instead.
+func (*EntriesRequest) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *EntriesRequest) GetVolumeId() []byte {
+	if x != nil {
+		return x.VolumeId
+	}
+	return nil
+}
+
+func (x *EntriesRequest) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
+func (x *EntriesRequest) GetFrom() *EntryId {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+type EntriesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In their stored encoding, and in order. They stop early at a size limit.
+	Entries [][]byte `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
+	// The last entry that the shard knows the log to cover.
+	Covered       *EntryId `protobuf:"bytes,2,opt,name=covered,proto3" json:"covered,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntriesResponse) Reset() {
+	*x = EntriesResponse{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntriesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntriesResponse) ProtoMessage() {}
+
+func (x *EntriesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntriesResponse.ProtoReflect.Descriptor instead.
+func (*EntriesResponse) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *EntriesResponse) GetEntries() [][]byte {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *EntriesResponse) GetCovered() *EntryId {
+	if x != nil {
+		return x.Covered
+	}
+	return nil
+}
+
 var File_codedvolume_agent_v1_agent_proto protoreflect.FileDescriptor
 
 const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
@@ -2007,10 +2322,20 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	" codedvolume/agent/v1/agent.proto\x12\x14codedvolume.agent.v1\"9\n" +
 	"\tSegmentId\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
-	"\x06number\x18\x02 \x01(\x04R\x06number\"3\n" +
+	"\x06number\x18\x02 \x01(\x04R\x06number\";\n" +
+	"\aEntryId\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x1a\n" +
+	"\bsequence\x18\x02 \x01(\x04R\bsequence\"J\n" +
+	"\bEntryRun\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
+	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
+	"\x04last\x18\x03 \x01(\x04R\x04last\"z\n" +
+	"\vHeldEntries\x127\n" +
+	"\acovered\x18\x01 \x01(\v2\x1d.codedvolume.agent.v1.EntryIdR\acovered\x122\n" +
+	"\x04runs\x18\x02 \x03(\v2\x1e.codedvolume.agent.v1.EntryRunR\x04runs\"3\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05token\x18\x02 \x01(\x06R\x05token\"\x86\x04\n" +
+	"\x05token\x18\x02 \x01(\x06R\x05token\"\xc3\x04\n" +
 	"\vShardReport\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\fR\x05state\x12\x1f\n" +
 	"\vopen_length\x18\x02 \x01(\rR\n" +
@@ -2027,7 +2352,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	" \x01(\bR\tscrubbing\x12\x17\n" +
 	"\ain_step\x18\v \x01(\bR\x06inStep\x12I\n" +
 	"\x0eearlier_repair\x18\f \x01(\v2\".codedvolume.agent.v1.RepairReportR\rearlierRepair\x12!\n" +
-	"\fknown_format\x18\r \x01(\rR\vknownFormat\"\xb6\x02\n" +
+	"\fknown_format\x18\r \x01(\rR\vknownFormat\x12;\n" +
+	"\aentries\x18\x0e \x01(\v2!.codedvolume.agent.v1.HeldEntriesR\aentries\"\xb6\x02\n" +
 	"\fRepairReport\x12\x18\n" +
 	"\arunning\x18\x01 \x01(\bR\arunning\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12'\n" +
@@ -2090,7 +2416,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\n" +
 	"root_epoch\x18\x06 \x01(\x04R\trootEpoch\x12#\n" +
 	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\x12!\n" +
-	"\fknown_format\x18\b \x01(\rR\vknownFormat\"\xf3\x02\n" +
+	"\fknown_format\x18\b \x01(\rR\vknownFormat\"\xc2\x03\n" +
 	"\fWriteRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +
@@ -2100,16 +2426,20 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x10collect_sequence\x18\x06 \x01(\x04R\x0fcollectSequence\x129\n" +
 	"\asegment\x18\a \x01(\v2\x1f.codedvolume.agent.v1.SegmentIdR\asegment\x124\n" +
 	"\x06record\x18\b \x01(\v2\x1c.codedvolume.agent.v1.RecordR\x06record\x12!\n" +
-	"\fsync_through\x18\t \x01(\rR\vsyncThrough\x12\x12\n" +
+	"\fsync_through\x18\t \x01(\rR\vsyncThrough\x127\n" +
+	"\acovered\x18\n" +
+	" \x01(\v2\x1d.codedvolume.agent.v1.EntryIdR\acovered\x12\x14\n" +
+	"\x05entry\x18\v \x01(\bR\x05entry\x12\x12\n" +
 	"\x04data\x18\x0f \x01(\fR\x04data\"V\n" +
 	"\x06Record\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\rR\x06offset\x12\x16\n" +
 	"\x06header\x18\x02 \x01(\fR\x06header\x12\x1c\n" +
-	"\tchecksums\x18\x03 \x01(\fR\tchecksums\"\x81\x01\n" +
+	"\tchecksums\x18\x03 \x01(\fR\tchecksums\"\xa4\x01\n" +
 	"\rWriteResponse\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\x04R\x06ticket\x12%\n" +
 	"\x0efrozen_segment\x18\x02 \x01(\x04R\rfrozenSegment\x121\n" +
-	"\x05space\x18\x03 \x01(\x0e2\x1b.codedvolume.agent.v1.SpaceR\x05space\"\xa7\x01\n" +
+	"\x05space\x18\x03 \x01(\x0e2\x1b.codedvolume.agent.v1.SpaceR\x05space\x12!\n" +
+	"\fjournal_full\x18\x04 \x01(\bR\vjournalFull\"\xa7\x01\n" +
 	"\vReadRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x14\n" +
@@ -2150,7 +2480,14 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05whole\x18\a \x01(\bR\x05whole\"9\n" +
 	"\x0fProjectResponse\x12\x12\n" +
 	"\x04busy\x18\x01 \x01(\bR\x04busy\x12\x12\n" +
-	"\x04data\x18\x0f \x01(\fR\x04data*S\n" +
+	"\x04data\x18\x0f \x01(\fR\x04data\"v\n" +
+	"\x0eEntriesRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
+	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +
+	"\x04from\x18\x03 \x01(\v2\x1d.codedvolume.agent.v1.EntryIdR\x04from\"d\n" +
+	"\x0fEntriesResponse\x12\x18\n" +
+	"\aentries\x18\x01 \x03(\fR\aentries\x127\n" +
+	"\acovered\x18\x02 \x01(\v2\x1d.codedvolume.agent.v1.EntryIdR\acovered*S\n" +
 	"\x05Space\x12\x15\n" +
 	"\x11SPACE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vSPACE_AMPLE\x10\x01\x12\r\n" +
@@ -2160,7 +2497,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fOUTCOME_READ\x10\x01\x12\x13\n" +
 	"\x0fOUTCOME_MISSING\x10\x02\x12\x13\n" +
-	"\x0fOUTCOME_DAMAGED\x10\x032\xfa\a\n" +
+	"\x0fOUTCOME_DAMAGED\x10\x032\xd2\b\n" +
 	"\x05Agent\x12S\n" +
 	"\x06Status\x12#.codedvolume.agent.v1.StatusRequest\x1a$.codedvolume.agent.v1.StatusResponse\x12S\n" +
 	"\x06Create\x12#.codedvolume.agent.v1.CreateRequest\x1a$.codedvolume.agent.v1.CreateResponse\x12S\n" +
@@ -2173,7 +2510,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05Write\x12\".codedvolume.agent.v1.WriteRequest\x1a#.codedvolume.agent.v1.WriteResponse(\x010\x01\x12Q\n" +
 	"\x04Read\x12!.codedvolume.agent.v1.ReadRequest\x1a\".codedvolume.agent.v1.ReadResponse(\x010\x01\x12V\n" +
 	"\aHeaders\x12$.codedvolume.agent.v1.HeadersRequest\x1a%.codedvolume.agent.v1.HeadersResponse\x12V\n" +
-	"\aProject\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponseB?Z=github.com/codedvolume/codedvolume/internal/transport/agentpbb\x06proto3"
+	"\aProject\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponse\x12V\n" +
+	"\aEntries\x12$.codedvolume.agent.v1.EntriesRequest\x1a%.codedvolume.agent.v1.EntriesResponseB?Z=github.com/codedvolume/codedvolume/internal/transport/agentpbb\x06proto3"
 
 var (
 	file_codedvolume_agent_v1_agent_proto_rawDescOnce sync.Once
@@ -2188,81 +2526,94 @@ func file_codedvolume_agent_v1_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_codedvolume_agent_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_codedvolume_agent_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_codedvolume_agent_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_codedvolume_agent_v1_agent_proto_goTypes = []any{
 	(Space)(0),              // 0: codedvolume.agent.v1.Space
 	(Outcome)(0),            // 1: codedvolume.agent.v1.Outcome
 	(*SegmentId)(nil),       // 2: codedvolume.agent.v1.SegmentId
-	(*Grant)(nil),           // 3: codedvolume.agent.v1.Grant
-	(*ShardReport)(nil),     // 4: codedvolume.agent.v1.ShardReport
-	(*RepairReport)(nil),    // 5: codedvolume.agent.v1.RepairReport
-	(*StatusRequest)(nil),   // 6: codedvolume.agent.v1.StatusRequest
-	(*StatusResponse)(nil),  // 7: codedvolume.agent.v1.StatusResponse
-	(*CreateRequest)(nil),   // 8: codedvolume.agent.v1.CreateRequest
-	(*CreateResponse)(nil),  // 9: codedvolume.agent.v1.CreateResponse
-	(*DeleteRequest)(nil),   // 10: codedvolume.agent.v1.DeleteRequest
-	(*DeleteResponse)(nil),  // 11: codedvolume.agent.v1.DeleteResponse
-	(*ScrubRequest)(nil),    // 12: codedvolume.agent.v1.ScrubRequest
-	(*ScrubResponse)(nil),   // 13: codedvolume.agent.v1.ScrubResponse
-	(*RepairRequest)(nil),   // 14: codedvolume.agent.v1.RepairRequest
-	(*RepairResponse)(nil),  // 15: codedvolume.agent.v1.RepairResponse
-	(*InspectRequest)(nil),  // 16: codedvolume.agent.v1.InspectRequest
-	(*FenceRequest)(nil),    // 17: codedvolume.agent.v1.FenceRequest
-	(*ClaimRequest)(nil),    // 18: codedvolume.agent.v1.ClaimRequest
-	(*WriteRequest)(nil),    // 19: codedvolume.agent.v1.WriteRequest
-	(*Record)(nil),          // 20: codedvolume.agent.v1.Record
-	(*WriteResponse)(nil),   // 21: codedvolume.agent.v1.WriteResponse
-	(*ReadRequest)(nil),     // 22: codedvolume.agent.v1.ReadRequest
-	(*ReadRange)(nil),       // 23: codedvolume.agent.v1.ReadRange
-	(*ReadResponse)(nil),    // 24: codedvolume.agent.v1.ReadResponse
-	(*HeadersRequest)(nil),  // 25: codedvolume.agent.v1.HeadersRequest
-	(*HeadersResponse)(nil), // 26: codedvolume.agent.v1.HeadersResponse
-	(*ProjectRequest)(nil),  // 27: codedvolume.agent.v1.ProjectRequest
-	(*ProjectResponse)(nil), // 28: codedvolume.agent.v1.ProjectResponse
+	(*EntryId)(nil),         // 3: codedvolume.agent.v1.EntryId
+	(*EntryRun)(nil),        // 4: codedvolume.agent.v1.EntryRun
+	(*HeldEntries)(nil),     // 5: codedvolume.agent.v1.HeldEntries
+	(*Grant)(nil),           // 6: codedvolume.agent.v1.Grant
+	(*ShardReport)(nil),     // 7: codedvolume.agent.v1.ShardReport
+	(*RepairReport)(nil),    // 8: codedvolume.agent.v1.RepairReport
+	(*StatusRequest)(nil),   // 9: codedvolume.agent.v1.StatusRequest
+	(*StatusResponse)(nil),  // 10: codedvolume.agent.v1.StatusResponse
+	(*CreateRequest)(nil),   // 11: codedvolume.agent.v1.CreateRequest
+	(*CreateResponse)(nil),  // 12: codedvolume.agent.v1.CreateResponse
+	(*DeleteRequest)(nil),   // 13: codedvolume.agent.v1.DeleteRequest
+	(*DeleteResponse)(nil),  // 14: codedvolume.agent.v1.DeleteResponse
+	(*ScrubRequest)(nil),    // 15: codedvolume.agent.v1.ScrubRequest
+	(*ScrubResponse)(nil),   // 16: codedvolume.agent.v1.ScrubResponse
+	(*RepairRequest)(nil),   // 17: codedvolume.agent.v1.RepairRequest
+	(*RepairResponse)(nil),  // 18: codedvolume.agent.v1.RepairResponse
+	(*InspectRequest)(nil),  // 19: codedvolume.agent.v1.InspectRequest
+	(*FenceRequest)(nil),    // 20: codedvolume.agent.v1.FenceRequest
+	(*ClaimRequest)(nil),    // 21: codedvolume.agent.v1.ClaimRequest
+	(*WriteRequest)(nil),    // 22: codedvolume.agent.v1.WriteRequest
+	(*Record)(nil),          // 23: codedvolume.agent.v1.Record
+	(*WriteResponse)(nil),   // 24: codedvolume.agent.v1.WriteResponse
+	(*ReadRequest)(nil),     // 25: codedvolume.agent.v1.ReadRequest
+	(*ReadRange)(nil),       // 26: codedvolume.agent.v1.ReadRange
+	(*ReadResponse)(nil),    // 27: codedvolume.agent.v1.ReadResponse
+	(*HeadersRequest)(nil),  // 28: codedvolume.agent.v1.HeadersRequest
+	(*HeadersResponse)(nil), // 29: codedvolume.agent.v1.HeadersResponse
+	(*ProjectRequest)(nil),  // 30: codedvolume.agent.v1.ProjectRequest
+	(*ProjectResponse)(nil), // 31: codedvolume.agent.v1.ProjectResponse
+	(*EntriesRequest)(nil),  // 32: codedvolume.agent.v1.EntriesRequest
+	(*EntriesResponse)(nil), // 33: codedvolume.agent.v1.EntriesResponse
 }
 var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
-	0,  // 0: codedvolume.agent.v1.ShardReport.space:type_name -> codedvolume.agent.v1.Space
-	5,  // 1: codedvolume.agent.v1.ShardReport.repair:type_name -> codedvolume.agent.v1.RepairReport
-	5,  // 2: codedvolume.agent.v1.ShardReport.earlier_repair:type_name -> codedvolume.agent.v1.RepairReport
-	4,  // 3: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
-	3,  // 4: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	3,  // 5: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	2,  // 6: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	20, // 7: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
-	0,  // 8: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
-	23, // 9: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
-	1,  // 10: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
-	2,  // 11: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	2,  // 12: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	6,  // 13: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
-	8,  // 14: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
-	10, // 15: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
-	12, // 16: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
-	14, // 17: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
-	16, // 18: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
-	17, // 19: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
-	18, // 20: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
-	19, // 21: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
-	22, // 22: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
-	25, // 23: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
-	27, // 24: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
-	7,  // 25: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
-	9,  // 26: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
-	11, // 27: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
-	13, // 28: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
-	15, // 29: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
-	4,  // 30: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
-	4,  // 31: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
-	4,  // 32: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
-	21, // 33: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
-	24, // 34: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
-	26, // 35: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
-	28, // 36: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
-	25, // [25:37] is the sub-list for method output_type
-	13, // [13:25] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	3,  // 0: codedvolume.agent.v1.HeldEntries.covered:type_name -> codedvolume.agent.v1.EntryId
+	4,  // 1: codedvolume.agent.v1.HeldEntries.runs:type_name -> codedvolume.agent.v1.EntryRun
+	0,  // 2: codedvolume.agent.v1.ShardReport.space:type_name -> codedvolume.agent.v1.Space
+	8,  // 3: codedvolume.agent.v1.ShardReport.repair:type_name -> codedvolume.agent.v1.RepairReport
+	8,  // 4: codedvolume.agent.v1.ShardReport.earlier_repair:type_name -> codedvolume.agent.v1.RepairReport
+	5,  // 5: codedvolume.agent.v1.ShardReport.entries:type_name -> codedvolume.agent.v1.HeldEntries
+	7,  // 6: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
+	6,  // 7: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	6,  // 8: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	2,  // 9: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	23, // 10: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
+	3,  // 11: codedvolume.agent.v1.WriteRequest.covered:type_name -> codedvolume.agent.v1.EntryId
+	0,  // 12: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
+	26, // 13: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
+	1,  // 14: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
+	2,  // 15: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	2,  // 16: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	3,  // 17: codedvolume.agent.v1.EntriesRequest.from:type_name -> codedvolume.agent.v1.EntryId
+	3,  // 18: codedvolume.agent.v1.EntriesResponse.covered:type_name -> codedvolume.agent.v1.EntryId
+	9,  // 19: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
+	11, // 20: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
+	13, // 21: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
+	15, // 22: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
+	17, // 23: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
+	19, // 24: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
+	20, // 25: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
+	21, // 26: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
+	22, // 27: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
+	25, // 28: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
+	28, // 29: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
+	30, // 30: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
+	32, // 31: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
+	10, // 32: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
+	12, // 33: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
+	14, // 34: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
+	16, // 35: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
+	18, // 36: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
+	7,  // 37: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
+	7,  // 38: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
+	7,  // 39: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
+	24, // 40: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
+	27, // 41: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
+	29, // 42: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
+	31, // 43: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
+	33, // 44: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
+	32, // [32:45] is the sub-list for method output_type
+	19, // [19:32] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_codedvolume_agent_v1_agent_proto_init() }
@@ -2276,7 +2627,7 @@ func file_codedvolume_agent_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_codedvolume_agent_v1_agent_proto_rawDesc), len(file_codedvolume_agent_v1_agent_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   27,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -31,6 +31,7 @@ const (
 	Agent_Read_FullMethodName    = "/codedvolume.agent.v1.Agent/Read"
 	Agent_Headers_FullMethodName = "/codedvolume.agent.v1.Agent/Headers"
 	Agent_Project_FullMethodName = "/codedvolume.agent.v1.Agent/Project"
+	Agent_Entries_FullMethodName = "/codedvolume.agent.v1.Agent/Entries"
 )
 
 // AgentClient is the client API for Agent service.
@@ -62,7 +63,7 @@ type AgentClient interface {
 	Fence(ctx context.Context, in *FenceRequest, opts ...grpc.CallOption) (*ShardReport, error)
 	// Claim records which disk holds another shard, and stops appends under the present write set.
 	Claim(ctx context.Context, in *ClaimRequest, opts ...grpc.CallOption) (*ShardReport, error)
-	// Write carries an engine's records and roots, which apply in order.
+	// Write carries an engine's records, journal entries and roots, which apply in order.
 	Write(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[WriteRequest, WriteResponse], error)
 	// Read returns blocks of records with their checksums, for each request in turn. An error ends the stream.
 	Read(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ReadRequest, ReadResponse], error)
@@ -70,6 +71,8 @@ type AgentClient interface {
 	Headers(ctx context.Context, in *HeadersRequest, opts ...grpc.CallOption) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
 	Project(ctx context.Context, in *ProjectRequest, opts ...grpc.CallOption) (*ProjectResponse, error)
+	// Entries returns the journal entries that the shard holds, from one on.
+	Entries(ctx context.Context, in *EntriesRequest, opts ...grpc.CallOption) (*EntriesResponse, error)
 }
 
 type agentClient struct {
@@ -206,6 +209,16 @@ func (c *agentClient) Project(ctx context.Context, in *ProjectRequest, opts ...g
 	return out, nil
 }
 
+func (c *agentClient) Entries(ctx context.Context, in *EntriesRequest, opts ...grpc.CallOption) (*EntriesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EntriesResponse)
+	err := c.cc.Invoke(ctx, Agent_Entries_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // AgentServer is the server API for Agent service.
 // All implementations must embed UnimplementedAgentServer
 // for forward compatibility.
@@ -235,7 +248,7 @@ type AgentServer interface {
 	Fence(context.Context, *FenceRequest) (*ShardReport, error)
 	// Claim records which disk holds another shard, and stops appends under the present write set.
 	Claim(context.Context, *ClaimRequest) (*ShardReport, error)
-	// Write carries an engine's records and roots, which apply in order.
+	// Write carries an engine's records, journal entries and roots, which apply in order.
 	Write(grpc.BidiStreamingServer[WriteRequest, WriteResponse]) error
 	// Read returns blocks of records with their checksums, for each request in turn. An error ends the stream.
 	Read(grpc.BidiStreamingServer[ReadRequest, ReadResponse]) error
@@ -243,6 +256,8 @@ type AgentServer interface {
 	Headers(context.Context, *HeadersRequest) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
 	Project(context.Context, *ProjectRequest) (*ProjectResponse, error)
+	// Entries returns the journal entries that the shard holds, from one on.
+	Entries(context.Context, *EntriesRequest) (*EntriesResponse, error)
 	mustEmbedUnimplementedAgentServer()
 }
 
@@ -288,6 +303,9 @@ func (UnimplementedAgentServer) Headers(context.Context, *HeadersRequest) (*Head
 }
 func (UnimplementedAgentServer) Project(context.Context, *ProjectRequest) (*ProjectResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Project not implemented")
+}
+func (UnimplementedAgentServer) Entries(context.Context, *EntriesRequest) (*EntriesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Entries not implemented")
 }
 func (UnimplementedAgentServer) mustEmbedUnimplementedAgentServer() {}
 func (UnimplementedAgentServer) testEmbeddedByValue()               {}
@@ -504,6 +522,24 @@ func _Agent_Project_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Agent_Entries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EntriesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AgentServer).Entries(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Agent_Entries_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AgentServer).Entries(ctx, req.(*EntriesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Agent_ServiceDesc is the grpc.ServiceDesc for Agent service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -550,6 +586,10 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Project",
 			Handler:    _Agent_Project_Handler,
+		},
+		{
+			MethodName: "Entries",
+			Handler:    _Agent_Entries_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

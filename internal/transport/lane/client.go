@@ -120,7 +120,7 @@ func (s *clientStream) awaitStatus() {
 
 // SendMsg returns io.EOF for a broken connection, as gRPC does. RecvMsg gives the cause.
 func (s *clientStream) SendMsg(m any) error {
-	err := s.lane.send(m)
+	err := Send(s.lane, m)
 	if status.Code(err) == codes.Unavailable {
 		return io.EOF
 	} else if err != nil {
@@ -136,7 +136,7 @@ func (s *clientStream) CloseSend() error {
 
 func (s *clientStream) RecvMsg(m any) error {
 	if s.recvErr == nil {
-		if err := s.lane.receive(m); err != nil {
+		if err := Receive(s.lane, m); err != nil {
 			s.recvErr = s.explain(err)
 			s.end(s.recvErr)
 		}

@@ -84,8 +84,9 @@ func broken(err error) error {
 	return status.Errorf(codes.Unavailable, "the connection broke: %v", err)
 }
 
-// send treats the memory of a bulk field as [peer.Bulk] says. Its errors carry a status.
-func (c *conn) send(v any) error {
+// Send writes a message as one frame. It treats the memory of a bulk field as [peer.Bulk] says. Its errors
+// carry a status.
+func Send(c io.Writer, v any) error {
 	m, err := peer.Message(v)
 	if err != nil {
 		return err
@@ -132,8 +133,8 @@ func checkSize(bytes uint64) error {
 	return nil
 }
 
-// receive returns io.EOF only if the sender said that it has no more. Other errors carry a status.
-func (c *conn) receive(v any) error {
+// Receive reads one frame. It returns io.EOF only if the sender said that it has no more. Other errors carry a status.
+func Receive(c io.Reader, v any) error {
 	m, err := peer.Message(v)
 	if err != nil {
 		return err

@@ -123,11 +123,11 @@ type serverStream struct {
 	lane *conn
 }
 
-func (s serverStream) SendMsg(m any) error { return s.lane.send(m) }
+func (s serverStream) SendMsg(m any) error { return Send(s.lane, m) }
 
 // RecvMsg gives out nothing once the stream has ended, although the lane may have buffered more.
 func (s serverStream) RecvMsg(m any) error {
-	err := s.lane.receive(m)
+	err := Receive(s.lane, m)
 	if ended := s.Context().Err(); ended != nil {
 		return status.FromContextError(ended).Err()
 	}

@@ -18,10 +18,10 @@ import (
 // dataField is the number of the bulk field in the three messages that have one.
 const dataField = 15
 
-// codec speaks ordinary protobuf, but spares the bulk field gRPC's own three copies and two allocations.
-type codec struct{}
+// Codec speaks ordinary protobuf, but spares the bulk field gRPC's own three copies and two allocations.
+type Codec struct{}
 
-func (codec) Name() string { return "proto" }
+func (Codec) Name() string { return "proto" }
 
 // Message gives its type to what gRPC passes untyped.
 func Message(v any) (proto.Message, error) {
@@ -51,7 +51,7 @@ func Bulk(m proto.Message) (data *[]byte, givenUp bool) {
 	}
 }
 
-func (codec) Marshal(v any) (mem.BufferSlice, error) {
+func (Codec) Marshal(v any) (mem.BufferSlice, error) {
 	m, err := Message(v)
 	if err != nil {
 		return nil, err
@@ -77,7 +77,7 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.SliceBuffer(head), mem.SliceBuffer(data)}, nil
 }
 
-func (codec) Unmarshal(wire mem.BufferSlice, v any) error {
+func (Codec) Unmarshal(wire mem.BufferSlice, v any) error {
 	m, err := Message(v)
 	if err != nil {
 		return err

@@ -24,7 +24,7 @@ func samples() []proto.Message {
 
 func TestTheCodecWritesOrdinaryProtobuf(t *testing.T) {
 	for i, m := range samples() {
-		wire, err := codec{}.Marshal(m)
+		wire, err := Codec{}.Marshal(m)
 		got := m.ProtoReflect().New().Interface()
 		if err != nil || proto.Unmarshal(wire.Materialize(), got) != nil || !proto.Equal(got, samples()[i]) {
 			t.Errorf("message %d did not come back: %v", i, err)
@@ -46,7 +46,7 @@ func FuzzTheCodecReadsWhatProtobufDoes(f *testing.F) {
 	f.Fuzz(func(t *testing.T, which uint8, cut uint16, wire []byte) {
 		kind := kinds[int(which)%len(kinds)].ProtoReflect()
 		got, want, at := kind.New().Interface(), kind.New().Interface(), min(int(cut), len(wire))
-		err := codec{}.Unmarshal(mem.BufferSlice{mem.SliceBuffer(wire[:at]), mem.SliceBuffer(wire[at:])}, got)
+		err := Codec{}.Unmarshal(mem.BufferSlice{mem.SliceBuffer(wire[:at]), mem.SliceBuffer(wire[at:])}, got)
 		if wantErr := proto.Unmarshal(wire, want); (err == nil) != (wantErr == nil) || err == nil && !proto.Equal(got, want) {
 			t.Fatalf("got %v, %v, want %v, %v", got, err, want, wantErr)
 		}

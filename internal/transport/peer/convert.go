@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -11,13 +12,15 @@ import (
 // Report decodes a shard's report.
 func Report(m *agentpb.ShardReport) (*quorum.Report, error) {
 	state, err := format.DecodeState(m.GetState())
-	if err != nil {
+	entries := heldEntries(m.GetEntries())
+	if err := cmp.Or(err, entries.Check()); err != nil {
 		return nil, fmt.Errorf("an agent's report: %w", err)
 	}
 	return &quorum.Report{
 		State:    state,
 		Open:     format.Mark{Synced: max(m.GetOpenLength(), format.FirstRecordOffset), Acked: m.GetOpenAcked()},
-		Lacking:  m.GetMissingBytes() > 0 || m.GetDamagedSegments() > 0,
+		Lacking:  m.GetMissingBytes() > 0 || m.GetDamagedSegments() > 0 || state.JournalLost,
+		Entries:  entries,
 		Attached: m.GetAttached(), InStep: m.GetInStep(), KnownFormat: format.Announced(m.GetKnownFormat()),
 	}, nil
 }

@@ -31,6 +31,7 @@ var rights = map[string][]Role{
 	agentService + "Read":    {RoleEngine, RoleReader},
 	agentService + "Headers": {RoleEngine, RoleAgent, RoleReader},
 	agentService + "Project": {RoleEngine, RoleAgent},
+	agentService + "Entries": {RoleEngine, RoleAgent},
 	agentService + "Claim":   {RoleAgent},
 }
 

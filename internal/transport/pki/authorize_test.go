@@ -137,8 +137,8 @@ func TestEachRoleHasItsRights(t *testing.T) {
 	}{
 		{admin, theirs[:], strings.Join(methods(), " ")},
 		{manager, theirs[:], "Create Delete Inspect Repair Scrub Status"},
-		{agent, theirs[:], "Claim Headers Inspect Project"},
-		{engine, mine[:], "Fence Headers Inspect Project Read Repair Write"},
+		{agent, theirs[:], "Claim Entries Headers Inspect Project"},
+		{engine, mine[:], "Entries Fence Headers Inspect Project Read Repair Write"},
 		{engine, theirs[:], ""},
 		{engine, mine[:1], ""},
 		{engine, nil, ""},

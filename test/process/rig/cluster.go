@@ -63,11 +63,11 @@ func NewCluster(t T, binary string, code msrcode.Params) *Cluster {
 }
 
 // Create starts the agents and creates the volume.
-func (c *Cluster) Create(sizeBytes int64) *Cluster {
+func (c *Cluster) Create(sizeBytes int64, flags ...string) *Cluster {
 	c.t.Helper()
 	c.StartAgents()
-	c.Command("create", "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
-		"--size", strconv.FormatInt(sizeBytes, 10), VolumeName).Succeed()
+	c.Command("create", append(flags, "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
+		"--size", strconv.FormatInt(sizeBytes, 10), VolumeName)...).Succeed()
 	return c
 }
 

@@ -1,12 +1,9 @@
 package main
 
-import (
-	"slices"
-	"testing"
-)
+import "testing"
 
 func TestBugsMatchTheSource(t *testing.T) {
-	for _, b := range slices.Concat(bugs, managerBugs) {
+	for _, b := range allBugs {
 		if _, err := b.writeOverlay("../../..", t.TempDir()); err != nil {
 			t.Errorf("%s: %v", b.name, err)
 		}

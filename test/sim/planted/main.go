@@ -1,9 +1,10 @@
 // Planted shows that the simulator has teeth. It builds it against copies of the product that each have
-// one bug, runs seeds until a few have failed, and fails if a bug goes unnoticed. Run it from the module's top.
+// one bug, runs its scenario or else seeds until a few have failed, and fails if a bug goes unnoticed. Run it from the module's top.
 package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -12,7 +13,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -29,7 +29,7 @@ func main() {
 
 func run(seeds int, only string) (missed error) {
 	planted := false
-	for _, b := range slices.Concat(bugs, managerBugs) {
+	for _, b := range allBugs {
 		if !strings.Contains(b.name, only) {
 			continue
 		}
@@ -38,9 +38,9 @@ func run(seeds int, only string) (missed error) {
 			return fmt.Errorf("%s: %w", b.name, err)
 		}
 		planted = true
-		fmt.Printf("%d of the first %s seeds catch %s\n", len(failures), ran, b.name)
+		fmt.Printf("%d %s catch %s\n", len(failures), ran, b.name)
 		if len(failures) == 0 {
-			missed = errors.Join(missed, fmt.Errorf("no seed catches %s", b.name))
+			missed = errors.Join(missed, fmt.Errorf("nothing catches %s", b.name))
 		} else {
 			fmt.Printf("     %.150s\n", failures[0])
 		}
@@ -56,24 +56,27 @@ var (
 	summaryLine = regexp.MustCompile(`\d+ of (\d+) seeds failed`)
 )
 
-// hunt returns the first line of each seed's failure, and the count of seeds as it was printed.
-func (b bug) hunt(seeds int) (failures [][]byte, ran []byte, err error) {
+// hunt returns the first line of each seed's failure, and says which seeds were run.
+func (b bug) hunt(seeds int) (failures [][]byte, ran string, err error) {
 	dir, err := os.MkdirTemp("", "planted")
 	if err != nil {
-		return nil, nil, err
+		return nil, "", err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	overlay, err := b.writeOverlay(".", dir)
 	if err != nil {
-		return nil, nil, err
+		return nil, "", err
 	}
 	out, err := exec.Command("go", "test", "-overlay", overlay, "-vet=off", "./test/sim",
-		"-v", "-timeout=0", "-run=^TestSeeds$", "-failures=3", "-seeds", strconv.Itoa(seeds)).CombinedOutput()
+		"-v", "-timeout=0", "-run=^"+cmp.Or(b.test, "TestSeeds")+"$", "-failures=3", "-seeds", strconv.Itoa(seeds)).CombinedOutput()
+	if b.test != "" && bytes.Contains(out, []byte("=== RUN   "+b.test)) {
+		return failureLine.FindAll(out, -1), "seeds of " + b.test, nil
+	}
 	summary := summaryLine.FindSubmatch(out)
 	if summary == nil {
-		return nil, nil, errors.Join(fmt.Errorf("the seeds did not run to their end:\n%s", out), err)
+		return nil, "", errors.Join(fmt.Errorf("the seeds did not run to their end:\n%s", out), err)
 	}
-	return failureLine.FindAll(out, -1), summary[1], nil
+	return failureLine.FindAll(out, -1), fmt.Sprintf("of the first %s seeds", summary[1]), nil
 }
 
 // writeOverlay puts in dir the changed copy of a module's file, and the list that go build takes.

@@ -1,0 +1,55 @@
+// Package hedge rations hedges: requests that ask other agents for what a late one has yet to do. A hedge
+// gets round one slow agent. When all are slow it only adds load, so those that prove needless are limited.
+package hedge
+
+import "time"
+
+const (
+	// overdue is how long a request waits before it is hedged whatever the budget.
+	overdue = 500 * time.Millisecond
+
+	// A budget earns a unit for every share that are used, and saves up to burst of them. After amnesty with
+	// no hedge it allows one, so that a caller whom a slow agent holds back can find its way round that.
+	share   = 50
+	burst   = 16
+	amnesty = 10 * time.Second
+)
+
+// Budget counts traffic in some unit. The zero value is full. It is not safe for concurrent use.
+type Budget struct {
+	// owed is how many units of ordinary traffic would pay for the hedges so far.
+	owed      int64
+	lastHedge time.Time
+}
+
+// Earn counts ordinary traffic.
+func (b *Budget) Earn(units int64) { b.owed = max(b.owed-units, 0) }
+
+// Hedge is one that was allowed.
+type Hedge struct {
+	units  int64
+	sent   time.Time
+	waited time.Duration
+}
+
+// Spend reports whether a request that has waited so long may have a hedge of so many units, and counts it if so.
+func (b *Budget) Spend(now time.Time, waited time.Duration, units int64) (Hedge, bool) {
+	if now.Sub(b.lastHedge) >= amnesty {
+		b.owed = min(b.owed, (burst-1)*share)
+	}
+	if b.owed >= burst*share && waited < overdue {
+		return Hedge{}, false
+	}
+	b.owed, b.lastHedge = b.owed+units*share, now
+	return Hedge{units, now, waited}, true
+}
+
+// Won reports that a hedge has been answered before the request that it was for, and returns whether that
+// shows the late agent to be slower than the others. It does if the hedge took less time than the request
+// had waited for it. Such a hedge costs the budget nothing.
+func (b *Budget) Won(now time.Time, h Hedge) (needed bool) {
+	if needed = now.Sub(h.sent) < h.waited; needed {
+		b.Earn(h.units * share)
+	}
+	return needed
+}
