@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/nonblock"
 )
 
 const (
@@ -76,7 +77,7 @@ func (p *pump) run() {
 	var failure error
 	// The poller reports an error of its own once the filesystem is gone.
 	_ = p.conn.Read(func(fd uintptr) bool {
-		failure = p.drain(int(fd))
+		failure = p.drain(fd)
 		return !errors.Is(failure, unix.EAGAIN)
 	})
 	if !errors.Is(failure, unix.EAGAIN) && !errors.Is(failure, unix.ENODEV) {
@@ -88,11 +89,11 @@ func (p *pump) run() {
 }
 
 // drain hands out requests until a read fails.
-func (p *pump) drain(fd int) error {
+func (p *pump) drain(fd uintptr) error {
 	for {
 		var r request
-		n, err := unix.Readv(fd, [][]byte{r.headBytes(), p.spare})
-		if errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT) {
+		n, err := nonblock.Read(fd, r.headBytes(), p.spare)
+		if errors.Is(err, unix.ENOENT) {
 			continue
 		} else if err != nil {
 			return err
@@ -137,7 +138,7 @@ func (p *pump) answer(r *request, reply []byte) {
 	}
 	var err error
 	_ = p.conn.Control(func(fd uintptr) { // The file outlives the workers.
-		_, err = unix.Writev(int(fd), [][]byte{reply[:min(n, len(reply))], data[:max(n-len(reply), 0)]})
+		_, err = nonblock.Write(fd, reply[:min(n, len(reply))], data[:max(n-len(reply), 0)])
 	})
 	// These two mean that the kernel no longer waits.
 	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/codedvolume/codedvolume/internal/transport/buffers"
+	"github.com/codedvolume/codedvolume/internal/transport/nonblock"
 )
 
 const (
@@ -26,6 +27,7 @@ type socket struct {
 }
 
 func newSocket(raw net.Conn) *socket {
+	raw = nonblock.Conn(raw)
 	return &socket{Conn: raw, reader: bufio.NewReaderSize(raw, readBufferBytes)}
 }
 
