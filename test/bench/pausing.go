@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
 
@@ -71,6 +72,10 @@ func (b *bench) fioWhilePausing(c *rig.Cluster, e rig.Engine, w workload, sizeBy
 	}
 	before := c.PayloadBytes()
 	r = b.fioAtOnce(t, w, b.timed(w, sizeBytes), false)
+	if resume(); w.writes {
+		// The last record is sent after its flushes have returned, and belongs to this run.
+		time.Sleep(writeset.WritebackDelay + time.Second/2)
+	}
 	return r, c.PayloadBytes() - before
 }
 
