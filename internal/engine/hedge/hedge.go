@@ -25,31 +25,17 @@ type Budget struct {
 // Earn counts ordinary traffic.
 func (b *Budget) Earn(units int64) { b.owed = max(b.owed-units, 0) }
 
-// Hedge is one that was allowed.
-type Hedge struct {
-	units  int64
-	sent   time.Time
-	waited time.Duration
-}
-
 // Spend reports whether a request that has waited so long may have a hedge of so many units, and counts it if so.
-func (b *Budget) Spend(now time.Time, waited time.Duration, units int64) (Hedge, bool) {
+func (b *Budget) Spend(now time.Time, waited time.Duration, units int64) bool {
 	if now.Sub(b.lastHedge) >= amnesty {
 		b.owed = min(b.owed, (burst-1)*share)
 	}
 	if b.owed >= burst*share && waited < overdue {
-		return Hedge{}, false
+		return false
 	}
 	b.owed, b.lastHedge = b.owed+units*share, now
-	return Hedge{units, now, waited}, true
+	return true
 }
 
-// Won reports that a hedge has been answered before the request that it was for, and returns whether that
-// shows the late agent to be slower than the others. It does if the hedge took less time than the request
-// had waited for it. Such a hedge costs the budget nothing.
-func (b *Budget) Won(now time.Time, h Hedge) (needed bool) {
-	if needed = now.Sub(h.sent) < h.waited; needed {
-		b.Earn(h.units * share)
-	}
-	return needed
-}
+// Refund takes back a hedge that has proved to be needed.
+func (b *Budget) Refund(units int64) { b.Earn(units * share) }

@@ -13,11 +13,8 @@ func TestNeedlessHedgesStayASmallShareOfTheTraffic(t *testing.T) {
 	for range 10000 {
 		now = now.Add(time.Millisecond)
 		b.Earn(1)
-		if h, ok := b.Spend(now, waited, 4); ok {
+		if b.Spend(now, waited, 4) {
 			hedged += 4
-			if b.Won(now.Add(2*waited), h) {
-				t.Fatal("a hedge that was as slow as its request counts as needed")
-			}
 		}
 	}
 	if hedged < 100 || hedged > 250 {
@@ -29,9 +26,10 @@ func TestNeededHedgesAreFree(t *testing.T) {
 	var b Budget
 	now := time.Unix(1000, 0)
 	for i := range 100 {
-		if h, ok := b.Spend(now, waited, 1024); !ok || !b.Won(now.Add(time.Millisecond), h) {
-			t.Fatalf("hedge %d was refused, or did not count as needed", i)
+		if !b.Spend(now, waited, 1024) {
+			t.Fatalf("hedge %d was refused", i)
 		}
+		b.Refund(1024)
 	}
 }
 
@@ -43,7 +41,7 @@ func TestAnEmptyBudgetStillGetsRoundAnAgent(t *testing.T) {
 	}{{0, waited, false}, {0, overdue, true}, {amnesty, waited, true}} {
 		var b Budget
 		b.Spend(now, waited, 1<<20)
-		if _, ok := b.Spend(now.Add(c.later), c.waited, 1); ok != c.allowed {
+		if ok := b.Spend(now.Add(c.later), c.waited, 1); ok != c.allowed {
 			t.Errorf("%+v: allowed is %t", c, ok)
 		}
 	}

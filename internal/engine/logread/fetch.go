@@ -52,6 +52,8 @@ type fetch struct {
 	shard         int
 	first, blocks uint32
 	waiter        *waiter
+	// delivered is set once the fetcher is done with it.
+	delivered atomic.Bool
 
 	// These belong to the fetcher until it delivers the fetch.
 	outcome outcome
@@ -112,17 +114,10 @@ func (f *fetcher) shunAsSlow(now time.Time) {
 	f.shunUntil = now.Add(f.shunned)
 }
 
-// answered adds a call's time to the average, in which it counts for a sixteenth. An agent that answers just
-// after the hedge that beat it was no slower than the others, and is shunned no longer.
-func (f *fetcher) answered(started, now time.Time) {
-	took := int64(now.Sub(started))
-	average := cmp.Or(f.latency.Load(), took)
-	f.latency.Store(average + (took-average)/16)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if since := f.shunUntil.Add(-f.shunned); started.Before(since) && now.Sub(since) < leastHedgeDelay/4 {
-		f.shunUntil, f.shunned = now, f.shunned/2
-	}
+// timed adds a call's time to the average, in which it counts for a sixteenth.
+func (f *fetcher) timed(took time.Duration) {
+	average := cmp.Or(f.latency.Load(), int64(took))
+	f.latency.Store(average + (int64(took)-average)/16)
 }
 
 // state returns the shard's source, and whether reads should try the others first.
@@ -168,6 +163,7 @@ func (f *fetcher) work() {
 			f.send(c)
 		}
 		for _, item := range c.batch {
+			item.delivered.Store(true)
 			item.waiter.deliver(item)
 		}
 	}
@@ -191,7 +187,9 @@ func (f *fetcher) take(last call) call {
 	next, taken := call{source: f.source}, 0
 	for ; taken < len(f.queue) && len(next.batch) < peer.MaxReadRanges && next.blocks*format.BlockBytes < batchBytes; taken++ {
 		item := f.queue[taken]
-		if f.queuedBlocks -= item.blocks; !item.waiter.abandoned.Load() {
+		if f.queuedBlocks -= item.blocks; item.waiter.abandoned.Load() {
+			item.delivered.Store(true)
+		} else {
 			next.batch, next.blocks = append(next.batch, item), next.blocks+item.blocks
 		}
 	}
@@ -231,7 +229,7 @@ func (f *fetcher) send(c call) {
 	if err != nil || len(response.GetOutcomes()) != len(batch) {
 		return
 	}
-	f.answered(started, time.Now())
+	f.timed(time.Since(started))
 	answer := &answer{sums: response.GetChecksums(), rest: response.GetData(), buffer: response.GetData()}
 	for i, item := range batch {
 		switch response.GetOutcomes()[i] {

@@ -14,6 +14,7 @@ import (
 const (
 	hedgeFactor     = 8
 	leastHedgeDelay = 20 * time.Millisecond
+	winningMargin   = 10 * time.Millisecond
 )
 
 // hedgeBudget counts blocks.
@@ -39,7 +40,7 @@ func (r *Reader) hedgeDelay() time.Duration {
 
 // hedgeAll starts a second way to each piece that still waits, where the other shards can give it.
 func (g *reading) hedgeAll(waited time.Duration) {
-	suspects := g.suspects()
+	suspects, slow := g.suspects(), g.lately()
 	for _, s := range g.stripes {
 		if s.ended || s.hedges != nil || s.hedge != nil {
 			continue
@@ -49,34 +50,52 @@ func (g *reading) hedgeAll(waited time.Duration) {
 			continue
 		}
 		// Going round a shard that is known to be slow is no gamble.
-		if needs := h.needs(g.code); s.late()&^suspects == 0 || g.afford(h, needs, waited) {
+		if needs := h.needs(g.code); s.late()&^slow == 0 || g.afford(h, needs, waited) {
 			s.hedge, g.stripes = h, append(g.stripes, h)
 			g.submit(h, needs)
 		}
 	}
 }
 
-func (g *reading) afford(h *stripe, needs []*fetch, waited time.Duration) (allowed bool) {
-	var blocks int64
-	for _, f := range needs {
-		blocks += int64(f.blocks)
-	}
-	g.budget.Lock()
-	defer g.budget.Unlock()
-	h.spent, allowed = g.budget.Spend(time.Now(), waited, blocks)
-	return allowed
-}
-
-// account tells the budget which stripe is about to fill its piece. Reads go round the agents that a hedge
-// has shown to be slow.
-func (g *reading) account(s *stripe) {
-	g.budget.Lock()
-	defer g.budget.Unlock()
-	if s.hedges == nil {
-		g.budget.Earn(int64(format.Blocks(uint32(len(s.Into)))))
-	} else if now := time.Now(); g.budget.Won(now, s.spent) {
-		for _, shard := range s.hedges.late().List() {
-			g.fetchers[shard].shunAsSlow(now)
+// lately returns the shards that reads go round, or have lately had to.
+func (r *Reader) lately() (shards format.ShardSet) {
+	before := time.Now().Add(-mostShun)
+	for shard, f := range r.fetchers {
+		if _, suspect := f.state(before); suspect {
+			shards = shards.With(shard)
 		}
 	}
+	return shards
+}
+
+func (g *reading) afford(h *stripe, needs []*fetch, waited time.Duration) bool {
+	for _, f := range needs {
+		h.spent += int64(f.blocks)
+	}
+	g.budget.Lock()
+	defer g.budget.Unlock()
+	return g.budget.Spend(time.Now(), waited, h.spent)
+}
+
+// account notes which stripe is about to fill its piece. A hedge can win by luck, when all agents were held
+// up and go on together. It was needed only if the fetches that it beat are still missing a moment later.
+func (g *reading) account(s *stripe) {
+	if s.hedges == nil {
+		g.budget.Lock()
+		defer g.budget.Unlock()
+		g.budget.Earn(int64(format.Blocks(uint32(len(s.Into)))))
+		return
+	}
+	r, beaten, spent := g.Reader, s.hedges.waiting, s.spent
+	time.AfterFunc(winningMargin, func() {
+		if beaten = slices.DeleteFunc(beaten, func(f *fetch) bool { return f.delivered.Load() }); len(beaten) == 0 {
+			return
+		}
+		for _, f := range beaten {
+			r.fetchers[f.shard].shunAsSlow(time.Now())
+		}
+		r.budget.Lock()
+		defer r.budget.Unlock()
+		r.budget.Refund(spent)
+	})
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/engine/hedge"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -26,7 +25,7 @@ type stripe struct {
 	// hedge, unless nil, is a second stripe for the same piece, whose hedges points back at this one.
 	hedge, hedges *stripe
 	// spent is what a hedge has cost the budget.
-	spent hedge.Hedge
+	spent int64
 }
 
 // late returns the shards that the stripe waits for.

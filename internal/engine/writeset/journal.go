@@ -158,7 +158,7 @@ func (m *Machine) hedge(now time.Time) Action {
 		return nil
 	}
 	// One hedge moves a straggler down the order, so even those that are needed are few, and none is refunded.
-	if _, allowed := m.journal.budget.Spend(now, now.Sub(e.sent), int64(needed-e.holders.Len())); allowed {
+	if m.journal.budget.Spend(now, now.Sub(e.sent), int64(needed-e.holders.Len())) {
 		return m.spread(now, e, needed-e.holders.Len())
 	}
 	e.hedgeAt = now.Add(now.Sub(e.sent))
