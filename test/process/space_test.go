@@ -3,6 +3,7 @@ package process
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -85,6 +86,14 @@ func volumeOnSmallDisks(t *testing.T) (c *rig.Cluster, disks []string) {
 	return c.Create(gib), disks
 }
 
+// awaitFullDisk waits until one of those disks is about to go into its reserve.
+func awaitFullDisk(t *testing.T, c *rig.Cluster) {
+	t.Helper()
+	rig.Await(t, rig.Patience, "the disks to fill", func() bool {
+		return slices.ContainsFunc(c.Dirs, func(dir string) bool { return rig.AllocatedBytes(t, dir) >= 47*mib })
+	})
+}
+
 func TestWritesGoOnPastAMemberWhoseDiskIsFull(t *testing.T) {
 	t.Parallel()
 	const full, size = 3, 800 * mib
@@ -113,13 +122,45 @@ func TestFullDisksStillReadAndDiscard(t *testing.T) {
 	e, old := filledVolume(t, c, first)
 	m := newModel(t, e.Device, all)
 	written := background(func() error { return m.writeAndFlush(first, all-first) })
-	rig.Await(t, rig.Patience, "the disks to fill", func() bool { return rig.AllocatedBytes(t, c.Dirs[0]) >= 47*mib })
+	awaitFullDisk(t, c)
 	expectWaiting(t, written, 5*time.Second)
 
 	old.verify()
 	old.discard(0, first)
 	rig.Must(t, await(t, written))
 	m.verify()
+}
+
+// A deletion is a write too, and some of the blocks that it writes are new.
+func TestDeletingAFileFreesFullDisks(t *testing.T) {
+	t.Parallel()
+	for _, fsType := range []string{"ext4", "xfs"} {
+		for _, mode := range []string{"oflag=direct", "oflag=dsync"} {
+			t.Run(fsType+" "+mode, func(t *testing.T) {
+				t.Parallel()
+				c, _ := volumeOnSmallDisks(t)
+				e := c.Attach()
+				rig.Run(t, "mkfs."+fsType, "-q", e.Device)
+				dir, unmount := rig.Mount(t, e.Device, fsType, "discard")
+				t.Cleanup(e.Kill) // After a failure, the mount would wait for room.
+				write := func(name, mebibytes string) *rig.Process {
+					return rig.Start(t, nil, "dd", "if=/dev/urandom", "of="+filepath.Join(dir, name), "bs=1M", "count="+mebibytes, mode)
+				}
+				write("old", "160").Succeed()
+				writing := write("new", "150")
+				awaitFullDisk(t, c)
+				time.Sleep(5 * time.Second)
+				if writing.Exited() {
+					t.Fatalf("the writer did not wait: %s", writing.Stderr())
+				}
+
+				rig.Start(t, nil, "sh", "-c", `rm "$0/old" && sync "$0"`, dir)
+				rig.Await(t, rig.Patience, "the writer to get the room", writing.Exited)
+				writing.Succeed()
+				unmount()
+			})
+		}
+	}
 }
 
 func TestADiskThatAnotherProgramFills(t *testing.T) {

@@ -54,6 +54,7 @@ type Volume struct {
 	writeSet *writeset.Machine
 	agents   agents
 	throttle throttle
+	trickle  trickle
 	// alarm, unless zero, is when the writer next wakes unasked.
 	alarm time.Time
 }

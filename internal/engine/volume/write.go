@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
 	"github.com/codedvolume/codedvolume/internal/engine/writeset"
@@ -41,14 +42,15 @@ func (v *Volume) put(r *record, by author, start uint64, p []byte) int {
 }
 
 // admits reports whether a user may write some blocks now. While space is low, blocks may still be
-// overwritten, so that a filesystem can commit the deletions that will free it. The caller holds mu.
+// overwritten and a few added, so that a filesystem can commit the deletions that will free it. The agents'
+// heartbeats have a write that waits ask again. The caller holds mu.
 func (v *Volume) admits(from, to uint64) (bool, error) {
 	switch space, _ := v.writeSet.Space(); {
 	case v.throttle.holds() || space == writeset.Exhausted:
 		return false, nil
 	case space == writeset.Low:
 		mapped, err := v.index.Mapped(from, to)
-		return err == nil && mapped == to-from, err
+		return err == nil && (mapped == to-from || v.trickle.admit(time.Now(), int64(to-from-mapped)*format.BlockBytes)), err
 	default:
 		return true, nil
 	}
