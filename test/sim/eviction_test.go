@@ -90,3 +90,30 @@ func TestAReplacementThatIsReplacedDoesNotTakeTheShardBack(t *testing.T) {
 		e.followPlacement()
 	})
 }
+
+// The older disk was whole without a record that was never acknowledged, and only it still knows that.
+func TestAMoveKeepsWhatTheOlderDiskKnewOfTheLogsEnd(t *testing.T) {
+	const moved = 5
+	play(t, func(w *world, e *engine) {
+		e.sendOnlyTo(4)
+		w.sleep(aWhile) // The agents that were cut off notice that the engine has gone.
+		w.replaceDisks(moved)
+		w.startRepair(moved, 0)
+		w.awaitShard(moved)
+		w.startRepair(4, 0)
+		w.awaitWhole()
+
+		old, spare := w.shard(moved), w.addNode()
+		w.eventually("a spare agent starts", spare.up)
+		w.manager.moveByHand(moved, spare)
+		request := agent.RepairRequest{Volume: w.volume, Shard: moved, Agents: w.manager.addresses(), Source: old.name}
+		err := w.call(aWhile, func(ctx context.Context) error { return w.probe(spare).Repair(ctx, request) })
+		w.need(err == nil, "order the copy: %v", err)
+		w.takeAway(moved)
+		w.replaceDisks(0, 1)
+		w.bringBack(moved)
+		err = w.call(aWhile, func(ctx context.Context) error { return w.probe(spare).Repair(ctx, request) })
+		w.need(err == nil, "order the copy again: %v", err)
+		w.awaitShard(moved)
+	})
+}

@@ -195,15 +195,23 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 
 // bound returns how much of the open segment can have been acknowledged, or zero. Once that has an end,
 // the shard's older disk is a witness too, and it may be the only one that never had the last record.
+// It may also have learnt a bound from witnesses that have since been given that record.
 func (p *pass) bound(ctx context.Context, view quorum.View) uint32 {
 	tail := view.Tail()
 	if tail.Bound == 0 {
 		return 0
 	}
-	if old := p.olderDisk(ctx); old != nil && old.State.Witness && old.State.Root.Version == view.Root.Version && old.Open.Synced >= tail.Acked {
-		return min(tail.Bound, old.Open.Synced)
+	bound, old := tail.Bound, p.olderDisk(ctx)
+	if old == nil || old.State.Root.Version != view.Root.Version {
+		return bound
 	}
-	return tail.Bound
+	if old.State.Witness && old.Open.Synced >= tail.Acked {
+		bound = min(bound, old.Open.Synced)
+	}
+	if old.State.AckBound >= tail.Acked {
+		bound = min(bound, old.State.AckBound)
+	}
+	return bound
 }
 
 // olderDisk returns the report of the shard's older copy, or nil if there is none in reach.
