@@ -251,7 +251,7 @@ func (w *world) wipeDisk(n *node, d time.Duration) {
 func (w *world) wipe(n *node) {
 	w.logf("wiping %s", n.name)
 	n.disk.wipe()
-	n.restored, n.leastEpoch = false, w.history.attached
+	n.restored, n.leastEpoch = false, w.history.heard()
 }
 
 // restoreDisk takes a copy, lets the volume run on, and puts the copy back.

@@ -85,7 +85,12 @@ func (w *world) readFromAnyK() {
 	}
 	w.sleep(100 * time.Millisecond)
 	e := w.startEngine()
-	w.await("k shards give back the volume", func() bool { return e.volume != nil && e.readAll() })
+	w.await("k shards give back the volume", func() bool {
+		if e.dead() {
+			e = w.startEngine() // It took the epoch of an engine that these shards never heard of.
+		}
+		return e.volume != nil && e.readAll()
+	})
 	for _, s := range w.snapshots {
 		w.await("k shards give back a snapshot", func() bool { return w.readSnapshot(s, time.Minute) })
 	}

@@ -75,8 +75,8 @@ type history struct {
 	// attached is the newest epoch whose Attach has returned, and sizeBytes the largest size promised.
 	attached  uint64
 	sizeBytes int64
-	// unheard holds the epochs that a later attach can miss: where k ≤ r, those that never had a write set.
-	// The later engine may then decide otherwise about writes that were never flushed.
+	// unheard says, of each epoch that has attached, whether a later attach can miss it: where k ≤ r, one that
+	// never had a write set. The later engine may then decide otherwise about writes that were never flushed.
 	unheard map[uint64]bool
 }
 
@@ -86,6 +86,16 @@ func newHistory(blocks int, sizeBytes int64) history {
 		h.blocks[i] = blockHistory{[]*write{{done: true, flushed: true}}, map[uint64]content{}, h.unheard}
 	}
 	return h
+}
+
+// heard returns the newest epoch that has attached and that no later attach or repair can miss.
+func (h *history) heard() (newest uint64) {
+	for epoch, unheard := range h.unheard {
+		if !unheard {
+			newest = max(newest, epoch)
+		}
+	}
+	return newest
 }
 
 // begin notes a write that is about to be made.

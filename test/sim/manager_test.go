@@ -195,7 +195,7 @@ func (m *manager) store(record *policy.Volume) {
 	for shard, name := range record.CurrentNodes() {
 		n := m.node(name)
 		if n.shard == noShardYet {
-			n.shard, n.leastEpoch = shard, m.history.attached
+			n.shard, n.leastEpoch = shard, m.history.heard()
 		}
 		m.placed = append(m.placed, n)
 	}

@@ -28,7 +28,7 @@ type node struct {
 	pausingUntil time.Time
 	// restored is set from when the disk is put back from an old copy until it has caught up.
 	restored bool
-	// leastEpoch is the newest epoch that had attached when the disk was last blank.
+	// leastEpoch is the newest epoch that every k shards knew of when the disk was last blank.
 	leastEpoch uint64
 }
 
