@@ -81,16 +81,19 @@ func (v View) lastEntry() format.EntryID {
 	return last
 }
 
-// CoveredEntry returns the last entry that any shard knows the log to cover.
-func (v View) CoveredEntry() format.EntryID {
-	covered := v.Root.Journal.Covered
+// ReleasedEntry returns the last entry that any shard has been told to free. That holds whichever root a
+// recovery chooses.
+func (v View) ReleasedEntry() (released format.EntryID) {
 	for _, r := range v.Reports {
 		if r != nil {
-			covered = covered.Max(r.Entries.Covered)
+			released = released.Max(r.Entries.Covered)
 		}
 	}
-	return covered
+	return released
 }
+
+// CoveredEntry returns the last entry that the log of the newest root is known to cover.
+func (v View) CoveredEntry() format.EntryID { return v.Root.Journal.Covered.Max(v.ReleasedEntry()) }
 
 // Holders returns the shards whose answers list an entry.
 func (v View) Holders(id format.EntryID) (shards format.ShardSet) {

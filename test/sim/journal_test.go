@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -362,5 +363,25 @@ func TestADiskFromBeforeTheJournalDoesNotTakeTheFormatBack(t *testing.T) {
 		w.sleep(time.Second)
 		next := w.attach()
 		w.need(next.volume.Status().Format == format.V2, "the volume has gone back to version 1")
+	})
+}
+
+// The root still names the entries, and only the shards know that a record has covered them since.
+func TestAReplacementRemembersWhichEntriesAreCovered(t *testing.T) {
+	playJournal(t, func(w *world, e *engine) {
+		e.journal(0)
+		e.grow(aWhile)
+		named := w.durableState(0).Root.Journal
+		w.need(named.Last != named.Covered, "the root names no live entry")
+		w.sleep(writeset.WritebackDelay + 100*time.Millisecond)
+		e.kill()
+		for shard := range w.volume.Shards() {
+			w.replaceDisks(shard)
+			w.startRepair(shard, 0)
+			w.awaitShard(shard)
+			w.takeAway(shard)
+			w.bringBack(shard)
+		}
+		w.need(w.notWhole() == 0, "the shards miss an entry that is covered")
 	})
 }

@@ -88,6 +88,19 @@ func (f *File) Release(covered format.EntryID) {
 	}
 }
 
+// ReleaseDurably is Release, and stores what is covered. A shard that never had those entries then has
+// lasting proof that it need not.
+func (f *File) ReleaseDurably(covered format.EntryID) error {
+	f.Release(covered)
+	if err := f.Ensure(); err != nil {
+		return err
+	}
+	if err := f.open(vfs.Write); err != nil {
+		return err
+	}
+	return f.relabel(f.pages())
+}
+
 func (f *File) mark(p place, used bool) {
 	for page := range p.pages {
 		f.used[p.first+page] = used

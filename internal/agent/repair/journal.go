@@ -40,7 +40,7 @@ func (p *pass) mendJournal(ctx context.Context) (copied bool, err error) {
 	if err := p.copyEntries(ctx, view, p.lacking(ids)); err != nil {
 		return false, err
 	}
-	return false, p.shard.TookOverJournal(ctx, view.Root.Version, ids)
+	return false, p.shard.TookOverJournal(ctx, view.Root.Version, view.ReleasedEntry(), ids)
 }
 
 func (p *pass) lacking(ids []format.EntryID) []format.EntryID {

@@ -82,8 +82,11 @@ func (s *Shard) ReadEntries(ctx context.Context, from format.EntryID, bytes int)
 }
 
 // TookOverJournal records that the shard holds every entry that may have been acknowledged under a root.
-// Those are listed.
-func (s *Shard) TookOverJournal(ctx context.Context, root format.RootVersion, entries []format.EntryID) error {
+// Those are listed, apart from the ones up to covered.
+func (s *Shard) TookOverJournal(ctx context.Context, root format.RootVersion, covered format.EntryID, entries []format.EntryID) error {
+	if err := s.useJournal(ctx, func() error { return s.journal.ReleaseDurably(covered) }); err != nil {
+		return err
+	}
 	return s.update(ctx, func(state *format.State) error {
 		if state.Root.Version != root || !state.JournalLost {
 			return errUnchanged
