@@ -6,6 +6,7 @@ import (
 	"net"
 	"slices"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
@@ -61,9 +62,9 @@ func TestReadsOutliveTheirStreamAndHearOfAFence(t *testing.T) {
 	conn, err := peer.GRPC(grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDefaultCallOptions(grpc.WaitForReady(true)))(address)
 	must(t, err)
 	defer func() { must(t, conn.Close()) }()
-	reader := peer.NewReader(t.Context(), agentpb.NewAgentClient(conn))
+	reader := peer.NewReader(t.Context(), agentpb.NewAgentClient(conn), time.Minute)
 	read := func() error {
-		m, err := reader.Read(t.Context(), readRequest(blockOf(span, 0)))
+		m, err := readAndWait(reader, readRequest(blockOf(span, 0)))
 		if err == nil && len(m.GetData()) != format.BlockBytes {
 			t.Errorf("a block has %d bytes", len(m.GetData()))
 		}
@@ -79,4 +80,14 @@ func TestReadsOutliveTheirStreamAndHearOfAFence(t *testing.T) {
 	if err := read(); !peer.IsFenced(err) {
 		t.Errorf("a fenced engine's read gave %v", err)
 	}
+}
+
+func readAndWait(r *peer.Reader, request *agentpb.ReadRequest) (response *agentpb.ReadResponse, err error) {
+	done := make(chan struct{})
+	r.StartRead(request, func(m *agentpb.ReadResponse, e error) {
+		response, err = m, e
+		close(done)
+	})
+	<-done
+	return response, err
 }

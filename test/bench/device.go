@@ -29,6 +29,16 @@ func (m memory) WriteAt(_ context.Context, p []byte, off int64) error {
 	return nil
 }
 
+func (m memory) SendReads() {}
+
+func (m memory) BeginRead(ctx context.Context, p []byte, off int64, done func(error)) {
+	done(m.ReadAt(ctx, p, off))
+}
+
+func (m memory) BeginWrite(ctx context.Context, p []byte, off int64, done func(error)) {
+	done(m.WriteAt(ctx, p, off))
+}
+
 func (m memory) Discard(_ context.Context, off, length int64) error {
 	clear(m[off:][:length])
 	return nil

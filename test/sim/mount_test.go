@@ -52,16 +52,20 @@ func (m mount) do(op, name string, offset int64, least time.Duration, effect fun
 
 func (m mount) Open(name string, mode vfs.Mode) (vfs.File, error) {
 	f := &file{mount: m, name: name, mode: mode}
-	return f, m.do("open", name, 0, instant, func(*dice) error {
+	err := m.do("open", name, 0, instant, func(*dice) error {
 		if f.inode = m.disk.find(name); f.inode != nil {
 			return nil
 		}
-		if mode == vfs.Read {
+		if mode != vfs.Write {
 			return syscall.ENOENT
 		}
 		f.inode = &inode{}
 		return m.link(name, f.inode)
 	})
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
 }
 
 func (m mount) link(name string, target *inode) error {
@@ -191,7 +195,7 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 
 func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = f.use("write", offset, cacheTime, func(*dice) error {
-		if f.mode != vfs.Write {
+		if f.mode == vfs.Read {
 			return syscall.EBADF
 		}
 		size := int64(len(f.inode.cached))

@@ -99,6 +99,32 @@ func TestAgentsThatAreEquallySlowAllStayAndAreSeldomHedged(t *testing.T) {
 	}
 }
 
+// Hedges run up a debt while all agents stall. Reads that one agent holds back would take long to pay that off.
+func TestNeedlessHedgesDoNotKeepReadsFromGoingRoundOneAgent(t *testing.T) {
+	const steps = 200
+	playJournal(t, func(w *world, e *engine) {
+		read := func(blocks int) {
+			for i := range blocks {
+				e.need(e.read(i*7%len(e.writing), 1, time.Minute), "a read does not end")
+			}
+		}
+		for range 10 {
+			// A read that waits so long is hedged whatever the budget.
+			for _, n := range w.manager.placed {
+				n.disk.stalledUntil = w.until(time.Second)
+			}
+			read(100)
+		}
+		start := time.Now()
+		read(steps)
+		healthy := time.Since(start)
+		w.pauseAgent(w.shard(1), time.Hour)
+		start = time.Now()
+		read(steps)
+		w.need(time.Since(start) < 2*healthy+2*time.Second, "the reads took %v, and %v when healthy", time.Since(start), healthy)
+	})
+}
+
 // traffic counts what engines send.
 type traffic struct {
 	connects, blocksRead, entryCopies int

@@ -95,7 +95,7 @@ func (f *File) ReleaseDurably(covered format.EntryID) error {
 	if err := f.Ensure(); err != nil {
 		return err
 	}
-	if err := f.open(vfs.Write); err != nil {
+	if err := f.open(vfs.Update); err != nil {
 		return err
 	}
 	return f.relabel(f.pages())
@@ -124,18 +124,9 @@ func (f *File) label(pages int) []byte {
 	return format.EncodeJournalLabel(format.JournalLabel{Volume: f.volume, Pages: pages, Covered: f.covered})
 }
 
-// open opens a file that must exist: opening alone would put an empty one in a lost one's place.
 func (f *File) open(mode vfs.Mode) (err error) {
-	if f.file != nil {
-		return nil
-	}
-	file, err := f.fs.Open(f.name, vfs.Read)
-	if err == nil && mode != vfs.Read {
-		_ = file.Close() // Nothing was written.
-		file, err = f.fs.Open(f.name, mode)
-	}
-	if err == nil {
-		f.file = file
+	if f.file == nil {
+		f.file, err = f.fs.Open(f.name, mode)
 	}
 	return err
 }
@@ -153,7 +144,7 @@ func (f *File) Put(entries ...format.Entry) (err error) {
 	if err := f.Ensure(); err != nil {
 		return asNoRoom(err)
 	}
-	if err := f.open(vfs.Write); err != nil {
+	if err := f.open(vfs.Update); err != nil {
 		return err
 	}
 	f.busy = true
@@ -303,7 +294,7 @@ func (f *File) Shrink() error {
 		return nil
 	}
 	defer f.Close()
-	if err := f.open(vfs.Write); err != nil {
+	if err := f.open(vfs.Update); err != nil {
 		return err
 	}
 	if err := f.relabel(0); err != nil {
@@ -318,11 +309,19 @@ func (f *File) Read(from format.EntryID, bytes int) (entries [][]byte, err error
 	i, _ := slices.BinarySearchFunc(f.held, from, place.compare)
 	places := slices.Clone(f.held[i:])
 	f.mu.Unlock()
+	if len(places) == 0 {
+		return nil, nil
+	}
+	file, err := f.fs.Open(f.name, vfs.Read)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
 	for _, p := range places {
 		if bytes <= 0 {
 			break
 		}
-		e, err := f.read(p)
+		e, err := f.read(file, p)
 		if err != nil {
 			return nil, err
 		}
@@ -331,12 +330,7 @@ func (f *File) Read(from format.EntryID, bytes int) (entries [][]byte, err error
 	return entries, nil
 }
 
-func (f *File) read(p place) (format.Entry, error) {
-	file, err := f.fs.Open(f.name, vfs.Read)
-	if err != nil {
-		return format.Entry{}, err
-	}
-	defer file.Close()
+func (f *File) read(file vfs.File, p place) (format.Entry, error) {
 	pages := buffers.Get(p.pages * format.BlockBytes)
 	defer buffers.Put(pages)
 	if _, err := file.ReadAt(pages, format.PageOffset(p.first)); err != nil {

@@ -42,7 +42,7 @@ func reopen(t *testing.T, path string) (f *File, lost bool) {
 	t.Helper()
 	f = New(vfs.Dir(filepath.Dir(path)), "journal", volume)
 	t.Cleanup(f.Close)
-	must(t, f.Load(vfs.Write, func() error { lost = true; return nil }))
+	must(t, f.Load(vfs.Update, func() error { lost = true; return nil }))
 	return f, lost
 }
 

@@ -33,7 +33,7 @@ type findings struct {
 }
 
 // Load finds out what the file durably holds. If an entry that is not covered may have been lost, or the
-// whole file has, it calls noteLoss first. With [vfs.Write] it then makes damaged pages blank.
+// whole file has, it calls noteLoss first. With [vfs.Update] it then makes damaged pages blank.
 func (f *File) Load(mode vfs.Mode, noteLoss func() error) error {
 	f.Close()
 	defer f.Close()
@@ -85,7 +85,7 @@ func (f *File) scan(mode vfs.Mode) (findings, error) {
 		return findings{}, err
 	}
 	// The cache may have sectors that a failed sync left out, or that the last process never synced.
-	if mode == vfs.Write {
+	if mode == vfs.Update {
 		if err := f.file.Sync(); err != nil {
 			return findings{}, err
 		}
@@ -117,7 +117,7 @@ func (f *File) scan(mode vfs.Mode) (findings, error) {
 	found.covered = label.Covered
 	if last := len(found.whole) - 1; last >= 0 {
 		// An entry that cannot be read only leaves more to hold.
-		newest, _ := f.read(found.whole[last])
+		newest, _ := f.read(f.file, found.whole[last])
 		found.covered = found.covered.Max(newest.Covered)
 	}
 	return found, nil

@@ -108,7 +108,7 @@ func (s *Shard) VerifyJournal(ctx context.Context) error {
 }
 
 func (s *Shard) loadJournal() error {
-	mode := vfs.Write
+	mode := vfs.Update
 	if s.owner.readOnly {
 		mode = vfs.Read
 	}

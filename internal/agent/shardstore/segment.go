@@ -110,17 +110,14 @@ func (s *Shard) makeFile(id format.SegmentID) error {
 	return s.owner.fs.SyncDir(s.path("."))
 }
 
-// openFile opens a file that must exist: opening alone would put an empty one in a lost one's place.
 func (s *Shard) openFile(seg *segment) (err error) {
 	if seg.file != nil {
 		return nil
 	}
-	name := s.segmentPath(seg.id)
-	if isMissing(s.owner.fs, name) {
+	if seg.file, err = s.owner.fs.Open(s.segmentPath(seg.id), vfs.Update); isNotExist(err) {
 		s.SetDamaged(seg.id, true)
 		return fmt.Errorf("%w: the file of segment %s is gone", format.ErrDamaged, seg.id)
 	}
-	seg.file, err = s.owner.fs.Open(name, vfs.Write)
 	return err
 }
 

@@ -43,10 +43,7 @@ func (d Dir) Lock() (io.Closer, error) {
 // Open implements [FS]. It uses bare descriptors, because a file is opened for each batch of reads and
 // os.File would add several system calls to that.
 func (d Dir) Open(name string, mode Mode) (File, error) {
-	flags := unix.O_RDONLY
-	if mode == Write {
-		flags = unix.O_RDWR | unix.O_CREAT
-	}
+	flags := [...]int{Read: unix.O_RDONLY, Write: unix.O_RDWR | unix.O_CREAT, Update: unix.O_RDWR}[mode]
 	f := &file{path: d.path(name), flags: flags &^ unix.O_CREAT}
 	err := f.retry("open", func() (err error) {
 		f.fd, err = unix.Open(f.path, flags|unix.O_CLOEXEC, 0o600)

@@ -12,6 +12,8 @@ const (
 	Read Mode = iota
 	// Write opens a file for reading and writing, and creates it if need be.
 	Write
+	// Update is Write for a file that must exist, so that no empty one takes a lost one's place.
+	Update
 )
 
 // FS is a directory tree. Names are relative to its top, which is ".". A missing name gives an error

@@ -105,7 +105,7 @@ func (l *Link) source() logread.Source {
 	if l.client == nil {
 		return nil
 	}
-	return peer.NewReader(l.ctx, l.client)
+	return peer.NewReader(l.ctx, l.client, logread.MaxPatience)
 }
 
 // Dialled returns the shards that have an agent to try.

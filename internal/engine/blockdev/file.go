@@ -121,14 +121,18 @@ func (f *file) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return f.do("discard", func() error { return f.backend.Discard(f.ctx, int64(in.Offset), int64(in.Length)) })
 }
 
-// do reports every failure as EIO, whatever its cause. Other numbers are dangerous: the
-// loop driver takes EINVAL from a flush for success, and after one ENOSYS the kernel
-// acknowledges every later flush without asking.
 func (f *file) do(op string, call func() error) fuse.Status {
 	if f.ctx.Err() != nil {
 		return fuse.EIO
 	}
-	if err := call(); err != nil {
+	return f.status(op, call())
+}
+
+// status reports every failure as EIO, whatever its cause. Other numbers are dangerous: the
+// loop driver takes EINVAL from a flush for success, and after one ENOSYS the kernel
+// acknowledges every later flush without asking.
+func (f *file) status(op string, err error) fuse.Status {
+	if err != nil {
 		f.logFailure.Do(func() { f.logger.Error("block I/O failed", "op", op, "error", err) })
 		return fuse.EIO
 	}

@@ -34,7 +34,7 @@ func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err
 		DisableXAttrs:     true,
 		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	})
-	server, err := newPump(conn, protocol, logger)
+	server, err := newPump(conn, f, protocol, logger)
 	if err != nil {
 		_ = unix.Close(mount)
 		return 0, nil, fmt.Errorf("start the FUSE server: %w", err)

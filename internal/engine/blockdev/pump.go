@@ -18,8 +18,11 @@ import (
 )
 
 const (
-	// opRead is FUSE_READ of <linux/fuse.h>.
-	opRead = 15
+	// These are FUSE_READ and FUSE_WRITE of <linux/fuse.h>, whose requests begin alike.
+	opRead  = 15
+	opWrite = 16
+	// requestsAtOnce bounds the requests that are taken before the reads among them are sent.
+	requestsAtOnce = 64
 	// headBytes is all of a read, and all of a write but its data.
 	headBytes = int(unsafe.Sizeof(fuse.WriteIn{}))
 	// replyBytes holds any answer but a read's.
@@ -32,6 +35,8 @@ const (
 // the network. The pump waits in Go's poller, and takes all that has come in one go.
 type pump struct {
 	protocol *fuse.ProtocolServer
+	served   *file
+	eager    Eager
 	file     *os.File
 	conn     syscall.RawConn
 	logger   *slog.Logger
@@ -56,10 +61,11 @@ func (r *request) headBytes() []byte {
 }
 
 // newPump takes over a mounted connection, on failure too.
-func newPump(conn int, protocol *fuse.ProtocolServer, logger *slog.Logger) (*pump, error) {
+func newPump(conn int, served *file, protocol *fuse.ProtocolServer, logger *slog.Logger) (*pump, error) {
 	err := unix.SetNonblock(conn, true)
-	p := &pump{protocol: protocol, file: os.NewFile(uintptr(conn), "/dev/fuse"), logger: logger, idle: make(chan request)}
+	p := &pump{protocol: protocol, served: served, file: os.NewFile(uintptr(conn), "/dev/fuse"), logger: logger, idle: make(chan request)}
 	p.spare = buffers.Get(maxRequestBytes)
+	p.eager = AsEager(served.backend)
 	if err == nil {
 		err = p.file.SetReadDeadline(time.Time{}) // It fails unless the poller has taken the file.
 	}
@@ -77,7 +83,10 @@ func (p *pump) run() {
 	var failure error
 	// The poller reports an error of its own once the filesystem is gone.
 	_ = p.conn.Read(func(fd uintptr) bool {
-		failure = p.drain(fd)
+		for failure = nil; failure == nil; {
+			failure = p.drain(fd)
+			p.eager.SendReads()
+		}
 		return !errors.Is(failure, unix.EAGAIN)
 	})
 	if !errors.Is(failure, unix.EAGAIN) && !errors.Is(failure, unix.ENODEV) {
@@ -88,9 +97,9 @@ func (p *pump) run() {
 	_ = p.file.Close() // It holds no data.
 }
 
-// drain hands out requests until a read fails.
+// drain hands out up to requestsAtOnce requests, and stops at a read that fails.
 func (p *pump) drain(fd uintptr) error {
-	for {
+	for range requestsAtOnce {
 		var r request
 		n, err := nonblock.Read(fd, r.headBytes(), p.spare)
 		if errors.Is(err, unix.ENOENT) {
@@ -105,11 +114,18 @@ func (p *pump) drain(fd uintptr) error {
 			r.rest = buffers.Get(n - headBytes)
 			copy(r.rest, p.spare)
 		}
-		select {
-		case p.idle <- r:
-		default:
-			p.workers.Go(func() { p.work(r) })
+		if !p.begin(&r) {
+			p.handOut(r)
 		}
+	}
+	return nil
+}
+
+func (p *pump) handOut(r request) {
+	select {
+	case p.idle <- r:
+	default:
+		p.workers.Go(func() { p.work(r) })
 	}
 }
 
@@ -133,15 +149,18 @@ func (p *pump) answer(r *request, reply []byte) {
 		n = outHeaderBytes
 		*(*fuse.OutHeader)(unsafe.Pointer(&reply[0])) = fuse.OutHeader{Length: uint32(n), Status: -int32(fuse.EIO), Unique: r.head.Unique}
 	}
-	if n == 0 {
-		return
+	if n > 0 {
+		p.reply(reply[:min(n, len(reply))], data[:max(n-len(reply), 0)])
 	}
+}
+
+func (p *pump) reply(head, rest []byte) {
 	var err error
 	_ = p.conn.Control(func(fd uintptr) { // The file outlives the workers.
-		_, err = nonblock.Write(fd, reply[:min(n, len(reply))], data[:max(n-len(reply), 0)])
+		_, err = nonblock.Write(fd, head, rest)
 	})
 	// These two mean that the kernel no longer waits.
 	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
-		p.logger.Error("the kernel refused an answer", "opcode", r.head.Opcode, "error", err)
+		p.logger.Error("the kernel refused an answer", "error", err)
 	}
 }

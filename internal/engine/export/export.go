@@ -33,7 +33,7 @@ func Image(ctx context.Context, name string, snapshot *format.SnapshotID, dirs [
 		return err
 	}
 	first := shards[slices.IndexFunc(shards, func(s *shardstore.Shard) bool { return s != nil })]
-	reader := logread.New(ctx, first.Volume, first.Code)
+	reader := logread.New(first.Volume, first.Code)
 	reports := make([]*quorum.Report, len(shards))
 	for i, shard := range shards {
 		if shard != nil {
@@ -158,12 +158,14 @@ func applyOp(out *os.File, op format.Op, blocks []byte) error {
 // directory reads a shard without an agent.
 type directory struct{ shard *shardstore.Shard }
 
-func (d directory) Read(_ context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
-	size, err := shardread.ResponseBytes(r.GetRanges())
-	if err != nil {
-		return nil, err
-	}
-	return shardread.Ranges(d.shard, r.GetRanges(), size), nil
+func (d directory) StartRead(r *agentpb.ReadRequest, answered peer.Answered) {
+	go func() {
+		if size, err := shardread.ResponseBytes(r.GetRanges()); err != nil {
+			answered(nil, err)
+		} else {
+			answered(shardread.Ranges(d.shard, r.GetRanges(), size), nil)
+		}
+	}()
 }
 
 func (d directory) Headers(_ context.Context, r *agentpb.HeadersRequest, _ ...grpc.CallOption) (*agentpb.HeadersResponse, error) {

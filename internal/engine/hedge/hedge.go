@@ -28,7 +28,7 @@ func (b *Budget) Earn(units int64) { b.owed = max(b.owed-units, 0) }
 // Spend reports whether a request that has waited so long may have a hedge of so many units, and counts it if so.
 func (b *Budget) Spend(now time.Time, waited time.Duration, units int64) bool {
 	if now.Sub(b.lastHedge) >= amnesty {
-		b.owed = min(b.owed, (burst-1)*share)
+		b.Pardon()
 	}
 	if b.owed >= burst*share && waited < overdue {
 		return false
@@ -36,6 +36,9 @@ func (b *Budget) Spend(now time.Time, waited time.Duration, units int64) bool {
 	b.owed, b.lastHedge = b.owed+units*share, now
 	return true
 }
+
+// Pardon allows one hedge, whatever the earlier ones have cost.
+func (b *Budget) Pardon() { b.owed = min(b.owed, (burst-1)*share) }
 
 // Refund takes back a hedge that has proved to be needed.
 func (b *Budget) Refund(units int64) { b.Earn(units * share) }

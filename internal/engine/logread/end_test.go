@@ -10,6 +10,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
@@ -20,7 +21,7 @@ type shardOf struct {
 	damaged []int
 }
 
-func (s shardOf) Read(_ context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
+func (s shardOf) StartRead(r *agentpb.ReadRequest, answered peer.Answered) {
 	m := &agentpb.ReadResponse{}
 	for _, wanted := range r.GetRanges() {
 		switch i := slices.IndexFunc(s.records, func(r format.Record) bool { return r.Offset == wanted.GetRecordOffset() }); {
@@ -33,7 +34,7 @@ func (s shardOf) Read(_ context.Context, r *agentpb.ReadRequest) (*agentpb.ReadR
 			m.Checksums, m.Data = append(m.Checksums, s.records[i].Checksums...), append(m.Data, s.records[i].Data...)
 		}
 	}
-	return m, nil
+	answered(m, nil)
 }
 
 func (s shardOf) Headers(_ context.Context, r *agentpb.HeadersRequest, _ ...grpc.CallOption) (*agentpb.HeadersResponse, error) {
@@ -78,7 +79,7 @@ func TestWhereTheLogEnds(t *testing.T) {
 		"and does not shield a later one":                {held: [3]int{1, 3, 3}, damaged: [3][]int{{0}, {0, 2}}, kept: 2},
 		"a member that is away may know better":          {held: [3]int{away, 3, 3}, damaged: [3][]int{1: {2}}, kept: 3, doubt: true},
 	} {
-		reader, reports := New(t.Context(), volume, code), make([]*quorum.Report, 3)
+		reader, reports := New(volume, code), make([]*quorum.Report, 3)
 		for shard, held := range c.held {
 			if held != away {
 				reader.SetSource(shard, shardOf{nil, records[shard][:held], c.damaged[shard]})

@@ -1,8 +1,8 @@
 package logread
 
 import (
-	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,7 +32,8 @@ const (
 
 // Source is where one shard is read: an agent, or a directory.
 type Source interface {
-	Read(context.Context, *agentpb.ReadRequest) (*agentpb.ReadResponse, error)
+	// StartRead never waits. It answers once, within MaxPatience.
+	StartRead(*agentpb.ReadRequest, peer.Answered)
 	Headers(context.Context, *agentpb.HeadersRequest, ...grpc.CallOption) (*agentpb.HeadersResponse, error)
 	Entries(context.Context, *agentpb.EntriesRequest, ...grpc.CallOption) (*agentpb.EntriesResponse, error)
 }
@@ -65,8 +66,6 @@ type fetch struct {
 type fetcher struct {
 	reader *Reader
 	shard  int
-	// latency is a moving average of the time that a call takes, or zero.
-	latency atomic.Int64
 
 	mu        sync.Mutex
 	source    Source
@@ -76,10 +75,11 @@ type fetcher struct {
 
 	queue        []*fetch
 	queuedBlocks uint32
-	// calls counts the workers, and fullCalls those of them that wait for a full call.
+	// calls counts the calls under way, and fullCalls those of them that have fullCallBlocks.
 	calls, fullCalls int
-	// gathering, unless nil, ends the wait of what is queued.
-	gathering *time.Timer
+	// queuedAt is when the queue began to wait. gathering is set while a timer is due to look at that.
+	queuedAt  time.Time
+	gathering bool
 }
 
 func (f *fetcher) setSource(s Source) {
@@ -114,12 +114,6 @@ func (f *fetcher) shunAsSlow(now time.Time) {
 	f.shunUntil = now.Add(f.shunned)
 }
 
-// timed adds a call's time to the average, in which it counts for a sixteenth.
-func (f *fetcher) timed(took time.Duration) {
-	average := cmp.Or(f.latency.Load(), int64(took))
-	f.latency.Store(average + (int64(took)-average)/16)
-}
-
 // state returns the shard's source, and whether reads should try the others first.
 func (f *fetcher) state(now time.Time) (s Source, suspect bool) {
 	f.mu.Lock()
@@ -130,43 +124,10 @@ func (f *fetcher) state(now time.Time) (s Source, suspect bool) {
 func (f *fetcher) submit(item *fetch) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if len(f.queue) == 0 {
+		f.queuedAt = time.Now()
+	}
 	f.queue, f.queuedBlocks = append(f.queue, item), f.queuedBlocks+item.blocks
-}
-
-// start makes sure that what was submitted gets sent.
-func (f *fetcher) start() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.startWorker(false)
-}
-
-// startWorker sends the queued reads now, unless a call is in flight that they can follow as one batch.
-// The caller holds mu.
-func (f *fetcher) startWorker(overdue bool) {
-	switch {
-	case len(f.queue) == 0 || f.calls == callsPerAgent:
-	case overdue || f.calls == f.fullCalls || f.queuedBlocks >= fullCallBlocks:
-		f.calls++
-		go f.work()
-	case f.gathering == nil:
-		f.gathering = time.AfterFunc(gatherDelay, func() {
-			f.mu.Lock()
-			defer f.mu.Unlock()
-			f.startWorker(true)
-		})
-	}
-}
-
-func (f *fetcher) work() {
-	for c := f.take(call{}); len(c.batch) > 0; c = f.take(c) {
-		if c.source != nil {
-			f.send(c)
-		}
-		for _, item := range c.batch {
-			item.delivered.Store(true)
-			item.waiter.deliver(item)
-		}
-	}
 }
 
 // call is the fetches that travel together.
@@ -176,15 +137,26 @@ type call struct {
 	blocks uint32
 }
 
-// take returns the call that follows a worker's last. If its batch is empty the worker has stopped.
-func (f *fetcher) take(last call) call {
+// start sends what is queued, unless that had better wait for a call that is under way. With overdue, the
+// first call does not wait.
+func (f *fetcher) start(overdue bool) {
+	for c := f.take(overdue); len(c.batch) > 0; c = f.take(false) {
+		f.send(c)
+	}
+}
+
+// take returns the next call, whose batch is empty if none is due.
+func (f *fetcher) take(overdue bool) call {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.gathering != nil {
-		f.gathering.Stop()
-		f.gathering = nil
-	}
 	next, taken := call{source: f.source}, 0
+	if len(f.queue) == 0 || f.calls == callsPerAgent {
+		return next
+	}
+	if !overdue && f.calls > f.fullCalls && f.queuedBlocks < fullCallBlocks {
+		f.gather()
+		return next
+	}
 	for ; taken < len(f.queue) && len(next.batch) < peer.MaxReadRanges && next.blocks*format.BlockBytes < batchBytes; taken++ {
 		item := f.queue[taken]
 		if f.queuedBlocks -= item.blocks; item.waiter.abandoned.Load() {
@@ -193,22 +165,42 @@ func (f *fetcher) take(last call) call {
 			next.batch, next.blocks = append(next.batch, item), next.blocks+item.blocks
 		}
 	}
-	clear(f.queue[:taken])
-	f.queue = f.queue[taken:]
-	if last.blocks >= fullCallBlocks {
-		f.fullCalls--
+	f.queue = slices.Delete(f.queue, 0, taken)
+	if len(next.batch) > 0 {
+		f.count(next, 1)
 	}
-	if next.blocks >= fullCallBlocks {
-		f.fullCalls++
-	}
-	if len(next.batch) == 0 {
-		f.calls--
-	}
-	f.startWorker(false)
 	return next
 }
 
+// count adds a call to those under way, or takes it off. The caller holds mu.
+func (f *fetcher) count(c call, change int) {
+	if f.calls += change; c.blocks >= fullCallBlocks {
+		f.fullCalls += change
+	}
+}
+
+// gather ends the queue's wait after gatherDelay. One timer serves many waits, since setting it wakes
+// a thread. The caller holds mu.
+func (f *fetcher) gather() {
+	if f.gathering {
+		return
+	}
+	f.gathering = true
+	time.AfterFunc(gatherDelay-time.Since(f.queuedAt), func() {
+		f.mu.Lock()
+		f.gathering = false
+		overdue := time.Since(f.queuedAt) >= gatherDelay
+		f.mu.Unlock()
+		f.start(overdue)
+	})
+}
+
 func (f *fetcher) send(c call) {
+	if c.source == nil {
+		f.end(c)
+		c.deliver()
+		return
+	}
 	r, batch := f.reader, c.batch
 	request := &agentpb.ReadRequest{VolumeId: r.info.ID[:], Shard: uint32(f.shard), Epoch: r.epoch, Ranges: make([]*agentpb.ReadRange, len(batch))}
 	for i, item := range batch {
@@ -219,22 +211,42 @@ func (f *fetcher) send(c call) {
 			FirstBlock: item.first, Blocks: item.blocks,
 		}
 	}
-	ctx, cancel := context.WithTimeout(r.life, MaxPatience)
-	defer cancel()
 	started := time.Now()
-	response, err := c.source.Read(ctx, request)
-	if peer.IsFenced(err) {
-		r.fenced()
+	c.source.StartRead(request, func(response *agentpb.ReadResponse, err error) {
+		took := time.Since(started)
+		if peer.IsFenced(err) {
+			r.fenced()
+		}
+		// The agent works on the next call while this one is used.
+		f.end(c)
+		f.start(true)
+		if err == nil && len(response.GetOutcomes()) == len(batch) {
+			r.timed(f.shard, took)
+			c.accept(r.info.ID, response)
+		}
+		c.deliver()
+	})
+}
+
+func (f *fetcher) end(c call) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.count(c, -1)
+}
+
+func (c call) deliver() {
+	for _, item := range c.batch {
+		item.delivered.Store(true)
+		item.waiter.deliver(item)
 	}
-	if err != nil || len(response.GetOutcomes()) != len(batch) {
-		return
-	}
-	f.timed(time.Since(started))
+}
+
+func (c call) accept(volume format.VolumeID, response *agentpb.ReadResponse) {
 	answer := &answer{sums: response.GetChecksums(), rest: response.GetData(), buffer: response.GetData()}
-	for i, item := range batch {
+	for i, item := range c.batch {
 		switch response.GetOutcomes()[i] {
 		case agentpb.Outcome_OUTCOME_READ:
-			item.accept(r.info.ID, answer)
+			item.accept(volume, answer)
 		case agentpb.Outcome_OUTCOME_DAMAGED:
 			item.outcome = damaged
 		default:

@@ -1,13 +1,13 @@
 package logread
 
 import (
-	"context"
 	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 // heldSource notes how many ranges each call has, and answers when it is told to.
@@ -17,23 +17,22 @@ type heldSource struct {
 	answer chan struct{}
 }
 
-func (s heldSource) Read(ctx context.Context, r *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
+func (s heldSource) StartRead(r *agentpb.ReadRequest, answered peer.Answered) {
 	s.calls <- len(r.GetRanges())
-	select {
-	case <-s.answer:
-	case <-ctx.Done():
-	}
-	return nil, errNoSource
+	go func() {
+		<-s.answer
+		answered(nil, errNoSource)
+	}()
 }
 
 func TestSmallReadsShareACallButDoNotWaitLong(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := heldSource{calls: make(chan int, 10), answer: make(chan struct{})}
-		f := &fetcher{reader: &Reader{life: t.Context()}, source: s}
+		f := &fetcher{reader: &Reader{}, source: s}
 		all := &waiter{}
 		read := func(blocks uint32) {
 			f.submit(&fetch{stripe: &stripe{}, blocks: blocks, waiter: all})
-			f.start()
+			f.start(false)
 			synctest.Wait()
 		}
 		expect := func(what string, want ...int) {

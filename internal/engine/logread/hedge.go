@@ -17,25 +17,41 @@ const (
 	winningMargin   = 10 * time.Millisecond
 )
 
-// hedgeBudget counts blocks.
-type hedgeBudget struct {
+// hedging is what the reads have shown of the agents' speed. Its budget counts blocks.
+type hedging struct {
 	sync.Mutex
 	hedge.Budget
+	straggler hedge.Straggler
+	// latencies goes by shard.
+	latencies [format.MaxShards]hedge.Average
 }
 
-// hedgeDelay goes by the lower median of the agents' latencies, which a few slow ones do not move.
-func (r *Reader) hedgeDelay() time.Duration {
-	latencies := make([]time.Duration, 0, len(r.fetchers))
-	for _, f := range r.fetchers {
-		if latency := time.Duration(f.latency.Load()); latency > 0 {
-			latencies = append(latencies, latency)
-		}
-	}
+// delay goes by the lower median of the agents' latencies, which a few slow ones do not move. The caller holds the lock.
+func (h *hedging) delay() time.Duration {
+	all := h.latencies
+	latencies := slices.DeleteFunc(all[:], func(a hedge.Average) bool { return a == 0 })
 	if len(latencies) == 0 {
 		return leastHedgeDelay
 	}
 	slices.Sort(latencies)
-	return max(leastHedgeDelay, hedgeFactor*latencies[(len(latencies)-1)/2])
+	return max(leastHedgeDelay, hedgeFactor*time.Duration(latencies[(len(latencies)-1)/2]))
+}
+
+func (r *Reader) hedgeDelay() time.Duration {
+	r.hedging.Lock()
+	defer r.hedging.Unlock()
+	return r.hedging.delay()
+}
+
+// timed notes how long an agent took to answer a call.
+func (r *Reader) timed(shard int, took time.Duration) {
+	h := &r.hedging
+	h.Lock()
+	defer h.Unlock()
+	if late := took >= leastHedgeDelay && took >= h.delay(); h.straggler.Answered(shard, late) {
+		h.Pardon()
+	}
+	h.latencies[shard].Add(took)
 }
 
 // hedgeAll starts a second way to each piece that still waits, where the other shards can give it.
@@ -72,18 +88,18 @@ func (g *reading) afford(h *stripe, needs []*fetch, waited time.Duration) bool {
 	for _, f := range needs {
 		h.spent += int64(f.blocks)
 	}
-	g.budget.Lock()
-	defer g.budget.Unlock()
-	return g.budget.Spend(time.Now(), waited, h.spent)
+	g.hedging.Lock()
+	defer g.hedging.Unlock()
+	return g.hedging.Spend(time.Now(), waited, h.spent)
 }
 
 // account notes which stripe is about to fill its piece. A hedge can win by luck, when all agents were held
 // up and go on together. It was needed only if the fetches that it beat are still missing a moment later.
 func (g *reading) account(s *stripe) {
 	if s.hedges == nil {
-		g.budget.Lock()
-		defer g.budget.Unlock()
-		g.budget.Earn(int64(format.Blocks(uint32(len(s.Into)))))
+		g.hedging.Lock()
+		defer g.hedging.Unlock()
+		g.hedging.Earn(int64(format.Blocks(uint32(len(s.Into)))))
 		return
 	}
 	r, beaten, spent := g.Reader, s.hedges.waiting, s.spent
@@ -94,8 +110,8 @@ func (g *reading) account(s *stripe) {
 		for _, f := range beaten {
 			r.fetchers[f.shard].shunAsSlow(time.Now())
 		}
-		r.budget.Lock()
-		defer r.budget.Unlock()
-		r.budget.Refund(spent)
+		r.hedging.Lock()
+		defer r.hedging.Unlock()
+		r.hedging.Refund(spent)
 	})
 }

@@ -37,19 +37,19 @@ type Piece struct {
 // Reader reads records from whichever shards have them. Each call makes one attempt. It is safe for
 // concurrent use.
 type Reader struct {
-	info     format.Volume
-	code     *msrcode.Code
-	life     context.Context //nolint:containedctx // A call serves many readers, so none of theirs may end it.
-	epoch    uint64
-	fenced   func()
-	fetchers []*fetcher
-	decoded  decoded
-	budget   hedgeBudget
+	info       format.Volume
+	code       *msrcode.Code
+	epoch      uint64
+	fenced     func()
+	fetchers   []*fetcher
+	decoded    decoded
+	hedging    hedging
+	unattended unattended
 }
 
-// New returns a reader with no sources, whose calls end with life. No engine's epoch shuts it out.
-func New(life context.Context, info format.Volume, code *msrcode.Code) *Reader {
-	r := &Reader{info: info, code: code, life: life, epoch: math.MaxUint64, fenced: func() {}}
+// New returns a reader with no sources. No engine's epoch shuts it out.
+func New(info format.Volume, code *msrcode.Code) *Reader {
+	r := &Reader{info: info, code: code, epoch: math.MaxUint64, fenced: func() {}}
 	for shard := range info.Shards() {
 		r.fetchers = append(r.fetchers, &fetcher{reader: r, shard: shard})
 	}
@@ -96,6 +96,15 @@ func (r *Reader) MayPass(err error) bool {
 func (r *Reader) Prefer(shards format.ShardSet) {
 	for shard, f := range r.fetchers {
 		f.setDown(!shards.Has(shard))
+	}
+}
+
+// start has some shards' fetchers send what they were given.
+func (r *Reader) start(shards format.ShardSet) {
+	for shard, f := range r.fetchers {
+		if shards.Has(shard) {
+			f.start(false)
+		}
 	}
 }
 

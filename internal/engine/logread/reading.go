@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -14,8 +12,29 @@ import (
 // Read fills pieces. An agent that is much slower than the others is read around, and so is any that takes
 // longer than patience.
 func (r *Reader) Read(ctx context.Context, pieces []Piece, patience time.Duration) error {
-	g := &reading{Reader: r, patience: patience, waiter: waiter{wake: make(chan struct{}, 1)}}
-	defer g.abandoned.Store(true)
+	g := r.newReading(pieces, patience)
+	if err := g.begin(ctx); err != nil {
+		return g.end(err)
+	}
+	return g.end(g.await(ctx))
+}
+
+// reading is the state of one Read. Apart from its waiter, it is for one goroutine at a time.
+type reading struct {
+	*Reader
+	waiter
+	patience time.Duration
+	// progress is when the read began, or a fetch last arrived.
+	progress time.Time
+	// stripes has one for each piece, and then the hedges. unfilled counts the pieces that are still to come.
+	stripes  []*stripe
+	unfilled int
+	// unstarted holds the shards whose fetchers have been given fetches, and not yet told to send them.
+	unstarted format.ShardSet
+}
+
+func (r *Reader) newReading(pieces []Piece, patience time.Duration) *reading {
+	g := &reading{Reader: r, patience: patience, progress: time.Now(), waiter: waiter{wake: make(chan struct{}, 1)}}
 	suspects := r.suspects()
 	for _, p := range pieces {
 		// A record of discards alone has no payload.
@@ -24,51 +43,23 @@ func (r *Reader) Read(ctx context.Context, pieces []Piece, patience time.Duratio
 		}
 	}
 	g.unfilled = len(g.stripes)
+	return g
+}
+
+// begin submits the first fetches. It never waits, since no shard has failed yet.
+func (g *reading) begin(ctx context.Context) error {
 	for _, s := range g.stripes {
 		if err := g.advance(ctx, s); err != nil {
 			return err
 		}
 	}
-	return g.await(ctx)
+	return nil
 }
 
-// waiter is where the fetches of one read arrive.
-type waiter struct {
-	// abandoned is set once the read has ended.
-	abandoned atomic.Bool
-	wake      chan struct{}
-
-	mu      sync.Mutex
-	arrived []*fetch
-}
-
-func (w *waiter) deliver(f *fetch) {
-	w.mu.Lock()
-	w.arrived = append(w.arrived, f)
-	w.mu.Unlock()
-	select {
-	case w.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (w *waiter) collect() (arrived []*fetch) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	arrived, w.arrived = w.arrived, nil
-	return arrived
-}
-
-// reading is the state of one Read. Apart from its waiter, it belongs to that call's goroutine.
-type reading struct {
-	*Reader
-	waiter
-	patience time.Duration
-	// stripes has one for each piece, and then the hedges. unfilled counts the pieces that are still to come.
-	stripes  []*stripe
-	unfilled int
-	// unstarted holds the shards whose fetchers have been given fetches, and not yet told to send them.
-	unstarted format.ShardSet
+// end gives up the fetches that are left, and passes the read's error on.
+func (g *reading) end(err error) error {
+	g.abandoned.Store(true)
+	return err
 }
 
 // advance takes the next step of a stripe that waits for no fetch. Another follows only if one more of
@@ -93,6 +84,7 @@ func (g *reading) advance(ctx context.Context, s *stripe) error {
 }
 
 func (g *reading) submit(s *stripe, needs []*fetch) {
+	g.expect(len(needs))
 	for _, f := range needs {
 		f.waiter, g.unstarted = &g.waiter, g.unstarted.With(f.shard)
 		g.fetchers[f.shard].submit(f)
@@ -110,34 +102,39 @@ func (g *reading) finish(s *stripe) {
 }
 
 func (g *reading) await(ctx context.Context) error {
-	timer := time.NewTimer(min(leastHedgeDelay, g.patience))
+	timer := time.NewTimer(min(leastHedgeDelay, g.patience) - time.Since(g.progress))
 	defer timer.Stop()
-	for progress := time.Now(); g.unfilled > 0; {
-		for _, shard := range g.unstarted.List() {
-			g.fetchers[shard].start()
-		}
+	for g.unfilled > 0 {
+		g.start(g.unstarted)
 		g.unstarted = 0
 		select {
 		case <-g.wake:
-			for _, f := range g.collect() {
-				if err := g.settle(ctx, f, f.outcome); err != nil {
-					return err
-				}
+			if err := g.settleArrived(ctx); err != nil {
+				return err
 			}
-			progress = time.Now()
+			g.progress = time.Now()
 		case <-timer.C:
-			silence, delay := time.Since(progress), g.hedgeDelay()
+			silence, delay := time.Since(g.progress), g.hedgeDelay()
 			if silence >= g.patience {
 				if err := g.giveUp(ctx); err != nil {
 					return err
 				}
-				progress, silence = time.Now(), 0
+				g.progress, silence = time.Now(), 0
 			} else if silence >= delay {
 				g.hedgeAll(silence)
 			}
 			timer.Reset(min(max(delay-silence, leastHedgeDelay), g.patience-silence))
 		case <-ctx.Done():
 			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (g *reading) settleArrived(ctx context.Context) error {
+	for _, f := range g.collect() {
+		if err := g.settle(ctx, f, f.outcome); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -15,9 +15,11 @@ import (
 // latencyBuckets run from a write that only reaches memory to one that waits for a node.
 var latencyBuckets = []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, 1, 5, 30}
 
+var _ blockdev.Eager = (*volume.Volume)(nil)
+
 // metered is a backend whose requests are counted and timed.
 type metered struct {
-	blockdev.Backend
+	blockdev.Eager
 	read, write, discard, flush meter
 }
 
@@ -61,7 +63,7 @@ func meterBackend(backend blockdev.Backend, factory promauto.Factory, labels pro
 	of := func(op string) meter {
 		return meter{seconds.WithLabelValues(op), bytes.WithLabelValues(op), errors.WithLabelValues(op)}
 	}
-	return &metered{Backend: backend, read: of("read"), write: of("write"), discard: of("discard"), flush: of("flush")}
+	return &metered{Eager: blockdev.AsEager(backend), read: of("read"), write: of("write"), discard: of("discard"), flush: of("flush")}
 }
 
 // record returns err.
@@ -77,20 +79,30 @@ func (m *meter) record(start time.Time, bytes int64, err error) error {
 
 func (m *metered) ReadAt(ctx context.Context, p []byte, off int64) error {
 	start := time.Now()
-	return m.read.record(start, int64(len(p)), m.Backend.ReadAt(ctx, p, off))
+	return m.read.record(start, int64(len(p)), m.Eager.ReadAt(ctx, p, off))
 }
 
 func (m *metered) WriteAt(ctx context.Context, p []byte, off int64) error {
 	start := time.Now()
-	return m.write.record(start, int64(len(p)), m.Backend.WriteAt(ctx, p, off))
+	return m.write.record(start, int64(len(p)), m.Eager.WriteAt(ctx, p, off))
+}
+
+func (m *metered) BeginRead(ctx context.Context, p []byte, off int64, done func(error)) {
+	start := time.Now()
+	m.Eager.BeginRead(ctx, p, off, func(err error) { done(m.read.record(start, int64(len(p)), err)) })
+}
+
+func (m *metered) BeginWrite(ctx context.Context, p []byte, off int64, done func(error)) {
+	start := time.Now()
+	m.Eager.BeginWrite(ctx, p, off, func(err error) { done(m.write.record(start, int64(len(p)), err)) })
 }
 
 func (m *metered) Discard(ctx context.Context, off, length int64) error {
 	start := time.Now()
-	return m.discard.record(start, max(length, 0), m.Backend.Discard(ctx, off, length))
+	return m.discard.record(start, max(length, 0), m.Eager.Discard(ctx, off, length))
 }
 
 func (m *metered) Flush(ctx context.Context) error {
 	start := time.Now()
-	return m.flush.record(start, 0, m.Backend.Flush(ctx))
+	return m.flush.record(start, 0, m.Eager.Flush(ctx))
 }

@@ -43,7 +43,7 @@ func newContact(config Config) (*contact, error) {
 	if dial == nil {
 		dial = peer.GRPC(config.DialOptions...)
 	}
-	c.reader = logread.New(c.life, info, code)
+	c.reader = logread.New(info, code)
 	c.links = agentlink.New(c.life, info, dial, c.reader, c.log)
 	return c, nil
 }

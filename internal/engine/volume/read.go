@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -13,8 +14,41 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
+// smallReadBytes is the longest read that is finished by the goroutine which receives it.
+const smallReadBytes = 32 << 10
+
 // ReadAt fills p with whole blocks. While too few shards have them it waits, until ctx ends.
 func (v *Volume) ReadAt(ctx context.Context, p []byte, offset int64) error {
+	if len(p) > smallReadBytes {
+		return v.read(ctx, p, offset)
+	}
+	done := make(chan error, 1)
+	v.BeginRead(ctx, p, offset, func(err error) { done <- err })
+	v.SendReads()
+	return <-done
+}
+
+// BeginRead is ReadAt for a small read whose caller cannot wait. It calls done, which must not wait either,
+// once. The agents are asked at the next SendReads.
+func (v *Volume) BeginRead(ctx context.Context, p []byte, offset int64, done func(error)) {
+	pieces, err := v.resolve(p, offset)
+	if err != nil || len(pieces) == 0 {
+		done(cmp.Or(v.Err(), err))
+		return
+	}
+	v.reader.Begin(ctx, pieces, logread.Patience, func(err error) {
+		if v.reader.MayPass(err) {
+			go func() { done(v.read(ctx, p, offset)) }()
+		} else {
+			done(cmp.Or(v.Err(), err))
+		}
+	})
+}
+
+// SendReads sends the requests of the reads that have begun.
+func (v *Volume) SendReads() { v.reader.Send() }
+
+func (v *Volume) read(ctx context.Context, p []byte, offset int64) error {
 	var delay time.Duration
 	for patience := logread.Patience; ; patience = logread.MorePatience(patience) {
 		// Each attempt looks the blocks up again, as the cleaner may have moved them.

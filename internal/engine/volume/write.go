@@ -12,7 +12,25 @@ import (
 // WriteAt writes whole blocks. They are visible when it returns, and durable after the next Flush. It
 // waits while the queue or the agents' disks are full, until ctx ends.
 func (v *Volume) WriteAt(ctx context.Context, p []byte, offset int64) error {
-	return v.await(ctx, func() (bool, error) {
+	return v.await(ctx, v.writing(p, offset))
+}
+
+// BeginWrite is WriteAt for a caller that cannot wait. It calls done once.
+func (v *Volume) BeginWrite(ctx context.Context, p []byte, offset int64, done func(error)) {
+	attempt := v.writing(p, offset)
+	v.mu.Lock()
+	written, err := attempt()
+	v.mu.Unlock()
+	if written || err != nil {
+		done(err)
+	} else {
+		go func() { done(v.await(ctx, attempt)) }()
+	}
+}
+
+// writing returns an attempt for await, which writes as much as it can of what is left.
+func (v *Volume) writing(p []byte, offset int64) func() (bool, error) {
+	return func() (bool, error) {
 		from, to, err := v.blockRange(offset, int64(len(p)))
 		for err == nil && from < to {
 			if admitted, err := v.admits(from, to); !admitted {
@@ -27,7 +45,7 @@ func (v *Volume) WriteAt(ctx context.Context, p []byte, offset int64) error {
 			from, offset, p = from+uint64(taken/format.BlockBytes), offset+int64(taken), p[taken:]
 		}
 		return true, err
-	})
+	}
 }
 
 // put adds as much of p as fits to the open record, and returns how much that is. The caller holds mu.

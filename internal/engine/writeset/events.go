@@ -86,7 +86,7 @@ func (m *Machine) Answered(now time.Time, shard int, answer Answer) News {
 	a := &m.agents[shard]
 	b := a.member
 	if b.owes() {
-		b.latency.add(now.Sub(b.since))
+		b.latency.Add(now.Sub(b.since))
 		a.probation.answered(now, now.Sub(b.since), time.Duration(m.journal.usual))
 	}
 	news := m.entryAnswered(now, b, answer)

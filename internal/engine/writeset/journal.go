@@ -27,7 +27,7 @@ type journal struct {
 	open    bool
 	sending *sentEntry
 	// usual is how long the quickest member takes over an entry. A straggler does not count towards it.
-	usual average
+	usual hedge.Average
 	// budget counts copies of entries.
 	budget hedge.Budget
 }
@@ -186,7 +186,7 @@ func (m *Machine) entryAnswered(now time.Time, b *member, answer Answer) (news N
 	news.Routine = now.Before(e.hedgeAt)
 	if e.holders == 0 {
 		took := now.Sub(e.sent)
-		if j.usual.add(took); now.Add(took).After(e.hedgeAt) {
+		if j.usual.Add(took); now.Add(took).After(e.hedgeAt) {
 			e.hedgeAt = now.Add(took)
 		}
 	}

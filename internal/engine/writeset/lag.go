@@ -11,9 +11,9 @@ import (
 // A record or a root waits for every member, so one slow disk would set the pace of all. This file judges
 // each member by its peers, and takes one out that keeps them waiting. If all are slow, none is.
 const (
-	// LagLimit is how long a member that can be spared may hold the others up: at a stretch, or in all. The
-	// sum falls by a second for every lagForgiveness in which it does not.
-	LagLimit       = 600 * time.Millisecond
+	// LagLimit is how long a member that can be spared may hold the others up: at a stretch, or in all.
+	LagLimit = 600 * time.Millisecond
+	// That sum shrinks while the member holds nobody up, lagForgiveness times as slowly as it grows.
 	lagForgiveness = 16
 	// lagGrace is how far behind the others a member may always be. So may it by as long as they have lately taken.
 	lagGrace = 25 * time.Millisecond
@@ -27,16 +27,6 @@ const (
 
 // LaggingReason is the trouble of an agent that was much slower than the others.
 const LaggingReason = "it kept the other shards waiting"
-
-// average is a moving average, in which a new sample counts for an eighth.
-type average time.Duration
-
-func (a *average) add(sample time.Duration) {
-	if *a == 0 {
-		*a = average(sample)
-	}
-	*a += (average(sample) - *a) / 8
-}
 
 // peak is the greatest of some samples, each of which halves in peakHalfLife.
 type peak struct {

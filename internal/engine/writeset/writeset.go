@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/hedge"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -104,7 +105,7 @@ type member struct {
 	space       Space
 
 	// latency is how long its answers take, whatever the request.
-	latency          average
+	latency          hedge.Average
 	lag              lag
 	journalFullUntil time.Time
 }

@@ -5,6 +5,7 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -60,16 +61,16 @@ func TestRefusedReadsMakeNoConnections(t *testing.T) {
 	conn, err := peer.GRPC(DialOptions(creds)...)(listener.Addr().String())
 	must(t, err)
 	defer conn.Close()
-	reader := peer.NewReader(t.Context(), agentpb.NewAgentClient(conn))
+	reader := peer.NewReader(t.Context(), agentpb.NewAgentClient(conn), time.Minute)
 	for range 50 {
-		_, err := reader.Read(t.Context(), &agentpb.ReadRequest{})
+		_, err := readAndWait(reader, &agentpb.ReadRequest{})
 		wantCode(t, err, codes.NotFound)
 	}
 	if got := creds.handshakes.Load(); got != 2 {
 		t.Errorf("%d connections were made, want gRPC's and one lane", got)
 	}
 	for i, wantBytes := range []int{0, 1, 1} {
-		response, err := reader.Read(t.Context(), &agentpb.ReadRequest{Epoch: 1})
+		response, err := readAndWait(reader, &agentpb.ReadRequest{Epoch: 1})
 		if must(t, err); len(response.GetData()) != wantBytes {
 			t.Errorf("good read %d came by a lane: %t", i, wantBytes == 0)
 		}
@@ -91,4 +92,14 @@ func TestAServerOutOfReachIsNotAskedForALane(t *testing.T) {
 	if creds.handshakes.Load() != 0 {
 		t.Error("a lane was dialled")
 	}
+}
+
+func readAndWait(r *peer.Reader, request *agentpb.ReadRequest) (response *agentpb.ReadResponse, err error) {
+	done := make(chan struct{})
+	r.StartRead(request, func(m *agentpb.ReadResponse, e error) {
+		response, err = m, e
+		close(done)
+	})
+	<-done
+	return response, err
 }

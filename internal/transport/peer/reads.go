@@ -4,19 +4,25 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 )
 
+// A request of up to promptRanges fits an empty socket, so sending it cannot wait.
+const promptRanges = 64
+
 // Reader sends reads to an agent over streams that it keeps open, which spares each call the headers
 // and the set-up of a stream. It has as many streams as it has had calls at once.
 type Reader struct {
 	agentpb.AgentClient
-	life context.Context //nolint:containedctx // A stream outlives the call that opened it.
+	life     context.Context //nolint:containedctx // A stream outlives the call that opened it.
+	patience time.Duration
 	// refused is set if the last new stream failed. The next is then likely to fail too.
 	refused atomic.Bool
 
@@ -27,49 +33,32 @@ type Reader struct {
 // Brief marks a stream that will carry one call, and is not worth a connection of its own.
 type Brief struct{ grpc.EmptyCallOption }
 
-// readStream carries one call at a time.
-type readStream struct {
-	agentpb.Agent_ReadClient
-	stop   context.CancelFunc
-	ticket uint64
-	brief  bool
+// Answered takes the outcome of a read. It runs on the goroutine that received it, and must not wait.
+type Answered func(*agentpb.ReadResponse, error)
+
+type readCall struct {
+	request  *agentpb.ReadRequest
+	answered Answered
 }
 
-// NewReader returns a reader whose streams end with life.
-func NewReader(life context.Context, client agentpb.AgentClient) *Reader {
-	return &Reader{AgentClient: client, life: life}
+// NewReader returns a reader whose streams end with life, and whose calls fail after patience.
+func NewReader(life context.Context, client agentpb.AgentClient, patience time.Duration) *Reader {
+	return &Reader{AgentClient: client, life: life, patience: patience}
 }
 
-// Read sets the request's ticket, and returns the agent's answer.
-func (r *Reader) Read(ctx context.Context, request *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
-	if s := r.takeIdle(); s != nil {
-		// A stream that broke while it was idle says nothing of the agent that is there now.
-		if response, err := r.call(ctx, s, request); err == nil || ctx.Err() != nil || IsFenced(err) {
-			return response, err
-		}
+// StartRead sets the request's ticket and sends it. It never waits, and answered is called once.
+func (r *Reader) StartRead(request *agentpb.ReadRequest, answered Answered) {
+	if c := (&readCall{request, answered}); len(request.GetRanges()) > promptRanges {
+		go r.start(c)
+	} else {
+		r.start(c)
 	}
-	s, err := r.open(ctx, r.refused.Load())
-	if err != nil {
-		return nil, err
-	}
-	response, err := r.call(ctx, s, request)
-	r.refused.Store(err != nil)
-	return response, err
 }
 
-func (r *Reader) open(ctx context.Context, brief bool) (*readStream, error) {
-	var options []grpc.CallOption
-	if brief {
-		options = append(options, Brief{})
+func (r *Reader) start(c *readCall) {
+	if s := r.takeIdle(); s == nil || !s.send(c) {
+		go r.serve(c)
 	}
-	life, stop := context.WithCancel(r.life)
-	keep := context.AfterFunc(ctx, stop)
-	stream, err := r.AgentClient.Read(life, options...)
-	if keep(); err != nil {
-		stop()
-		return nil, err
-	}
-	return &readStream{Agent_ReadClient: stream, stop: stop, brief: brief}, nil
 }
 
 func (r *Reader) takeIdle() (s *readStream) {
@@ -81,32 +70,117 @@ func (r *Reader) takeIdle() (s *readStream) {
 	return s
 }
 
-// call keeps the stream for the next, unless it fails or is brief.
-func (r *Reader) call(ctx context.Context, s *readStream, request *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
-	keep := context.AfterFunc(ctx, s.stop)
-	response, err := s.exchange(request)
-	if !keep() || err != nil || s.brief {
-		s.stop()
-		return response, err
-	}
+func (r *Reader) setIdle(s *readStream, idle bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.idle = append(r.idle, s)
-	return response, nil
+	if idle {
+		r.idle = append(r.idle, s)
+	} else {
+		r.idle = slices.DeleteFunc(r.idle, func(other *readStream) bool { return other == s })
+	}
 }
 
-var errOutOfStep = errors.New("the agent answered another read")
+// serve opens a stream for a call, and receives its answers until it fails.
+func (r *Reader) serve(first *readCall) {
+	life, stop := context.WithCancelCause(r.life)
+	defer stop(nil)
+	s := &readStream{stop: stop}
+	s.waitingSince.Store(new(time.Now()))
+	go s.watch(life, r.patience)
 
-func (s *readStream) exchange(request *agentpb.ReadRequest) (*agentpb.ReadResponse, error) {
+	var options []grpc.CallOption
+	brief := r.refused.Load()
+	if brief {
+		options = append(options, Brief{})
+	}
+	var err error
+	if s.stream, err = r.Read(life, options...); err != nil {
+		first.answered(nil, err)
+		return
+	}
+	defer r.setIdle(s, false)
+	for s.send(first); err == nil; {
+		var c *readCall
+		var response *agentpb.ReadResponse
+		if c, response, err = s.receive(); c == first {
+			r.refused.Store(err != nil)
+		}
+		switch {
+		case c == nil:
+		case err == nil && !brief:
+			r.setIdle(s, true)
+			c.answered(response, nil)
+		case c != first && !IsFenced(err) && !errors.Is(context.Cause(life), errNoAnswer):
+			// A stream that broke while it was idle says nothing of the agent that is there now.
+			go r.serve(c)
+		default:
+			c.answered(response, err)
+			return
+		}
+	}
+}
+
+var (
+	errOutOfStep = errors.New("the agent answered another read")
+	errNoAnswer  = errors.New("the agent did not answer")
+)
+
+// readStream carries one call at a time.
+type readStream struct {
+	stream agentpb.Agent_ReadClient
+	stop   context.CancelCauseFunc
+	// waitingSince is nil while the stream is idle.
+	waitingSince atomic.Pointer[time.Time]
+
+	// mu guards the rest, and is held while a request is sent.
+	mu     sync.Mutex
+	ticket uint64
+	call   *readCall
+	failed bool
+}
+
+// watch ends a stream whose call takes too long. Setting a timer for each call would wake another thread.
+func (s *readStream) watch(life context.Context, patience time.Duration) {
+	for left := patience; left > 0; {
+		if Sleep(life, left) != nil {
+			return
+		}
+		left = patience
+		if since := s.waitingSince.Load(); since != nil {
+			left -= time.Since(*since)
+		}
+	}
+	s.stop(errNoAnswer)
+}
+
+// send reports false if the stream has failed. Otherwise receive will return the call.
+func (s *readStream) send(c *readCall) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.failed {
+		return false
+	}
 	s.ticket++
-	request.Ticket = s.ticket
+	s.call, c.request.Ticket = c, s.ticket
+	s.waitingSince.CompareAndSwap(nil, new(time.Now()))
 	// io.EOF stands for a cause that Recv gives.
-	if err := s.Send(request); err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
+	if err := s.stream.Send(c.request); err != nil && !errors.Is(err, io.EOF) {
+		s.stop(err)
 	}
-	response, err := s.Recv()
-	if err == nil && response.GetTicket() != s.ticket {
-		return nil, errOutOfStep
+	return true
+}
+
+// receive returns the call that has ended, which is nil if the stream failed while it was idle.
+func (s *readStream) receive() (c *readCall, response *agentpb.ReadResponse, err error) {
+	if response, err = s.stream.Recv(); err != nil {
+		s.stop(err)
 	}
-	return response, err
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if c, s.call = s.call, nil; err == nil && (c == nil || response.GetTicket() != s.ticket) {
+		response, err = nil, errOutOfStep
+	}
+	s.failed = err != nil
+	s.waitingSince.Store(nil)
+	return c, response, err
 }
