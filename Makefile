@@ -21,12 +21,13 @@ KIND_TESTS = go test -tags e2e -count=1 -timeout 0 -v ./test/e2e \
 
 SEED_PARTS = soak-seeds-1 soak-seeds-2 soak-seeds-3 soak-seeds-4
 SEEDS_PER_PART = 5000
+KIND_PARTS = soak-kind-outages soak-kind-others
 
 .PHONY: help build dist promtool demo test lint generate check-generated test-local test-compat test-kernels test-upgrade test-kind \
-	test-programs soak soak-sim $(SEED_PARTS) soak-planted soak-local soak-kills soak-process soak-kind bench cluster cluster-down
+	test-programs soak soak-sim $(SEED_PARTS) soak-planted soak-local soak-kills soak-process soak-kind $(KIND_PARTS) bench cluster cluster-down
 
 help: ## List the targets.
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' Makefile
 
 build: ## Build the commands into bin/.
 	go build -ldflags '-s -w' -o bin/ ./cmd/...
@@ -118,8 +119,14 @@ soak-kills: test-programs ## Soak: the process tests that kill engines and agent
 soak-process: test-programs ## Soak: the other process tests at full size, and `go install`.
 	go test -tags soak -count=1 -timeout 3h -skip SurvivesKills ./test/process -long
 
-soak-kind: cluster ## Soak: every kind test, once. SOAK_ROUNDS=5 runs five rounds.
-	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h -ginkgo.focus '$(FOCUS)'; done
+soak-kind: $(KIND_PARTS)
+
+soak-kind-outages: LABELS = outage
+soak-kind-outages: ## Soak: the kind tests in which nodes are lost, once. SOAK_ROUNDS=5 runs five rounds.
+soak-kind-others: LABELS = !outage
+soak-kind-others: ## Soak: the other kind tests, likewise.
+$(KIND_PARTS): cluster
+	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h -ginkgo.label-filter '$(LABELS)' -ginkgo.focus '$(FOCUS)'; done
 
 bench: test-programs ## Measure every figure in the docs, beside its peers.
 	@hack/install tc=iproute2 pg_ctlcluster=postgresql ceph=ceph-common ceph-mon ceph-mgr ceph-osd

@@ -29,7 +29,7 @@ func expectNoHungProcess(node string) {
 	Eventually(cluster.OnNode).WithArguments(node, "ps -eLo stat=,comm=").ShouldNot(MatchRegexp(`(?m)^D`))
 }
 
-var _ = Describe("The consumer", func() {
+var _ = Describe("The consumer", outage, func() {
 	It("is restarted on a clean mount when its engine is killed", soak, func() {
 		volume, writer := lightVolume()
 		old, witness := attachmentOf(volume), writer.Witness()

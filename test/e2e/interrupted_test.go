@@ -54,7 +54,7 @@ func listRepairs() []listedRepair {
 	return report.Repairs
 }
 
-var _ = Describe("A repair under way", soak, func() {
+var _ = Describe("A repair under way", soak, outage, func() {
 	It("finishes by decoding when a helper dies", func() {
 		volume, writer := busyVolume("repairDelay: 2s")
 		replacement, release := beginSlowRepair(volume)

@@ -32,7 +32,7 @@ func awaitHealthyWithout(volume *testbed.Volume, nodes ...string) v1alpha1.Coded
 	})
 }
 
-var _ = Describe("An outage", func() {
+var _ = Describe("An outage", outage, func() {
 	It("of r nodes at once is repaired", soak, func() {
 		volume, writer := lightVolume("k: 3", "r: 2", "repairDelay: 10s")
 		lost := volume.Nodes()[:2]

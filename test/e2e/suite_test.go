@@ -24,6 +24,8 @@ var (
 	namespace string
 
 	soak = Label("soak")
+	// outage marks the specs that make up one of the soak's two parts on kind.
+	outage = Label("outage")
 )
 
 func TestKind(t *testing.T) {
