@@ -40,6 +40,7 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 	// turn meanwhile. This one takes the turn for good before it returns, so no answer comes later.
 	turn, ended := make(chan struct{}, 1), make(chan error, 1)
 	defer func() { turn <- struct{}{} }()
+	in := &inbox{stream: stream}
 	answerInTurn := func(r *agentpb.WriteRequest) error {
 		select {
 		case turn <- struct{}{}:
@@ -50,12 +51,12 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 		if _, err := shard.CheckWriter(grant); err != nil {
 			return err
 		}
-		return s.answer(stream, shard, grant, r)
+		return s.answer(in, shard, grant, r)
 	}
 	go func() {
 		err := answerInTurn(request)
 		if err == nil {
-			err = eachRequest(stream.Recv, answerInTurn)
+			err = eachRequest(in.next, answerInTurn)
 		}
 		ended <- err
 	}()
@@ -109,10 +110,10 @@ func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 	}
 }
 
-func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
-	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
+func (s *service) answer(in *inbox, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
+	stream, response := in.stream, &agentpb.WriteResponse{Ticket: r.GetTicket()}
 	s.demand.Note(time.Now(), int(format.Blocks(uint32(len(r.GetData())))))
-	err := apply(stream.Context(), shard, grant, r)
+	err := apply(stream.Context(), in, shard, grant, r)
 	buffers.Put(r.GetData())
 	switch {
 	case errors.Is(err, shardstore.ErrFrozen):
@@ -135,7 +136,7 @@ func (s *service) answer(stream agentpb.Agent_WriteServer, shard *shardstore.Sha
 	return stream.Send(response)
 }
 
-func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
+func apply(ctx context.Context, in *inbox, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
 	if covered := r.GetCovered(); covered != nil {
 		shard.ReleaseEntries(peer.EntryID(covered))
 	}
@@ -161,21 +162,49 @@ func apply(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *
 		}
 		return shard.AppendEntry(ctx, grant, segment, entry)
 	}
-	if m := r.GetRecord(); m != nil {
-		header, err := format.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
-		if err != nil {
-			return err
-		}
-		record := format.Record{Header: header, Checksums: m.GetChecksums(), Data: r.GetData()}
-		if err := record.Verify(shard.Index); err != nil {
-			return err
-		}
-		if err := shard.Append(ctx, grant, segment, record); err != nil {
+	if r.GetRecord() != nil && len(r.GetData()) >= format.BlockBytes {
+		in.readAhead()
+	}
+	if err := appendRecord(ctx, shard, grant, r); err != nil {
+		return err
+	}
+	offset := r.GetSyncThrough()
+	if offset == 0 {
+		return nil
+	}
+	// A record that is already here shares this sync. If it is refused, it is so again in its turn.
+	if next := in.peek(); follows(next, r) {
+		if err := appendRecord(ctx, shard, grant, next); err != nil && !errors.Is(err, shardstore.ErrFrozen) {
 			return err
 		}
 	}
-	if offset := r.GetSyncThrough(); offset != 0 {
-		return shard.SyncThrough(ctx, grant, segment, offset)
+	return shard.SyncThrough(ctx, grant, segment, offset)
+}
+
+// follows reports whether a request starts by appending a record right after that of another.
+func follows(next, r *agentpb.WriteRequest) bool {
+	return next.GetRecord() != nil && next.GetRecord().GetOffset() == r.GetSyncThrough() &&
+		peer.SegmentID(next.GetSegment()) == peer.SegmentID(r.GetSegment()) &&
+		len(next.GetRoot()) == 0 && next.GetCollectSequence() == 0 && !next.GetEntry()
+}
+
+// appendRecord appends a request's record, if it has one, and takes that off the request.
+func appendRecord(ctx context.Context, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
+	m, segment := r.GetRecord(), peer.SegmentID(r.GetSegment())
+	if m == nil {
+		return nil
 	}
+	header, err := format.DecodeHeader(&shard.Volume, segment, m.GetOffset(), m.GetHeader())
+	if err != nil {
+		return err
+	}
+	record := format.Record{Header: header, Checksums: m.GetChecksums(), Data: r.GetData()}
+	if err := record.Verify(shard.Index); err != nil {
+		return err
+	}
+	if err := shard.Append(ctx, grant, segment, record); err != nil {
+		return err
+	}
+	r.Record = nil
 	return nil
 }
