@@ -37,6 +37,7 @@ func newAgentCommand() *cobra.Command {
 			if config.DialOptions, err = security.dialOptions(); err != nil {
 				return err
 			}
+			napLonger()
 			defer startProfile(config.Logger, "agent")()
 
 			server, err := agent.Open(dir, config)

@@ -54,6 +54,7 @@ The first line of output is the device's path. Any earlier attach of the volume 
 				}
 			}
 			collectEarly()
+			napLonger()
 			defer startProfile(logger, "engine")()
 
 			engine, err := volume.Attach(ctx, volume.Config{

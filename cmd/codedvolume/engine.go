@@ -34,6 +34,7 @@ func newEngineCommand() *cobra.Command {
 				config.SourceDialOptions = pki.NewCredentials(func() (pki.Bundle, error) { return pki.ReadBundle(sourceTLSDir) }).DialOptions()
 			}
 			collectEarly()
+			napLonger()
 			registry := prometheus.NewRegistry()
 			config.Metrics = registry
 			// That the port is open tells the kubelet that the engine is ready.

@@ -3,6 +3,10 @@ package main
 import (
 	"os"
 	"runtime/debug"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // collectEarly keeps the heap within a quarter of what is live, unless GOGC says otherwise. The data
@@ -11,4 +15,15 @@ func collectEarly() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(25)
 	}
+}
+
+// timerSlack is how late the kernel may end a thread's sleep.
+const timerSlack = 300 * time.Microsecond
+
+// napLonger stretches the naps of Go's own threads. While any thread works or waits for a disk, the runtime's
+// monitor wakes every 20 µs, which is a large part of what a small read or a flush costs. No request waits
+// for a timer unless an agent is late already. New threads inherit the setting.
+func napLonger() {
+	// It fails in a binary built with cgo, which is then only slower.
+	_, _, _ = syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack.Nanoseconds()), 0)
 }
