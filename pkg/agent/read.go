@@ -83,3 +83,13 @@ func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agen
 	}
 	return &agentpb.ProjectResponse{Data: data, Busy: s.demand.Busy(time.Now())}, nil
 }
+
+func (s *service) Projections(stream agentpb.Agent_ProjectionsServer) error {
+	return eachRequest(stream.Recv, func(request *agentpb.ProjectRequest) error {
+		response, err := s.Project(stream.Context(), request)
+		if err != nil {
+			return err
+		}
+		return stream.Send(response)
+	})
+}

@@ -16,7 +16,7 @@ type helpers struct {
 	dial        peer.Dialer
 	transferred *atomic.Int64
 	addresses   []string
-	conns       []peer.Conn
+	conns       []*streamingClient
 }
 
 func newHelpers(dial peer.Dialer, transferred *atomic.Int64) *helpers {
@@ -26,7 +26,7 @@ func newHelpers(dial peer.Dialer, transferred *atomic.Int64) *helpers {
 // connect returns a client for each address, and nil for an empty one.
 func (h *helpers) connect(addresses []string) ([]agentpb.AgentClient, error) {
 	if h.conns == nil {
-		h.addresses, h.conns = make([]string, len(addresses)), make([]peer.Conn, len(addresses))
+		h.addresses, h.conns = make([]string, len(addresses)), make([]*streamingClient, len(addresses))
 	}
 	clients := make([]agentpb.AgentClient, len(addresses))
 	for i, address := range addresses {
@@ -41,16 +41,16 @@ func (h *helpers) connect(addresses []string) ([]agentpb.AgentClient, error) {
 			if err != nil {
 				return nil, err
 			}
-			h.addresses[i], h.conns[i] = address, conn
+			h.addresses[i], h.conns[i] = address, newStreamingClient(meteredConn{conn, h.transferred})
 		}
-		clients[i] = agentpb.NewAgentClient(meteredConn{h.conns[i], h.transferred})
+		clients[i] = h.conns[i]
 	}
 	return clients, nil
 }
 
 func (h *helpers) drop(i int) {
 	if h.conns[i] != nil {
-		_ = h.conns[i].Close() // No call is under way.
+		h.conns[i].close()
 	}
 	h.addresses[i], h.conns[i] = "", nil
 }
@@ -71,13 +71,12 @@ func (c meteredConn) Invoke(ctx context.Context, method string, request, respons
 	if err := c.Conn.Invoke(ctx, method, request, response, options...); err != nil {
 		return err
 	}
-	c.count(request)
-	c.count(response)
+	sent, _ := request.(proto.Message)
+	received, _ := response.(proto.Message)
+	c.count(sent, received)
 	return nil
 }
 
-func (c meteredConn) count(message any) {
-	if m, ok := message.(proto.Message); ok {
-		c.bytes.Add(int64(proto.Size(m)))
-	}
+func (c meteredConn) count(request, response proto.Message) {
+	c.bytes.Add(int64(proto.Size(request) + proto.Size(response)))
 }

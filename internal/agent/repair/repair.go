@@ -35,7 +35,7 @@ const (
 	// end before that, the few records in between would take another, which would be reported in its place.
 	joinPasses = 20
 	// concurrentRebuilds bounds the segments that an agent rebuilds at once, and so the memory of repairs.
-	concurrentRebuilds = 4
+	concurrentRebuilds = 8
 )
 
 // Agent is all that repairs see of the agent that runs them.

@@ -2497,7 +2497,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fOUTCOME_READ\x10\x01\x12\x13\n" +
 	"\x0fOUTCOME_MISSING\x10\x02\x12\x13\n" +
-	"\x0fOUTCOME_DAMAGED\x10\x032\xd2\b\n" +
+	"\x0fOUTCOME_DAMAGED\x10\x032\xb2\t\n" +
 	"\x05Agent\x12S\n" +
 	"\x06Status\x12#.codedvolume.agent.v1.StatusRequest\x1a$.codedvolume.agent.v1.StatusResponse\x12S\n" +
 	"\x06Create\x12#.codedvolume.agent.v1.CreateRequest\x1a$.codedvolume.agent.v1.CreateResponse\x12S\n" +
@@ -2510,7 +2510,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05Write\x12\".codedvolume.agent.v1.WriteRequest\x1a#.codedvolume.agent.v1.WriteResponse(\x010\x01\x12Q\n" +
 	"\x04Read\x12!.codedvolume.agent.v1.ReadRequest\x1a\".codedvolume.agent.v1.ReadResponse(\x010\x01\x12V\n" +
 	"\aHeaders\x12$.codedvolume.agent.v1.HeadersRequest\x1a%.codedvolume.agent.v1.HeadersResponse\x12V\n" +
-	"\aProject\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponse\x12V\n" +
+	"\aProject\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponse\x12^\n" +
+	"\vProjections\x12$.codedvolume.agent.v1.ProjectRequest\x1a%.codedvolume.agent.v1.ProjectResponse(\x010\x01\x12V\n" +
 	"\aEntries\x12$.codedvolume.agent.v1.EntriesRequest\x1a%.codedvolume.agent.v1.EntriesResponseB?Z=github.com/codedvolume/codedvolume/internal/transport/agentpbb\x06proto3"
 
 var (
@@ -2595,22 +2596,24 @@ var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
 	25, // 28: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
 	28, // 29: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
 	30, // 30: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
-	32, // 31: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
-	10, // 32: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
-	12, // 33: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
-	14, // 34: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
-	16, // 35: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
-	18, // 36: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
-	7,  // 37: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
-	7,  // 38: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
-	7,  // 39: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
-	24, // 40: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
-	27, // 41: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
-	29, // 42: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
-	31, // 43: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
-	33, // 44: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
-	32, // [32:45] is the sub-list for method output_type
-	19, // [19:32] is the sub-list for method input_type
+	30, // 31: codedvolume.agent.v1.Agent.Projections:input_type -> codedvolume.agent.v1.ProjectRequest
+	32, // 32: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
+	10, // 33: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
+	12, // 34: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
+	14, // 35: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
+	16, // 36: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
+	18, // 37: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
+	7,  // 38: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
+	7,  // 39: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
+	7,  // 40: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
+	24, // 41: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
+	27, // 42: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
+	29, // 43: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
+	31, // 44: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
+	31, // 45: codedvolume.agent.v1.Agent.Projections:output_type -> codedvolume.agent.v1.ProjectResponse
+	33, // 46: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
+	33, // [33:47] is the sub-list for method output_type
+	19, // [19:33] is the sub-list for method input_type
 	19, // [19:19] is the sub-list for extension type_name
 	19, // [19:19] is the sub-list for extension extendee
 	0,  // [0:19] is the sub-list for field type_name

@@ -19,19 +19,20 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Agent_Status_FullMethodName  = "/codedvolume.agent.v1.Agent/Status"
-	Agent_Create_FullMethodName  = "/codedvolume.agent.v1.Agent/Create"
-	Agent_Delete_FullMethodName  = "/codedvolume.agent.v1.Agent/Delete"
-	Agent_Scrub_FullMethodName   = "/codedvolume.agent.v1.Agent/Scrub"
-	Agent_Repair_FullMethodName  = "/codedvolume.agent.v1.Agent/Repair"
-	Agent_Inspect_FullMethodName = "/codedvolume.agent.v1.Agent/Inspect"
-	Agent_Fence_FullMethodName   = "/codedvolume.agent.v1.Agent/Fence"
-	Agent_Claim_FullMethodName   = "/codedvolume.agent.v1.Agent/Claim"
-	Agent_Write_FullMethodName   = "/codedvolume.agent.v1.Agent/Write"
-	Agent_Read_FullMethodName    = "/codedvolume.agent.v1.Agent/Read"
-	Agent_Headers_FullMethodName = "/codedvolume.agent.v1.Agent/Headers"
-	Agent_Project_FullMethodName = "/codedvolume.agent.v1.Agent/Project"
-	Agent_Entries_FullMethodName = "/codedvolume.agent.v1.Agent/Entries"
+	Agent_Status_FullMethodName      = "/codedvolume.agent.v1.Agent/Status"
+	Agent_Create_FullMethodName      = "/codedvolume.agent.v1.Agent/Create"
+	Agent_Delete_FullMethodName      = "/codedvolume.agent.v1.Agent/Delete"
+	Agent_Scrub_FullMethodName       = "/codedvolume.agent.v1.Agent/Scrub"
+	Agent_Repair_FullMethodName      = "/codedvolume.agent.v1.Agent/Repair"
+	Agent_Inspect_FullMethodName     = "/codedvolume.agent.v1.Agent/Inspect"
+	Agent_Fence_FullMethodName       = "/codedvolume.agent.v1.Agent/Fence"
+	Agent_Claim_FullMethodName       = "/codedvolume.agent.v1.Agent/Claim"
+	Agent_Write_FullMethodName       = "/codedvolume.agent.v1.Agent/Write"
+	Agent_Read_FullMethodName        = "/codedvolume.agent.v1.Agent/Read"
+	Agent_Headers_FullMethodName     = "/codedvolume.agent.v1.Agent/Headers"
+	Agent_Project_FullMethodName     = "/codedvolume.agent.v1.Agent/Project"
+	Agent_Projections_FullMethodName = "/codedvolume.agent.v1.Agent/Projections"
+	Agent_Entries_FullMethodName     = "/codedvolume.agent.v1.Agent/Entries"
 )
 
 // AgentClient is the client API for Agent service.
@@ -71,6 +72,8 @@ type AgentClient interface {
 	Headers(ctx context.Context, in *HeadersRequest, opts ...grpc.CallOption) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
 	Project(ctx context.Context, in *ProjectRequest, opts ...grpc.CallOption) (*ProjectResponse, error)
+	// Projections is Project for one request after another. The first that fails ends the stream.
+	Projections(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ProjectRequest, ProjectResponse], error)
 	// Entries returns the journal entries that the shard holds, from one on.
 	Entries(ctx context.Context, in *EntriesRequest, opts ...grpc.CallOption) (*EntriesResponse, error)
 }
@@ -209,6 +212,19 @@ func (c *agentClient) Project(ctx context.Context, in *ProjectRequest, opts ...g
 	return out, nil
 }
 
+func (c *agentClient) Projections(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ProjectRequest, ProjectResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Agent_ServiceDesc.Streams[2], Agent_Projections_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ProjectRequest, ProjectResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Agent_ProjectionsClient = grpc.BidiStreamingClient[ProjectRequest, ProjectResponse]
+
 func (c *agentClient) Entries(ctx context.Context, in *EntriesRequest, opts ...grpc.CallOption) (*EntriesResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(EntriesResponse)
@@ -256,6 +272,8 @@ type AgentServer interface {
 	Headers(context.Context, *HeadersRequest) (*HeadersResponse, error)
 	// Project returns what this shard contributes to rebuilding consecutive records of another.
 	Project(context.Context, *ProjectRequest) (*ProjectResponse, error)
+	// Projections is Project for one request after another. The first that fails ends the stream.
+	Projections(grpc.BidiStreamingServer[ProjectRequest, ProjectResponse]) error
 	// Entries returns the journal entries that the shard holds, from one on.
 	Entries(context.Context, *EntriesRequest) (*EntriesResponse, error)
 	mustEmbedUnimplementedAgentServer()
@@ -303,6 +321,9 @@ func (UnimplementedAgentServer) Headers(context.Context, *HeadersRequest) (*Head
 }
 func (UnimplementedAgentServer) Project(context.Context, *ProjectRequest) (*ProjectResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Project not implemented")
+}
+func (UnimplementedAgentServer) Projections(grpc.BidiStreamingServer[ProjectRequest, ProjectResponse]) error {
+	return status.Error(codes.Unimplemented, "method Projections not implemented")
 }
 func (UnimplementedAgentServer) Entries(context.Context, *EntriesRequest) (*EntriesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Entries not implemented")
@@ -522,6 +543,13 @@ func _Agent_Project_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Agent_Projections_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(AgentServer).Projections(&grpc.GenericServerStream[ProjectRequest, ProjectResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Agent_ProjectionsServer = grpc.BidiStreamingServer[ProjectRequest, ProjectResponse]
+
 func _Agent_Entries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(EntriesRequest)
 	if err := dec(in); err != nil {
@@ -602,6 +630,12 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Read",
 			Handler:       _Agent_Read_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "Projections",
+			Handler:       _Agent_Projections_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
 		},

@@ -20,19 +20,20 @@ const (
 // rights lists who may call each method of an agent, besides an admin. An engine or a reader
 // may do so for its own volume only. A method that is not listed is the admin's alone.
 var rights = map[string][]Role{
-	agentService + "Status":  {RoleManager},
-	agentService + "Create":  {RoleManager},
-	agentService + "Delete":  {RoleManager},
-	agentService + "Scrub":   {RoleManager},
-	agentService + "Repair":  {RoleManager, RoleEngine},
-	agentService + "Inspect": {RoleManager, RoleEngine, RoleAgent, RoleReader},
-	agentService + "Fence":   {RoleEngine},
-	agentService + "Write":   {RoleEngine},
-	agentService + "Read":    {RoleEngine, RoleReader},
-	agentService + "Headers": {RoleEngine, RoleAgent, RoleReader},
-	agentService + "Project": {RoleEngine, RoleAgent},
-	agentService + "Entries": {RoleEngine, RoleAgent},
-	agentService + "Claim":   {RoleAgent},
+	agentService + "Status":      {RoleManager},
+	agentService + "Create":      {RoleManager},
+	agentService + "Delete":      {RoleManager},
+	agentService + "Scrub":       {RoleManager},
+	agentService + "Repair":      {RoleManager, RoleEngine},
+	agentService + "Inspect":     {RoleManager, RoleEngine, RoleAgent, RoleReader},
+	agentService + "Fence":       {RoleEngine},
+	agentService + "Write":       {RoleEngine},
+	agentService + "Read":        {RoleEngine, RoleReader},
+	agentService + "Headers":     {RoleEngine, RoleAgent, RoleReader},
+	agentService + "Project":     {RoleEngine, RoleAgent},
+	agentService + "Projections": {RoleAgent},
+	agentService + "Entries":     {RoleEngine, RoleAgent},
+	agentService + "Claim":       {RoleAgent},
 }
 
 // authorize admits the caller to a method. It returns the volume that all its messages
