@@ -66,7 +66,7 @@ func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, format.Span
 	request.Root = format.EncodeRoot(&format.Root{
 		Format: format.V1, Version: format.RootVersion{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,
 	})
-	must(tb, apply(ctx, shard, testGrant, request))
+	must(tb, apply(ctx, &inbox{}, shard, testGrant, request))
 	return server, shard, span
 }
 
@@ -168,7 +168,7 @@ func TestAWipeUnderARunningAgentIsNoticed(t *testing.T) {
 	defer func() { must(t, server.Close()) }()
 	before := server.service.store.Disk()
 	must(t, os.RemoveAll(dir))
-	if request, _ := appendRequest(span.End()); apply(t.Context(), shard, testGrant, request) == nil {
+	if request, _ := appendRequest(span.End()); apply(t.Context(), &inbox{}, shard, testGrant, request) == nil {
 		t.Error("a write to a removed file was acknowledged")
 	}
 	m, err := server.service.Status(t.Context(), nil)
@@ -222,7 +222,7 @@ func FuzzRequests(f *testing.F) {
 			func() int { return call(ctx, b, s.Create) },
 			func() int {
 				return call(ctx, b, func(ctx context.Context, r *agentpb.WriteRequest) (*agentpb.WriteResponse, error) {
-					return nil, apply(ctx, shard, testGrant, r)
+					return nil, apply(ctx, &inbox{}, shard, testGrant, r)
 				})
 			},
 		}[method%7]()

@@ -5,7 +5,7 @@ import "github.com/codedvolume/codedvolume/internal/transport/agentpb"
 // inbox is the requests of a Write stream. It can receive the next while the disk works on the last. It is
 // for one goroutine.
 type inbox struct {
-	stream agentpb.Agent_WriteServer
+	receive func() (*agentpb.WriteRequest, error)
 	// ahead, unless nil, is closed once request or err is set.
 	ahead   chan struct{}
 	request *agentpb.WriteRequest
@@ -21,7 +21,7 @@ func (in *inbox) readAhead() {
 	in.ahead = received
 	go func() {
 		defer close(received)
-		in.request, in.err = in.stream.Recv()
+		in.request, in.err = in.receive()
 	}()
 }
 
@@ -37,7 +37,7 @@ func (in *inbox) peek() *agentpb.WriteRequest {
 
 func (in *inbox) next() (*agentpb.WriteRequest, error) {
 	if in.ahead == nil {
-		return in.stream.Recv()
+		return in.receive()
 	}
 	<-in.ahead
 	in.ahead = nil

@@ -40,7 +40,7 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 	// turn meanwhile. This one takes the turn for good before it returns, so no answer comes later.
 	turn, ended := make(chan struct{}, 1), make(chan error, 1)
 	defer func() { turn <- struct{}{} }()
-	in := &inbox{stream: stream}
+	in := &inbox{receive: stream.Recv}
 	answerInTurn := func(r *agentpb.WriteRequest) error {
 		select {
 		case turn <- struct{}{}:
@@ -51,7 +51,7 @@ func (s *service) Write(stream agentpb.Agent_WriteServer) error {
 		if _, err := shard.CheckWriter(grant); err != nil {
 			return err
 		}
-		return s.answer(in, shard, grant, r)
+		return s.answer(stream, in, shard, grant, r)
 	}
 	go func() {
 		err := answerInTurn(request)
@@ -110,9 +110,13 @@ func (s *service) editWriters(id VolumeID, edit func(*writers)) {
 	}
 }
 
-func (s *service) answer(in *inbox, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
-	stream, response := in.stream, &agentpb.WriteResponse{Ticket: r.GetTicket()}
+func (s *service) answer(stream agentpb.Agent_WriteServer, in *inbox, shard *shardstore.Shard, grant format.Grant, r *agentpb.WriteRequest) error {
+	response := &agentpb.WriteResponse{Ticket: r.GetTicket()}
 	s.demand.Note(time.Now(), int(format.Blocks(uint32(len(r.GetData())))))
+	// A record that finds no room takes the one before with it, so a disk that is filling gets one at a time.
+	if r.GetRecord() != nil && len(r.GetData()) >= format.BlockBytes && s.space() == agentpb.Space_SPACE_AMPLE {
+		in.readAhead()
+	}
 	err := apply(stream.Context(), in, shard, grant, r)
 	buffers.Put(r.GetData())
 	switch {
@@ -162,9 +166,6 @@ func apply(ctx context.Context, in *inbox, shard *shardstore.Shard, grant format
 		}
 		return shard.AppendEntry(ctx, grant, segment, entry)
 	}
-	if r.GetRecord() != nil && len(r.GetData()) >= format.BlockBytes {
-		in.readAhead()
-	}
 	if err := appendRecord(ctx, shard, grant, r); err != nil {
 		return err
 	}
@@ -172,7 +173,7 @@ func apply(ctx context.Context, in *inbox, shard *shardstore.Shard, grant format
 	if offset == 0 {
 		return nil
 	}
-	// A record that is already here shares this sync. If it is refused, it is so again in its turn.
+	// A record that is already here shares this sync. If the segment is frozen, it is told so in its turn.
 	if next := in.peek(); follows(next, r) {
 		if err := appendRecord(ctx, shard, grant, next); err != nil && !errors.Is(err, shardstore.ErrFrozen) {
 			return err

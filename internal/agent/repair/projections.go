@@ -46,7 +46,7 @@ func (c *streamingClient) Project(ctx context.Context, r *agentpb.ProjectRequest
 			c.conn.count(r, m)
 			return m, nil
 		}
-		if status.Code(err) == codes.Unimplemented {
+		if c.dropIdle(); status.Code(err) == codes.Unimplemented {
 			c.absent.Store(true)
 		}
 	}
@@ -56,6 +56,9 @@ func (c *streamingClient) Project(ctx context.Context, r *agentpb.ProjectRequest
 }
 
 func (c *streamingClient) stream(ctx context.Context, r *agentpb.ProjectRequest) (*agentpb.ProjectResponse, error) {
+	// A lane can fall silent while its helper is sound, and the plain call needs time too.
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout/2)
+	defer cancel()
 	s, err := c.take(ctx)
 	if err != nil {
 		return nil, err
@@ -95,10 +98,17 @@ func (c *streamingClient) take(ctx context.Context) (*projectionStream, error) {
 	return &projectionStream{stream, stop}, nil
 }
 
-// close ends the streams and the connection. No call is under way.
-func (c *streamingClient) close() {
+func (c *streamingClient) dropIdle() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	for _, s := range c.idle {
 		s.stop()
 	}
+	c.idle = nil
+}
+
+// close ends the streams and the connection. No call is under way.
+func (c *streamingClient) close() {
+	c.dropIdle()
 	_ = c.conn.Close() // It holds no data.
 }

@@ -143,10 +143,12 @@ func (record *decodedRecord) drop() {
 // ReadRun is [Reader.Read] for the pieces of a user's read, which starts at an offset of a volume whose
 // full records have recordBytes. It serves a sequential reader from whole records while a data shard is missing.
 func (r *Reader) ReadRun(ctx context.Context, pieces []Piece, offset int64, recordBytes int, patience time.Duration) error {
-	if r.suspects()&format.AllShards(r.info.Code.K) == 0 {
-		r.decoded.reset()
-	} else if r.decoded.follows(offset, decodedRecords*int64(recordBytes)) {
+	if r.hasDataShard(r.suspects()) && r.decoded.follows(offset, decodedRecords*int64(recordBytes)) {
 		pieces = r.decoded.serve(ctx, r, pieces, recordBytes, patience)
 	}
 	return r.Read(ctx, pieces, patience)
+}
+
+func (r *Reader) hasDataShard(shards format.ShardSet) bool {
+	return shards&format.AllShards(r.info.Code.K) != 0
 }

@@ -36,6 +36,9 @@ type reading struct {
 func (r *Reader) newReading(pieces []Piece, patience time.Duration) *reading {
 	g := &reading{Reader: r, patience: patience, progress: time.Now(), waiter: waiter{wake: make(chan struct{}, 1)}}
 	suspects := r.suspects()
+	if !r.hasDataShard(suspects) {
+		r.decoded.reset()
+	}
 	for _, p := range pieces {
 		// A record of discards alone has no payload.
 		if len(p.Into) > 0 {

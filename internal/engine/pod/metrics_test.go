@@ -19,6 +19,8 @@ type answering struct {
 
 func (a *answering) WriteAt(context.Context, []byte, int64) error { return a.err }
 
+func (a *answering) ReadAt(context.Context, []byte, int64) error { return a.err }
+
 func TestFailedRequestKeepsItsErrorAndCountsNoBytes(t *testing.T) {
 	backend := &answering{err: errors.New("fenced")}
 	m := meterBackend(backend, promauto.With(nil), nil)
@@ -27,6 +29,15 @@ func TestFailedRequestKeepsItsErrorAndCountsNoBytes(t *testing.T) {
 	}
 	if failed, bytes := testutil.ToFloat64(m.write.errors), testutil.ToFloat64(m.write.bytes); failed != 1 || bytes != 0 {
 		t.Errorf("it counted %v errors and %v bytes", failed, bytes)
+	}
+}
+
+func TestAnEagerRequestIsCountedBeforeItIsDone(t *testing.T) {
+	m, counted := meterBackend(&answering{}, promauto.With(nil), nil), make(chan float64)
+	m.BeginWrite(t.Context(), make([]byte, 4096), 0, func(error) { counted <- testutil.ToFloat64(m.write.bytes) })
+	m.BeginRead(t.Context(), make([]byte, 8192), 0, func(error) { counted <- testutil.ToFloat64(m.read.bytes) })
+	if a, b := <-counted, <-counted; min(a, b) != 4096 || max(a, b) != 8192 {
+		t.Errorf("it counted %v and %v bytes", a, b)
 	}
 }
 

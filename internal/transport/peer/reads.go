@@ -39,6 +39,7 @@ type Answered func(*agentpb.ReadResponse, error)
 type readCall struct {
 	request  *agentpb.ReadRequest
 	answered Answered
+	started  time.Time
 }
 
 // NewReader returns a reader whose streams end with life, and whose calls fail after patience.
@@ -48,7 +49,7 @@ func NewReader(life context.Context, client agentpb.AgentClient, patience time.D
 
 // StartRead sets the request's ticket and sends it. It never waits, and answered is called once.
 func (r *Reader) StartRead(request *agentpb.ReadRequest, answered Answered) {
-	if c := (&readCall{request, answered}); len(request.GetRanges()) > promptRanges {
+	if c := (&readCall{request, answered, time.Now()}); len(request.GetRanges()) > promptRanges {
 		go r.start(c)
 	} else {
 		r.start(c)
@@ -85,7 +86,7 @@ func (r *Reader) serve(first *readCall) {
 	life, stop := context.WithCancelCause(r.life)
 	defer stop(nil)
 	s := &readStream{stop: stop}
-	s.waitingSince.Store(new(time.Now()))
+	s.waitingSince.Store(&first.started)
 	go s.watch(life, r.patience)
 
 	var options []grpc.CallOption
@@ -141,16 +142,18 @@ type readStream struct {
 
 // watch ends a stream whose call takes too long. Setting a timer for each call would wake another thread.
 func (s *readStream) watch(life context.Context, patience time.Duration) {
-	for left := patience; left > 0; {
-		if Sleep(life, left) != nil {
-			return
-		}
-		left = patience
+	for {
+		left := patience
 		if since := s.waitingSince.Load(); since != nil {
 			left -= time.Since(*since)
 		}
+		if left <= 0 {
+			s.stop(errNoAnswer)
+		}
+		if life.Err() != nil || Sleep(life, left) != nil {
+			return
+		}
 	}
-	s.stop(errNoAnswer)
 }
 
 // send reports false if the stream has failed. Otherwise receive will return the call.
@@ -162,7 +165,7 @@ func (s *readStream) send(c *readCall) bool {
 	}
 	s.ticket++
 	s.call, c.request.Ticket = c, s.ticket
-	s.waitingSince.CompareAndSwap(nil, new(time.Now()))
+	s.waitingSince.Store(&c.started)
 	// io.EOF stands for a cause that Recv gives.
 	if err := s.stream.Send(c.request); err != nil && !errors.Is(err, io.EOF) {
 		s.stop(err)

@@ -70,6 +70,7 @@ func TestEveryReadEndsOnce(t *testing.T) {
 		"an answer comes unasked":      {[]step{read, answer(0, 1), answer(0, 1), read, answer(1, 1)}, 2, []error{nil, nil}},
 		"the answer is another's":      {[]step{read, answer(0, 7)}, 1, []error{errOutOfStep}},
 		"the answer is just in time":   {[]step{read, answer(0, 1), wait(time.Second), read, wait(testPatience - 1), answer(0, 2)}, 1, []error{nil, nil}},
+		"a second try adds no time":    {[]step{read, answer(0, 1), read, wait(time.Second), answer(0, 0), wait(testPatience - time.Second)}, 2, []error{nil, context.Canceled}},
 		"no answer comes":              {[]step{read, answer(0, 1), wait(time.Second), read, wait(testPatience)}, 1, []error{nil, context.Canceled}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -137,7 +137,7 @@ func TestEachRoleHasItsRights(t *testing.T) {
 	}{
 		{admin, theirs[:], strings.Join(methods(), " ")},
 		{manager, theirs[:], "Create Delete Inspect Repair Scrub Status"},
-		{agent, theirs[:], "Claim Entries Headers Inspect Project"},
+		{agent, theirs[:], "Claim Entries Headers Inspect Project Projections"},
 		{engine, mine[:], "Entries Fence Headers Inspect Project Read Repair Write"},
 		{engine, theirs[:], ""},
 		{engine, mine[:1], ""},
