@@ -100,10 +100,12 @@ func (r *Reader) serve(first *readCall) {
 		return
 	}
 	defer r.setIdle(s, false)
-	for s.send(first); err == nil; {
+	s.send(first)
+	// Nothing below may name first, which would keep the buffers of its read for the stream's life.
+	for fresh := true; err == nil; fresh = false {
 		var c *readCall
 		var response *agentpb.ReadResponse
-		if c, response, err = s.receive(); c == first {
+		if c, response, err = s.receive(); fresh {
 			r.refused.Store(err != nil)
 		}
 		switch {
@@ -111,7 +113,7 @@ func (r *Reader) serve(first *readCall) {
 		case err == nil && !brief:
 			r.setIdle(s, true)
 			c.answered(response, nil)
-		case c != first && !IsFenced(err) && !errors.Is(context.Cause(life), errNoAnswer):
+		case !fresh && !IsFenced(err) && !errors.Is(context.Cause(life), errNoAnswer):
 			// A stream that broke while it was idle says nothing of the agent that is there now.
 			go r.serve(c)
 		default:

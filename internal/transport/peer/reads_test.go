@@ -3,9 +3,11 @@ package peer
 import (
 	"context"
 	"errors"
+	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"google.golang.org/grpc"
 
@@ -94,4 +96,26 @@ func TestEveryReadEndsOnce(t *testing.T) {
 			})
 		})
 	}
+}
+
+// A caller's function leads to all the buffers of its read, and a stream may last as long as its engine.
+func TestAnIdleStreamHoldsNothingOfItsCalls(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		agent := &scripted{}
+		reader := NewReader(t.Context(), agent, testPatience)
+		for ticket := uint64(1); ticket <= 2; ticket++ {
+			buffer := new([1 << 20]byte)
+			held := weak.Make(buffer)
+			reader.StartRead(&agentpb.ReadRequest{}, func(*agentpb.ReadResponse, error) { buffer[0]++ })
+			synctest.Wait()
+			if runtime.GC(); held.Value() == nil {
+				t.Fatalf("the buffer of call %d was freed before its answer", ticket)
+			}
+			agent.streams[0].script <- ticket
+			synctest.Wait()
+			if runtime.GC(); held.Value() != nil {
+				t.Errorf("the buffer of call %d is still held after its answer", ticket)
+			}
+		}
+	})
 }
