@@ -29,7 +29,7 @@ linters:
         data-path:
           files:
             - "**/pkg/**"
-            - "**/internal/{agent,coding,engine,format,manager,quorum,salvage,transport}/**"
+            - "**/internal/{agent,backup,coding,engine,format,keys,manager,quorum,salvage,transport}/**"
           deny:
             - {pkg: k8s.io, desc: the data path and the policy run with no cluster}
             - {pkg: sigs.k8s.io, desc: the data path and the policy run with no cluster}

@@ -148,6 +148,9 @@ func NewManager(ctx context.Context, config *rest.Config, runtimeOptions ctrl.Op
 		newVolumeReconciler(c, f).register(mgr),
 		(&nodeReconciler{cluster: c, fleet: f}).register(mgr),
 		registerMounts(ctx, mgr, c),
+		registerBackups(ctx, mgr, c, f),
+		registerRestores(ctx, mgr, c, f),
+		registerSchedules(ctx, mgr, c, f),
 	)
 }
 

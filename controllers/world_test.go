@@ -110,6 +110,7 @@ func (w *world) startManager() {
 func (w *world) clear() {
 	ctx := context.Background()
 	for _, list := range []client.ObjectList{
+		&v1alpha1.BackupScheduleList{}, &v1alpha1.VolumeBackupList{}, &v1alpha1.BackupRepositoryList{},
 		&v1alpha1.CodedVolumeList{}, &v1alpha1.StorageNodeList{}, &corev1.NodeList{}, &corev1.PodList{}, &corev1.SecretList{},
 		&corev1.PersistentVolumeClaimList{}, &corev1.PersistentVolumeList{}, &policyv1.PodDisruptionBudgetList{},
 		&storagev1.VolumeAttachmentList{}, &corev1.EventList{},

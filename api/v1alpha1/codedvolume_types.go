@@ -46,6 +46,9 @@ const (
 // +kubebuilder:validation:XValidation:rule="has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards) || self.minWriteShards == oldSelf.minWriteShards)",fieldPath=".minWriteShards",message="minWriteShards cannot be changed"
 // +kubebuilder:validation:XValidation:rule="self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size)) || !quantity(string(self.size)).isLessThan(quantity('300Mi'))",fieldPath=".size",message="xfs needs a size of at least 300Mi"
 // +kubebuilder:validation:XValidation:rule="has(self.source) == has(oldSelf.source) && (!has(self.source) || self.source == oldSelf.source)",fieldPath=".source",message="source cannot be changed"
+// +kubebuilder:validation:XValidation:rule="!has(self.fromBackup) || !has(self.source)",fieldPath=".fromBackup",message="give source or fromBackup, not both"
+// +kubebuilder:validation:XValidation:rule="has(self.fromBackup) == has(oldSelf.fromBackup) && (!has(self.fromBackup) || self.fromBackup == oldSelf.fromBackup)",fieldPath=".fromBackup",message="fromBackup cannot be changed"
+// +kubebuilder:validation:XValidation:rule="has(self.encryption) == has(oldSelf.encryption)",fieldPath=".encryption",message="encryption cannot be turned on or off: copy the volume to a new one"
 type CodedVolumeSpec struct {
 	// Size is the volume's capacity, from 16Mi to 16Ti. It is rounded up to a
 	// multiple of 4096 bytes. It can grow, and cannot shrink.
@@ -142,6 +145,15 @@ type CodedVolumeSpec struct {
 	// sectorSize must be the same, except that a filesystem can go from 4096 to 512.
 	// +optional
 	Source *Source `json:"source,omitempty"`
+
+	// FromBackup has the volume restored from a backup, with any code. The rules
+	// for its size, fsType and sectorSize are those of a source.
+	// +optional
+	FromBackup *BackupReference `json:"fromBackup,omitempty"`
+
+	// Encryption has the volume encrypted at rest. It is chosen when the volume is made.
+	// +optional
+	Encryption *Encryption `json:"encryption,omitempty"`
 }
 
 // CodedVolume is a block volume whose bytes are erasure-coded over k+r nodes.

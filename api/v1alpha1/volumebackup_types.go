@@ -142,7 +142,7 @@ type VolumeBackupStatus struct {
 }
 
 // VolumeBackup is a backup of one claim. A PersistentVolumeClaim restores it by
-// its dataSourceRef, and a CodedVolume by its source.
+// its dataSourceRef, and a CodedVolume by its fromBackup.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status

@@ -85,6 +85,20 @@ spec:
                 x-kubernetes-validations:
                 - message: construction cannot be changed
                   rule: self == oldSelf
+              encryption:
+                description: Encryption has the volume encrypted at rest. It is chosen
+                  when the volume is made.
+                properties:
+                  secretName:
+                    description: |-
+                      SecretName names a Secret whose key `passphrase` opens the volume. It is in the
+                      CodedVolume's namespace or, for a volume that was made for a PVC, in the PVC's.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - secretName
+                type: object
               failureDomain:
                 description: |-
                   FailureDomain is a node label, such as topology.kubernetes.io/zone. Shards
@@ -92,6 +106,21 @@ spec:
                   label. By default each node is a domain. A change moves no shard.
                 maxLength: 317
                 type: string
+              fromBackup:
+                description: |-
+                  FromBackup has the volume restored from a backup, with any code. The rules
+                  for its size, fsType and sectorSize are those of a source.
+                properties:
+                  name:
+                    description: |-
+                      Name is that of a VolumeBackup in the CodedVolume's namespace or, for a volume that
+                      was made for a PVC, in the PVC's.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
               fsType:
                 default: ext4
                 description: FSType is the filesystem that is made at first use. A
@@ -264,6 +293,17 @@ spec:
               message: source cannot be changed
               rule: has(self.source) == has(oldSelf.source) && (!has(self.source)
                 || self.source == oldSelf.source)
+            - fieldPath: .fromBackup
+              message: give source or fromBackup, not both
+              rule: '!has(self.fromBackup) || !has(self.source)'
+            - fieldPath: .fromBackup
+              message: fromBackup cannot be changed
+              rule: has(self.fromBackup) == has(oldSelf.fromBackup) && (!has(self.fromBackup)
+                || self.fromBackup == oldSelf.fromBackup)
+            - fieldPath: .encryption
+              message: 'encryption cannot be turned on or off: copy the volume to
+                a new one'
+              rule: has(self.encryption) == has(oldSelf.encryption)
           status:
             description: CodedVolumeStatus is a volume's health, and the record of
               where its data is.

@@ -106,13 +106,23 @@ rules:
   - {apiGroups: [""], resources: [nodes/status], verbs: [patch]}
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [list, watch, delete]}
   # To keep the shards of volumes that go only because their namespace or the operator does.
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
-  - {apiGroups: [apiextensions.k8s.io], resources: [customresourcedefinitions], resourceNames: [codedvolumes.codedvolume.io], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [codedvolumes.codedvolume.io, volumebackups.codedvolume.io]
+    verbs: [get]
+  - {apiGroups: [codedvolume.io], resources: [backuprepositories, backupschedules], verbs: [get, list, watch]}
+  - {apiGroups: [codedvolume.io], resources: [volumebackups], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [codedvolume.io], resources: [backuprepositories/status, backupschedules/status, volumebackups/status], verbs: [update]}
+  # For schedules that keep snapshots.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [list, create, delete]}
+  # It reads only the Secrets that encrypted volumes name.
+  - {apiGroups: [""], resources: [secrets], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 
 ---
 # Source: codedvolume/templates/user-rbac.yaml
-# Whoever may edit a namespace may have CodedVolumes in it. The status says where a volume's
+# Whoever may edit a namespace may have CodedVolumes and backups in it. The status says where a volume's
 # data is, so nobody but the operator may write it.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -121,7 +131,7 @@ metadata:
   labels:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
-  - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes, volumebackups, backupschedules], verbs: [create, update, patch, delete, deletecollection]}
 
 ---
 # Source: codedvolume/templates/user-rbac.yaml
@@ -132,7 +142,7 @@ metadata:
   labels:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [get, list, watch]}
+  - {apiGroups: [codedvolume.io], resources: [codedvolumes, volumebackups, backupschedules], verbs: [get, list, watch]}
 
 ---
 # Source: codedvolume/templates/csi-controller-rbac.yaml

@@ -20,8 +20,18 @@ rules:
   - {apiGroups: [storage.k8s.io], resources: [volumeattachments], verbs: [list, watch, delete]}
   {{- end }}
   # To keep the shards of volumes that go only because their namespace or the operator does.
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
-  - {apiGroups: [apiextensions.k8s.io], resources: [customresourcedefinitions], resourceNames: [codedvolumes.codedvolume.io], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [codedvolumes.codedvolume.io, volumebackups.codedvolume.io]
+    verbs: [get]
+  - {apiGroups: [codedvolume.io], resources: [backuprepositories, backupschedules], verbs: [get, list, watch]}
+  - {apiGroups: [codedvolume.io], resources: [volumebackups], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [codedvolume.io], resources: [backuprepositories/status, backupschedules/status, volumebackups/status], verbs: [update]}
+  # For schedules that keep snapshots.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [list, create, delete]}
+  # It reads only the Secrets that encrypted volumes name.
+  - {apiGroups: [""], resources: [secrets], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -1,0 +1,9 @@
+package controllers
+
+import (
+	"context"
+
+	ctrl "sigs.k8s.io/controller-runtime"
+)
+
+func registerBackups(context.Context, ctrl.Manager, *cluster, *fleet) error { return nil }
