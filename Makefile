@@ -154,6 +154,6 @@ $(CONFORMANCE_PARTS): soak-conformance-%: cluster
 bench: test-programs ## Measure every figure in the docs, beside its peers.
 	@hack/install tc=iproute2 pg_ctlcluster=postgresql ceph=ceph-common ceph-mon ceph-mgr ceph-osd
 	go test -run '^$$' -bench . -benchtime 1x -timeout 1h ./pkg/msrcode
-	@hack/tool etcd kube-apiserver kubectl helm
+	@hack/tool etcd kube-apiserver kubectl helm versitygw
 	go test -run '^$$' -bench Scale -benchtime 1x -timeout 1h ./controllers
 	go run ./test/bench -write docs/performance.md

@@ -82,17 +82,17 @@ func pick[T any](b *bench, full, short T) T {
 
 func (b *bench) volumeBytes() int64 { return pick[int64](b, 2*rig.GiB, 256*rig.MiB) }
 
-// filledVolume returns an attached volume that is written from end to end.
-func (b *bench) filledVolume(of build, code msrcode.Params, sizeBytes int64) (*rig.Cluster, rig.Engine) {
-	c := rig.NewCluster(b, of.binary, code).Create(sizeBytes)
-	e := b.attach(c)
+// filledVolume returns an attached volume that is written from end to end. Both create and attach get the flags.
+func (b *bench) filledVolume(of build, code msrcode.Params, sizeBytes int64, flags ...string) (*rig.Cluster, rig.Engine) {
+	c := rig.NewCluster(b, of.binary, code).Create(sizeBytes, flags...)
+	e := b.attach(c, flags...)
 	b.fio(of.target(c, e), sequentialWrite, whole(sizeBytes))
 	return c, e
 }
 
 // attach starts an engine, which the clean-up stops together with the agents.
-func (b *bench) attach(c *rig.Cluster) rig.Engine {
-	e := c.Attach()
+func (b *bench) attach(c *rig.Cluster, flags ...string) rig.Engine {
+	e := c.Attach(flags...)
 	b.Cleanup(func() {
 		// A clean stop is what writes profiles.
 		for _, p := range append([]*rig.Process{e.Process}, c.Agents...) {

@@ -30,6 +30,7 @@ type part struct {
 
 var parts = []part{
 	{"device", []string{"fio"}, benchDevice, allPeers, 13 * rig.GiB},
+	{"encryption", []string{"fio"}, benchEncryption, nil, 13 * rig.GiB},
 	{"degraded", []string{"fio"}, benchDegraded, nil, 0},
 	{"wide", []string{"fio"}, benchWide, nil, 0},
 	{"pausing", []string{"fio"}, benchPausing, nil, 0},
@@ -38,6 +39,7 @@ var parts = []part{
 	{"link", []string{"fio", "tc"}, benchLink, nil, 0},
 	{"space", []string{"fio"}, benchSpace, nil, 0},
 	{"scale", []string{"fio"}, benchScale, nil, 55 * rig.GiB},
+	{"backup", []string{"fio", "versitygw"}, benchBackup, nil, 55 * rig.GiB},
 	{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres, peerList{peerRelease, peerLocal}, 0},
 }
 
@@ -153,7 +155,7 @@ func checkPart(p part, o options) error {
 	}
 	for _, program := range p.needs {
 		if _, err := exec.LookPath(program); err != nil {
-			return fmt.Errorf("%s is missing: apt-get install %s", program, packages)
+			return fmt.Errorf("%s is missing: apt-get install %s, run hack/tool versitygw, and add bin/tools to PATH", program, packages)
 		}
 	}
 	if o.short {

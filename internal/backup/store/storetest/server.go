@@ -70,6 +70,16 @@ type Server struct {
 	BucketDir string
 }
 
+// ServerArguments have versitygw serve each folder of dir as a bucket.
+func ServerArguments(address, dir string) []string {
+	return []string{"--port", address, "--region", Region, "--keep-alive", "--quiet", "posix", dir}
+}
+
+// ServerEnvironment has versitygw accept the credentials.
+func (a Access) ServerEnvironment() []string {
+	return []string{"ROOT_ACCESS_KEY=" + a.Credentials.AccessKey, "ROOT_SECRET_KEY=" + a.Credentials.SecretKey}
+}
+
 // Start runs a server with an empty bucket until the test ends.
 func Start(t testing.TB) *Server {
 	t.Helper()
@@ -96,8 +106,8 @@ func StartIn(t testing.TB, dir string) *Server {
 		t.Fatal(err)
 	}
 	defer log.Close()
-	cmd := exec.Command(program, "--port", address, "--region", Region, "--keep-alive", "--quiet", "posix", dir)
-	cmd.Env = []string{"ROOT_ACCESS_KEY=" + server.Credentials.AccessKey, "ROOT_SECRET_KEY=" + server.Credentials.SecretKey}
+	cmd := exec.Command(program, ServerArguments(address, dir)...)
+	cmd.Env = server.ServerEnvironment()
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
