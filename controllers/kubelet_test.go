@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,6 +49,12 @@ type kubelet struct {
 	paused bool
 	// repairRate limits new agents, in bytes a second.
 	repairRate int64
+	// maxFormat holds new agents at a format version.
+	maxFormat int
+	// staleKeys keeps the passphrases of running engines as they are.
+	staleKeys atomic.Bool
+	// engineLog has what all engines have logged.
+	engineLog sharedLog
 }
 
 // process is a running agent or engine.
@@ -60,6 +67,8 @@ type process struct {
 	latest atomic.Pointer[handoff.Orders]
 	agents []string
 	wire   wire
+	// keys is the engine's directory of passphrases, or "".
+	keys pod.KeyDir
 	// attached receives the engine's log once, which is then kept in volume.
 	attached chan *volume.Volume
 	volume   *volume.Volume
@@ -158,6 +167,11 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 	}
 	if !isAgent {
 		p.latest.Store(new(ordersOf(pod)))
+		if !k.staleKeys.Load() {
+			if err := mountKeys(ctx, pod, p.keys); err != nil {
+				return err
+			}
+		}
 		select {
 		case p.volume = <-p.attached:
 		default:
@@ -181,7 +195,7 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*process, error) {
 	mounted := map[string]*pki.Credentials{}
 	for _, v := range pod.Spec.Volumes {
-		if v.Secret == nil {
+		if v.Secret == nil || !strings.HasSuffix(v.Name, "tls") {
 			continue
 		}
 		var secret corev1.Secret
@@ -196,7 +210,11 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*proce
 	if pod.Labels[componentLabel] == agentComponent {
 		return p, k.startAgent(ctx, p, mounted["tls"], pod.Annotations[lastDiskAnnotation])
 	}
-	return p, startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"])
+	p.keys = k.keyDirOf(pod)
+	if err := mountKeys(ctx, pod, p.keys); err != nil {
+		return nil, err
+	}
+	return p, startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"], k.engineLog.logger())
 }
 
 func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials, lastDisk string) error {
@@ -205,7 +223,7 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 		return err
 	}
 	server, err := agent.Open(dir, agent.Config{
-		Logger: quiet, RepairBytesPerSecond: k.repairRate, DialOptions: credentials.DialOptions(), LastDisk: lastDisk,
+		Logger: quiet, RepairBytesPerSecond: k.repairRate, DialOptions: credentials.DialOptions(), LastDisk: lastDisk, MaxFormatVersion: k.maxFormat,
 	})
 	if err != nil {
 		return err
@@ -226,15 +244,19 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 	return nil
 }
 
-func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials) error {
+func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials, logger *slog.Logger) error {
 	info, err := pod.Describe(&o.Volume)
+	if err != nil {
+		return err
+	}
+	passphrases, err := p.keys.Passphrases(&o.Volume)
 	if err != nil {
 		return err
 	}
 	p.orders, p.agents, p.attached = o, o.Addresses(), make(chan *volume.Volume, 1)
 	p.latest.Store(&o)
 	config := volume.Config{
-		Volume: info, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, Logger: quiet,
+		Volume: info, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, Passphrases: passphrases, Logger: logger,
 		// An agent may move while the engine attaches.
 		CurrentAgents: func() []string { return p.latest.Load().Addresses() },
 		DialOptions:   append(credentials.DialOptions(), grpc.WithContextDialer(p.wire.dial)),
@@ -247,13 +269,14 @@ func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials,
 			return
 		}
 		if o.Source != nil {
-			if err = pod.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), quiet); err == nil {
+			if err = pod.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), p.keys, logger); err == nil {
 				err = vol.MarkCopying(ctx, false)
 			}
 		}
 		if err == nil {
 			p.attached <- vol
-			pod.KeepSnapshots(ctx, vol, p.latest.Load, quiet)
+			running.Go(func() { pod.KeepPassphrase(ctx, vol, p.latest.Load, p.keys, logger) })
+			pod.KeepSnapshots(ctx, vol, p.latest.Load, logger)
 		}
 		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()

@@ -36,6 +36,9 @@ type Options struct {
 	Agent AgentOptions `json:"agent"`
 	// EngineResources are those of each engine's container.
 	EngineResources corev1.ResourceRequirements `json:"engineResources"`
+	// EngineMetricsSecret, unless empty, names a Secret in the namespace. Engines then give their metrics only to
+	// callers that bear its key `token`.
+	EngineMetricsSecret string `json:"engineMetricsSecret"`
 	// OvercommitPercent is how much of a disk may be promised to volumes.
 	OvercommitPercent int64 `json:"overcommitPercent"`
 	// RepairsPerNode bounds the shards that a node rebuilds at once.

@@ -45,12 +45,14 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 	}
 	if awaitsCopy(volume) {
 		// The Secret goes when the copy is whole, and the engine may stay.
-		container := &pod.Spec.Containers[0]
-		container.Args = append(container.Args, "--source-tls-dir", sourceTLSDir)
-		container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: "source-tls", MountPath: sourceTLSDir, ReadOnly: true})
-		pod.Spec.Volumes = append(pod.Spec.Volumes, corev1.Volume{Name: "source-tls", VolumeSource: corev1.VolumeSource{
-			Secret: &corev1.SecretVolumeSource{SecretName: sourceSecret(id), DefaultMode: new(int32(0o400)), Optional: new(true)},
-		}})
+		mountSecret(pod, "source-tls", sourceTLSDir, sourceSecret(id), "--source-tls-dir", sourceTLSDir).Optional = new(true)
+	}
+	if encrypted(volume) {
+		mountSecret(pod, "keys", keyDir, loanSecret(id), "--key-dir", keyDir)
+	}
+	if name := c.options.EngineMetricsSecret; name != "" {
+		// Without the Secret the engine still starts, and gives nobody its metrics.
+		mountSecret(pod, "metrics-token", metricsTokenDir, name, "--metrics-token-file", metricsTokenDir+"/token").Optional = new(true)
 	}
 	pod.Spec.RestartPolicy = corev1.RestartPolicyNever
 	pod.Labels[v1alpha1.VolumeIDLabel] = id
@@ -58,4 +60,13 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 	pod.Annotations = map[string]string{ordersAnnotation: orders, daemonSetPod: "true", daemonSetEviction: "false"}
 	pod.OwnerReferences = controlledBy("v1", "Node", owner)
 	return pod
+}
+
+// mountSecret gives a pod's container a Secret as a directory, and the arguments that tell it so.
+func mountSecret(pod *corev1.Pod, name, dir, secret string, args ...string) *corev1.SecretVolumeSource {
+	container, source := &pod.Spec.Containers[0], &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o400))}
+	container.Args = append(container.Args, args...)
+	container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: name, MountPath: dir, ReadOnly: true})
+	pod.Spec.Volumes = append(pod.Spec.Volumes, corev1.Volume{Name: name, VolumeSource: corev1.VolumeSource{Secret: source}})
+	return source
 }

@@ -21,6 +21,8 @@ const (
 
 	tlsDir          = "/etc/codedvolume/tls"
 	sourceTLSDir    = "/etc/codedvolume/source-tls"
+	keyDir          = "/etc/codedvolume/keys"
+	metricsTokenDir = "/etc/codedvolume/metrics"
 	ordersDir       = "/etc/codedvolume/orders"
 	agentDataDir    = "/data"
 	engineReadyPort = 7001

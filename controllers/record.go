@@ -125,6 +125,7 @@ func describe(volume *v1alpha1.CodedVolume) (agent.Volume, error) {
 	id, err := agent.ParseVolumeID(volume.Status.VolumeID)
 	return agent.Volume{
 		ID: id, Name: shardName(volume), Code: codeOf(volume), MinWriteShards: minWriteShards(volume), SectorBytes: sectorOrder(volume),
+		Encrypted: encrypted(volume),
 	}, err
 }
 

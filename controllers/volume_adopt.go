@@ -106,6 +106,11 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, view *fleetView) (shar
 		if held.Volume.SectorBytes != sectorOrder(volume) {
 			return nil, 0, fmt.Errorf("make the volume again with their sectorSize, %d", format.SectorSize(held.Volume))
 		}
+		if held.Volume.Encrypted && !encrypted(volume) {
+			return nil, 0, errors.New("they are encrypted: make the volume again with spec.encryption")
+		} else if !held.Volume.Encrypted && encrypted(volume) {
+			return nil, 0, errors.New("they are not encrypted: make the volume again without spec.encryption")
+		}
 		sizeBytes = max(sizeBytes, held.SizeBytes)
 		switch rival, shard := best[held.Shard], &shards[held.Shard]; {
 		case rival == nil:

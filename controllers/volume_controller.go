@@ -45,6 +45,9 @@ type volumeMemory struct {
 	ordered  ordersGiven
 	service  serviceMemory
 	cleaning policy.Cleaning
+	trials   trialMemory
+	// formatRefused is set if an agent would not make a shard, for its format version.
+	formatRefused bool
 
 	quota        quotaMemory
 	provisioning provisioningMemory
@@ -92,7 +95,7 @@ func (r *volumeReconciler) Reconcile(ctx context.Context, request ctrl.Request) 
 	if err := r.writeStatus(ctx, seen, d, memory); err != nil {
 		return ctrl.Result{}, ignoreStale(err)
 	}
-	if err := errors.Join(r.act(ctx, seen, d, &memory.ordered), memory.provisioning.settle(ctx, r.cluster, seen, d)); err != nil {
+	if err := errors.Join(r.act(ctx, seen, d, memory), memory.provisioning.settle(ctx, r.cluster, seen, d)); err != nil {
 		return ctrl.Result{}, err
 	}
 	return ctrl.Result{RequeueAfter: time.Duration(d.recheck)}, nil
@@ -146,20 +149,23 @@ func (r *volumeReconciler) writeStatus(ctx context.Context, seen *observation, d
 
 // act carries out a decision whose status has been written. It runs every step, since one that fails must
 // not hold up another.
-func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decision, ordered *ordersGiven) error {
+func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decision, memory *volumeMemory) error {
 	if !d.volume.Status.Provisioned {
 		return errors.Join(
-			createShards(ctx, r.fleet, seen.fleet, d.volume),
+			createShards(ctx, r.fleet, seen.fleet, d.volume, &memory.formatRefused),
 			releaseClaim(ctx, r.cluster, d.volume, seen.claim),
 			dropStaleClaim(ctx, r.cluster, seen),
 			relieveKeeper(ctx, r.cluster, d.relieved),
 		)
 	}
+	ordered := &memory.ordered
 	ordered.repairs = d.repairs.ordered
 	if ordered.scrubs == nil {
 		ordered.scrubs = scrubOrders{}
 	}
+	tellLockedOut(r.cluster, d.volume, d.keys)
 	return errors.Join(
+		lendPassphrases(ctx, r.cluster, seen, d.keys),
 		runEngine(ctx, r.cluster, d.volume, d.engine, &d.recheck),
 		recoverService(ctx, r.cluster, d.volume, d.service),
 		failOver(ctx, r.cluster, seen, d.failover),

@@ -30,6 +30,7 @@ type decision struct {
 
 	// The rest is carried out after that, and only for a volume that is provisioned.
 	health   policy.Assessment
+	keys     keyWork
 	engine   engineWork
 	service  serviceWork
 	failover failoverWork
@@ -74,7 +75,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	status.SpecRetained = status.SpecRetained || seen.volume.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain
 	waiting := cmp.Or(deletionObstacle(seen), provision(seen, d))
 	if !status.Provisioned {
-		reportPending(volume, waiting, &d.events)
+		reportPending(volume, cmp.Or(waiting, formatObstacle(volume, memory.formatRefused)), &d.events)
 		return d
 	}
 
@@ -95,12 +96,22 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	original, copying := checkSource(volume, seen.source, seen.options)
 	status.TakeBack = answerTakeBack(volume, copying, seen.fleet.Survey)
 	cleaning := wantsCleaning(seen, volume, review, &memory.cleaning, &d.recheck)
-	d.stranded = decideEngine(seen, volume, review, original, cleaning, unstarted, &d.events, &d.recheck)
+	copyable := copying.reason != v1alpha1.ReasonBadSource
+	d.keys = planKeys(seen, d, copyable, &memory.trials)
+	wanted := wantedEngineNode(seen, volume, review, original, cleaning, d.keys.State == policy.PassphraseChanging)
+	d.stranded = decideEngine(seen, volume, review, d.keys.allowedNode(wanted, status.Attachment), unstarted, &d.events, &d.recheck)
+	locked := settleKeys(seen, d, wanted != "")
 	unserved := decideService(seen, d, unstarted, &memory.service)
 	d.engine = engineWorkFor(seen, volume, original, &d.recheck)
+	d.engine.orders.PassphraseChange = d.keys.change
 	d.failover = decideFailover(seen, d.health, &d.recheck)
 
-	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, claimObstacle(volume, seen.claim, seen.options), copying, unserved), &d.events)
+	waiting = cmp.Or(waiting, claimObstacle(volume, seen.claim, seen.options))
+	if copyable {
+		// No passphrase helps a copy whose source is refused, and the CSI driver goes by that reason.
+		waiting = cmp.Or(waiting, locked)
+	}
+	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, copying, unserved), &d.events)
 	announceService(seen, d)
 	return d
 }

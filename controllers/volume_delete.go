@@ -87,13 +87,13 @@ func freeVolume(ctx context.Context, c *cluster, tombstones *tombstoneWriter, se
 	case seen.uninstalling:
 		return nil
 	}
-	if err := errors.Join(c.removeSecret(ctx, engineSecret(id)), c.removeSecret(ctx, sourceSecret(id))); err != nil {
+	nodes, keep := nodesToFree(seen)
+	if err := errors.Join(c.removeSecret(ctx, engineSecret(id)), c.removeSecret(ctx, sourceSecret(id)), endLastLoan(ctx, c, seen, keep)); err != nil {
 		return err
 	}
 	if needsKeeper(seen) {
 		return handOver(ctx, c, seen)
 	}
-	nodes, keep := nodesToFree(seen)
 	// A keeper that has been relieved leaves its PV, with the shards, to the volume that adopts them.
 	isKeeper := keptID(volume, seen.options) != ""
 	if keep && !isKeeper {

@@ -13,14 +13,14 @@ import (
 )
 
 // decideEngine keeps status.attachment in line with where an engine is wanted, and with the engine's fate.
-// Original is the volume to copy from, once that can be done. It returns the consumers of an engine that is lost.
+// Node is "" if none is. It returns the consumers of an engine that is lost.
 func decideEngine(
-	seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume, cleaning bool,
+	seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, node string,
 	refusal podRefusal, events *policy.Events, again *recheck,
 ) (stranded []strandedPod) {
 	status, engine := &volume.Status, volume.Status.Attachment
 	demand := policy.EngineDemand{
-		Node: wantedEngineNode(seen, volume, review, original, cleaning), Requested: status.RequestedNode != "",
+		Node: node, Requested: status.RequestedNode != "",
 		Current: describeEngine(engine, seen.enginePod), Lingering: len(seen.engines) > 0,
 	}
 	if refusal.cause != nil && !demand.Requested {
@@ -57,15 +57,16 @@ func decideEngine(
 	return nil
 }
 
-// wantedEngineNode returns "" if the volume is to have no engine.
-func wantedEngineNode(seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume, cleaning bool) string {
+// wantedEngineNode returns "" if the volume is to have no engine. Original is the volume to copy from, once that
+// can be done.
+func wantedEngineNode(seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume, cleaning, rewrapping bool) string {
 	if awaitsCopy(volume) && original == nil {
 		// An engine without its source would hand out an empty volume.
 		return ""
 	}
 	take, drop := snapshotOrders(&volume.Status, seen.copies)
-	snapshotWork := len(take)+len(drop) > 0 && (!deleting(volume) || snapshotUsers(volume, seen.copies, seen.options) != "")
-	if volume.Status.RequestedNode != "" || original == nil && !snapshotWork && !cleaning {
+	chores := (len(take)+len(drop) > 0 || rewrapping) && (!deleting(volume) || snapshotUsers(volume, seen.copies, seen.options) != "")
+	if volume.Status.RequestedNode != "" || original == nil && !chores && !cleaning {
 		return volume.Status.RequestedNode
 	}
 	return seen.fleet.BackgroundNode(review, cmp.Or(volume.Status.Attachment, &v1alpha1.Attachment{}).Node)
@@ -155,7 +156,7 @@ func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volum
 	code, older := codeOf(volume), cluster.OlderDisks(recordOf(volume))
 	located := handoff.Volume{
 		VolumeID: volume.Status.VolumeID, Name: fullName(volume), MinWriteShards: minWriteShards(volume), SectorBytes: sectorOrder(volume),
-		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair,
+		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair, Encrypted: encrypted(volume),
 	}
 	for i, shard := range volume.Status.Shards {
 		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Address: cluster.Survey.Address(shard.Node), OlderDisk: older.Has(i)})

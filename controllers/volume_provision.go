@@ -5,7 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
+
+	"google.golang.org/grpc/codes"
+	grpcstatus "google.golang.org/grpc/status"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -58,6 +63,7 @@ func learnFromShards(volume *v1alpha1.CodedVolume, survey policy.Survey, events 
 			continue
 		}
 		status.MinWriteShards = cmp.Or(status.MinWriteShards, int32(held.Volume.MinWriteShards))
+		status.Encrypted = cmp.Or(status.Encrypted, new(held.Volume.Encrypted))
 		if status.SectorSize == 0 {
 			if held.Volume.SectorBytes != sectorOrder(volume) {
 				events.Warn("SectorSizeIgnored", "a manager that knows no sectorSize made the volume: its sectors have %d bytes", format.SectorSize(held.Volume))
@@ -88,9 +94,26 @@ func grow(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Events
 	setCondition(volume, v1alpha1.ConditionResized, true, obstacle{"Granted", "the size has been granted"})
 }
 
+// formatObstacle explains a new volume that agents refuse, because they are of an earlier release or held at its format.
+func formatObstacle(volume *v1alpha1.CodedVolume, refused bool) obstacle {
+	described, err := describe(volume)
+	if err != nil || !refused || format.FirstVersion(described) == format.V1 {
+		return obstacle{}
+	}
+	return obstacle{"AgentsTooOld", fmt.Sprintf(
+		"encryption and small sectors need format version %d, which an agent has refused: let the agents' upgrade finish, and raise the chart's maxFormatVersion",
+		format.FirstVersion(described))}
+}
+
+// refusesFormat takes what Create returned. An agent of an earlier release cannot parse the volume's description.
+func refusesFormat(err error) bool {
+	refusal := grpcstatus.Convert(err)
+	return refusal.Code() == codes.InvalidArgument || refusal.Code() == codes.FailedPrecondition && strings.Contains(refusal.Message(), "format")
+}
+
 // createShards is the only caller of Create. An empty shard in a volume that has data would
 // pass for a good one, so it asks the API server itself whether the volume is still new.
-func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alpha1.CodedVolume) error {
+func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alpha1.CodedVolume, formatRefused *bool) error {
 	if volume.Status.VolumeID == "" || deleting(volume) {
 		return nil
 	}
@@ -120,5 +143,6 @@ func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alph
 		})
 	}
 	calls.Wait()
+	*formatRefused = slices.ContainsFunc(failures, refusesFormat)
 	return errors.Join(failures...)
 }

@@ -176,6 +176,11 @@ func newKeeper(volume *v1alpha1.CodedVolume, options *Options) *v1alpha1.CodedVo
 	}
 	keeper.Spec.Size, keeper.Spec.Source, keeper.Spec.ReclaimPolicy = *volume.Status.Size, nil, v1alpha1.ReclaimDelete
 	keeper.Spec.SectorSize = cmp.Or(volume.Status.SectorSize, volume.Spec.SectorSize)
+	// It must agree with the shards to adopt them, even if the volume does not.
+	keeper.Spec.Encryption = nil
+	if encrypted(volume) {
+		keeper.Spec.Encryption = cmp.Or(volume.Spec.Encryption.DeepCopy(), &v1alpha1.Encryption{SecretName: volume.Name})
+	}
 	return keeper
 }
 

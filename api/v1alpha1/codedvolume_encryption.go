@@ -7,6 +7,9 @@ const (
 	PreviousPassphraseKey = "previousPassphrase"
 )
 
+// ConditionPassphraseCurrent is true of an encrypted volume that only the passphrase in its Secret opens.
+const ConditionPassphraseCurrent = "PassphraseCurrent"
+
 // Encryption has a volume encrypted at rest.
 type Encryption struct {
 	// SecretName names a Secret whose key `passphrase` opens the volume. It is in the

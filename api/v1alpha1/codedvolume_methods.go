@@ -2,6 +2,7 @@ package v1alpha1
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	corev1 "k8s.io/api/core/v1"
@@ -36,6 +37,8 @@ func (s *CodedVolumeSpec) CanCopy(source *CodedVolumeSpec) error {
 	// A partition table counts in sectors, and XFS needs sectors no larger than those that it was made on.
 	sector, sourceSector := cmp.Or(s.SectorSize, blockBytes), cmp.Or(source.SectorSize, blockBytes)
 	switch {
+	case source.Encryption != nil && s.Encryption == nil:
+		return errors.New("the source is encrypted, and so must the copy be: give it spec.encryption")
 	case sector > sourceSector, sector < sourceSector && s.VolumeMode == corev1.PersistentVolumeBlock:
 		return fmt.Errorf("the source's sectorSize is %d, and so must the copy's be", sourceSector)
 	case s.VolumeMode == corev1.PersistentVolumeBlock:

@@ -112,7 +112,7 @@ type Attachment struct {
 	// +optional
 	Ready bool `json:"ready,omitempty"`
 	// Background is true of an engine that no pod has asked for. It takes or
-	// drops snapshots, copies the source or frees garbage, and then stops.
+	// drops snapshots, copies the source, changes the passphrase or frees garbage, and then stops.
 	// +optional
 	Background bool `json:"background,omitempty"`
 }
@@ -140,7 +140,7 @@ type CodedVolumeStatus struct {
 	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
-	// Conditions are Ready, Redundant, Spread, Resized, Connected and Intact.
+	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact and PassphraseCurrent.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -172,6 +172,13 @@ type CodedVolumeStatus struct {
 	// SectorSize is that of the device. It is stored with the shards, and never changes.
 	// +optional
 	SectorSize int32 `json:"sectorSize,omitempty"`
+	// Encrypted says whether the volume's blocks are. It is stored with the shards, and never changes.
+	// +optional
+	Encrypted *bool `json:"encrypted,omitempty"`
+	// SecretVersion is the last resourceVersion of the volume's Secret whose passphrase was seen
+	// to be the only one that opens it. Once it is that of an edit, the old passphrase can go.
+	// +optional
+	SecretVersion string `json:"secretVersion,omitempty"`
 	// SpecRetained is set once spec.reclaimPolicy has been Retain. Only then is Delete taken for a
 	// change of mind, and not for a default that came back after a rollback dropped both fields.
 	// +optional

@@ -143,6 +143,7 @@ type CodedVolumeSpec struct {
 	// Source makes the volume a copy of another, or of one of its snapshots. It
 	// must be at least as large, and have the same fsType unless it is Block. Its
 	// sectorSize must be the same, except that a filesystem can go from 4096 to 512.
+	// A copy of an encrypted volume must be encrypted too.
 	// +optional
 	Source *Source `json:"source,omitempty"`
 

@@ -452,6 +452,11 @@ func (in *CodedVolumeStatus) DeepCopyInto(out *CodedVolumeStatus) {
 		x := (*in).DeepCopy()
 		*out = &x
 	}
+	if in.Encrypted != nil {
+		in, out := &in.Encrypted, &out.Encrypted
+		*out = new(bool)
+		**out = **in
+	}
 	if in.Shards != nil {
 		in, out := &in.Shards, &out.Shards
 		*out = make([]Shard, len(*in))

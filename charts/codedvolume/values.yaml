@@ -103,7 +103,7 @@ openshift: auto
 storageClass:
   default: false
   reclaimPolicy: Delete
-  # Fields of a CodedVolume's spec, such as k, r and failureDomain.
+  # Fields of a CodedVolume's spec, such as k, r, failureDomain and encryption.secretName.
   parameters: {}
 
 snapshots:
@@ -111,8 +111,10 @@ snapshots:
   enabled: true
 
 networkPolicy:
-  # Let only the operator's own pods reach agents.
+  # Let only the operator's own pods reach agents, and nothing reach engines but for their metrics.
   enabled: false
+  # Who may do that, as the peers of a NetworkPolicy. Empty is anyone.
+  engineMetricsFrom: []
 
 monitoring:
   # These two need the Prometheus Operator's CRDs.
@@ -122,6 +124,9 @@ monitoring:
   dashboard: false
   # Labels for all three, such as the one that your Prometheus selects by.
   labels: {}
+  # The name of a Secret in this namespace. Engines then give their metrics only to callers that bear its
+  # key `token`, as the ServiceMonitor does, and to nobody while it is missing.
+  engineTokenSecret: ""
 
 crds:
   # They are upgraded with the chart, and survive its removal.

@@ -17,6 +17,7 @@ func newEngineCommand() *cobra.Command {
 		security     securityFlags
 		readyAddress string
 		sourceTLSDir string
+		tokenFile    string
 		config       = pod.Config{DeviceDir: handoff.DeviceDir, AbandonAfter: 20 * time.Second}
 	)
 	cmd := &cobra.Command{
@@ -39,7 +40,7 @@ func newEngineCommand() *cobra.Command {
 			config.Metrics = registry
 			// That the port is open tells the kubelet that the engine is ready.
 			config.Ready = func() error {
-				return serveHTTP(cmd.Context(), readyAddress, "GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+				return serveHTTP(cmd.Context(), readyAddress, "GET /metrics", requireToken(tokenFile, promhttp.HandlerFor(registry, promhttp.HandlerOpts{})))
 			}
 			return pod.Run(cmd.Context(), config)
 		},
@@ -47,6 +48,8 @@ func newEngineCommand() *cobra.Command {
 	security.register(cmd)
 	cmd.Flags().StringVar(&config.OrdersFile, "orders", "/etc/codedvolume/orders/orders.json", "`file` with the manager's orders")
 	cmd.Flags().StringVar(&sourceTLSDir, "source-tls-dir", "", "`directory` with the certificate that reads the volume's source")
+	cmd.Flags().StringVar((*string)(&config.Keys), "key-dir", "", "`directory` with the passphrases of an encrypted volume")
+	cmd.Flags().StringVar(&tokenFile, "metrics-token-file", "", "`file` with the bearer token without which /metrics is refused")
 	cmd.Flags().StringVar(&config.Tag, "tag", "", "`name` of the device, which no other may ever have: the UID of the pod")
 	cmd.Flags().StringVar(&readyAddress, "ready-address", ":7001", "`address` to serve /metrics on, once the device is ready")
 	return cmd

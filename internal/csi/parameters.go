@@ -24,7 +24,7 @@ const (
 
 // specFor turns a request into a spec. The API server defaults it and checks the code.
 func specFor(request *csi.CreateVolumeRequest) (v1alpha1.CodedVolumeSpec, error) {
-	spec, err := parameters.Read(request.GetParameters())
+	spec, err := parameters.ReadForClaim(request.GetParameters())
 	if err != nil {
 		return spec, invalid(err)
 	}

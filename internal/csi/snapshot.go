@@ -148,10 +148,10 @@ func (c *Controller) findOrigin(ctx context.Context, content *csi.VolumeContentS
 	return &origin{v1alpha1.Source{VolumeID: volume.Status.VolumeID}, &volume.Spec, volume.GrantedBytes()}, nil
 }
 
-// apply makes a spec that of a copy. One that names no filesystem or sector size takes the origin's.
+// apply makes a spec that of a copy. One that names no filesystem, sector size or Secret takes the origin's.
 func (o *origin) apply(spec *v1alpha1.CodedVolumeSpec, capacity *csi.CapacityRange) (err error) {
 	spec.Source, spec.FSType = &o.Source, cmp.Or(spec.FSType, o.spec.FSType)
-	spec.SectorSize = cmp.Or(spec.SectorSize, o.spec.SectorSize)
+	spec.SectorSize, spec.Encryption = cmp.Or(spec.SectorSize, o.spec.SectorSize), cmp.Or(spec.Encryption, o.spec.Encryption)
 	if err := spec.CanCopy(o.spec); err != nil {
 		return invalid(err)
 	}

@@ -231,6 +231,7 @@ spec:
                   Source makes the volume a copy of another, or of one of its snapshots. It
                   must be at least as large, and have the same fsType unless it is Block. Its
                   sectorSize must be the same, except that a filesystem can go from 4096 to 512.
+                  A copy of an encrypted volume must be encrypted too.
                 properties:
                   snapshotID:
                     description: SnapshotID is an ID from that volume's status.snapshots.
@@ -314,7 +315,7 @@ spec:
                   background:
                     description: |-
                       Background is true of an engine that no pod has asked for. It takes or
-                      drops snapshots, copies the source or frees garbage, and then stops.
+                      drops snapshots, copies the source, changes the passphrase or frees garbage, and then stops.
                     type: boolean
                   epoch:
                     description: Epoch is the least epoch that the engine may take.
@@ -346,8 +347,8 @@ spec:
                 description: Code is k+r and the construction, for display.
                 type: string
               conditions:
-                description: Conditions are Ready, Redundant, Spread, Resized, Connected
-                  and Intact.
+                description: Conditions are Ready, Redundant, Spread, Resized, Connected,
+                  Intact and PassphraseCurrent.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -406,6 +407,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              encrypted:
+                description: Encrypted says whether the volume's blocks are. It is
+                  stored with the shards, and never changes.
+                type: boolean
               formerClaim:
                 description: FormerClaim takes the place of claim once that is deleted,
                   and the volume is retained.
@@ -599,6 +604,11 @@ spec:
                 - results
                 - startTime
                 type: object
+              secretVersion:
+                description: |-
+                  SecretVersion is the last resourceVersion of the volume's Secret whose passphrase was seen
+                  to be the only one that opens it. Once it is that of an edit, the old passphrase can go.
+                type: string
               sectorSize:
                 description: SectorSize is that of the device. It is stored with the
                   shards, and never changes.

@@ -5,9 +5,14 @@
 
 {{/* The StorageClass's parameters as a JSON map of strings, from values of whatever type YAML gave them. */}}
 {{- define "codedvolume.classParameters" -}}
-{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "fsType" "sectorSize" -}}
+{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "fsType" "sectorSize" "encryption.secretName" "encryptionSecretName" -}}
 {{- $parameters := dict -}}
 {{- range $name, $value := .Values.storageClass.parameters -}}
+  {{- if and (eq $name "encryption") (kindIs "map" $value) (eq (keys $value | join ",") "secretName") -}}
+    {{- /* As in a spec, and as --set makes of the parameter's name. */ -}}
+    {{- $name = "encryption.secretName" -}}
+    {{- $value = $value.secretName -}}
+  {{- end -}}
   {{- /* In the schema this would be propertyNames, whose errors Helm puts under the wrong value. */ -}}
   {{- if not (or (has $name $known) (hasPrefix "csi.storage.k8s.io/" $name)) -}}
     {{- fail (printf "storageClass.parameters cannot have '%s': use %s" $name (join ", " $known)) -}}

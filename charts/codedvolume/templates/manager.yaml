@@ -1,3 +1,7 @@
+{{- $options := include "codedvolume.options" . -}}
+{{- with .Values.monitoring.engineTokenSecret -}}
+  {{- $options = printf "%s\nengineMetricsSecret: %s" $options (quote .) -}}
+{{- end -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -5,7 +9,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
 data:
   manager.yaml: |
-    {{- include "codedvolume.options" . | nindent 4 }}
+    {{- $options | nindent 4 }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -26,7 +30,7 @@ spec:
         {{- include "codedvolume.meshLabels" . | nindent 8 }}
       annotations:
         {{- include "codedvolume.meshAnnotations" . | nindent 8 }}
-        codedvolume.io/options: {{ include "codedvolume.options" . | sha256sum | trunc 16 | quote }}
+        codedvolume.io/options: {{ $options | sha256sum | trunc 16 | quote }}
     spec:
       {{- include "codedvolume.controlPlanePod" (list . "manager") | nindent 6 }}
       containers:

@@ -28,7 +28,12 @@ spec:
     matchLabels: {app.kubernetes.io/name: codedvolume}
   endpoints:
     # The label "namespace" is the volume's, and must not be replaced by the pod's.
-    - {port: metrics, honorLabels: true}
+    - port: metrics
+      honorLabels: true
+      {{- with .Values.monitoring.engineTokenSecret }}
+      authorization:
+        credentials: {name: {{ quote . }}, key: token}
+      {{- end }}
 {{- end }}
 {{- if .Values.monitoring.alerts }}
 ---

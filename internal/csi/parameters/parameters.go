@@ -12,6 +12,7 @@ import (
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -49,6 +50,8 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 		if spec.SectorSize, err = parseCount(value); err == nil {
 			err = format.CheckSectorSize(int(spec.SectorSize))
 		}
+	case "encryption.secretName", "encryptionSecretName":
+		return setSecretName(spec, value)
 	case "reclaimPolicy":
 		return errors.New("it is a field of the StorageClass itself: move it out of parameters")
 	case "failureDomain":
@@ -66,10 +69,38 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 	default:
 		if !strings.HasPrefix(key, SidecarPrefix) {
 			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, " +
-				"repairDelay, failureDomain, nodeSelector, sectorSize or fsType")
+				"repairDelay, failureDomain, nodeSelector, sectorSize, fsType or encryption.secretName")
 		}
 	}
 	return err
+}
+
+// claimName, in the name of a Secret, stands for that of the claim.
+const claimName = "${pvc.name}"
+
+func setSecretName(spec *v1alpha1.CodedVolumeSpec, name string) error {
+	if spec.Encryption != nil {
+		return errors.New("it is another spelling of encryption.secretName: give only one")
+	}
+	if len(validation.IsDNS1123Subdomain(strings.ReplaceAll(name, claimName, "x"))) > 0 {
+		return fmt.Errorf("%q is not the name of a Secret, such as volume-key or %s-key", name, claimName)
+	}
+	spec.Encryption = &v1alpha1.Encryption{SecretName: name}
+	return nil
+}
+
+// ReadForClaim is [Read] for the claim that the provisioner has named among the parameters.
+func ReadForClaim(parameters map[string]string) (v1alpha1.CodedVolumeSpec, error) {
+	spec, err := Read(parameters)
+	if err != nil || spec.Encryption == nil || !strings.Contains(spec.Encryption.SecretName, claimName) {
+		return spec, err
+	}
+	claim := parameters[SidecarPrefix+"pvc/name"]
+	if claim == "" {
+		return spec, fmt.Errorf("parameter encryption.secretName has %s, and the request names no claim", claimName)
+	}
+	spec.Encryption.SecretName = strings.ReplaceAll(spec.Encryption.SecretName, claimName, claim)
+	return spec, nil
 }
 
 func parseCount(value string) (int32, error) {

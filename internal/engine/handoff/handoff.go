@@ -33,6 +33,7 @@ type Volume struct {
 	ParityRepair   msrcode.ParityRepair `json:"parityRepair"`
 	MinWriteShards int                  `json:"minWriteShards"`
 	SectorBytes    int                  `json:"sectorBytes,omitempty"`
+	Encrypted      bool                 `json:"encrypted,omitempty"`
 	// Agents changes while the engine runs.
 	Agents []Agent `json:"agents"`
 }
@@ -86,6 +87,9 @@ type Orders struct {
 	Abandoned bool `json:"abandoned,omitempty"`
 	// CheckFilesystem says that the filesystem has failed, so it is not to be mounted without a full check.
 	CheckFilesystem bool `json:"checkFilesystem,omitempty"`
+	// PassphraseChange, unless empty, has the engine make PassphraseFile's the volume's only passphrase, once
+	// ChangeFile says the same. It is random, and tells nothing of any passphrase.
+	PassphraseChange string `json:"passphraseChange,omitempty"`
 	// Stop does what SIGTERM does.
 	Stop bool `json:"stop,omitempty"`
 }

@@ -41,6 +41,8 @@ type Config struct {
 	Tag string
 	// DeviceDir is where the device is announced.
 	DeviceDir string
+	// Keys has the passphrases of a volume, or a source, that is encrypted.
+	Keys KeyDir
 	// AbandonAfter is how long I/O may wait once no consumer is left.
 	AbandonAfter time.Duration
 	// DialOptions open the volume, and SourceDialOptions the one that it is a copy of.
@@ -96,8 +98,12 @@ func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, er
 	if err != nil {
 		return nil, err
 	}
+	passphrases, err := c.Keys.Passphrases(&o.Volume)
+	if err != nil {
+		return nil, err
+	}
 	return volume.Attach(ctx, volume.Config{
-		Volume: info,
+		Volume: info, Passphrases: passphrases,
 		CurrentAgents: func() []string {
 			orders.refresh()
 			return orders.addresses()
@@ -110,7 +116,7 @@ func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, er
 func Describe(v *handoff.Volume) (agent.Volume, error) {
 	id, err := agent.ParseVolumeID(v.VolumeID)
 	return agent.Volume{
-		ID: id, Name: v.Name, MinWriteShards: v.MinWriteShards, SectorBytes: v.SectorBytes,
+		ID: id, Name: v.Name, MinWriteShards: v.MinWriteShards, SectorBytes: v.SectorBytes, Encrypted: v.Encrypted,
 		Code: msrcode.Params{K: v.K, R: v.R, Construction: v.Construction, ParityRepair: v.ParityRepair},
 	}, err
 }
@@ -154,7 +160,7 @@ func (s *attached) during(ctx context.Context, task func(context.Context) error)
 }
 
 func (s *attached) restore(ctx context.Context) error {
-	return Restore(ctx, s.volume, s.orders.current, s.SourceDialOptions, s.Logger)
+	return Restore(ctx, s.volume, s.orders.current, s.SourceDialOptions, s.Keys, s.Logger)
 }
 
 // follow applies new addresses, and returns when the engine is fenced or abandoned.
@@ -181,7 +187,7 @@ func (s *attached) follow(ctx context.Context) error {
 	}
 }
 
-// offer prepares the device, announces it, and keeps its size and its snapshots as they are ordered.
+// offer prepares the device, announces it, and keeps its size, its snapshots and its passphrase as they are ordered.
 func (s *attached) offer(ctx context.Context) (err error) {
 	o := s.first
 	if err := s.grow(ctx); err != nil {
@@ -204,6 +210,7 @@ func (s *attached) offer(ctx context.Context) (err error) {
 	var chores sync.WaitGroup
 	defer chores.Wait()
 	chores.Go(func() { keepSnapshots(ctx, s.volume, s.orders.current, s.writeBack, s.Logger) })
+	chores.Go(func() { KeepPassphrase(ctx, s.volume, s.orders.current, s.Keys, s.Logger) })
 	chores.Go(func() { s.announceHealth(ctx, offered) })
 	for pause := ordersInterval; ; {
 		select {

@@ -65,13 +65,17 @@ func carryOut(ctx context.Context, ordered []string, done map[string]bool, do fu
 
 // Restore makes a volume a copy of the source in its orders, and the caller marks that as finished.
 // A finished copy is left alone.
-func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, reader []grpc.DialOption, logger *slog.Logger) error {
+func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, reader []grpc.DialOption, keys KeyDir, logger *slog.Logger) error {
 	source := orders().Source
 	info, err := Describe(&source.Volume)
 	if err != nil {
 		return err
 	}
 	id, err := format.ParseSnapshotID(source.SnapshotID)
+	if err != nil {
+		return err
+	}
+	passphrases, err := keys.passphrases(&source.Volume, handoff.SourcePassphraseFile)
 	if err != nil {
 		return err
 	}
@@ -84,7 +88,7 @@ func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Order
 	logger.Info("copying", "source", source.Name, "snapshot", id)
 	latest := func() *handoff.Source { return cmp.Or(orders().Source, source) }
 	config := volume.Config{
-		Volume: info, DialOptions: reader, Logger: logger,
+		Volume: info, Passphrases: passphrases, DialOptions: reader, Logger: logger,
 		CurrentAgents: func() []string { return latest().Addresses() }, OlderDisks: func() format.ShardSet { return latest().OlderDisks() },
 	}
 	size, err := volume.ReadSnapshot(ctx, config, id, func(p []byte, offset int64) error { return v.WriteAt(ctx, p, offset) })
