@@ -16,16 +16,23 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/pod"
 )
 
-// keySecretOf returns the Secret that is mounted where an engine is told to look for passphrases, or "".
-func keySecretOf(engine *corev1.Pod) string {
-	container := &engine.Spec.Containers[0]
-	flag := slices.Index(container.Args, "--key-dir")
-	for _, mount := range container.VolumeMounts {
-		for _, v := range engine.Spec.Volumes {
-			if flag >= 0 && mount.MountPath == container.Args[flag+1] && v.Name == mount.Name {
-				return v.Secret.SecretName
+// secretMountedAt returns nil if a pod's container has none in a directory.
+func secretMountedAt(p *corev1.Pod, dir string) *corev1.SecretVolumeSource {
+	for _, mount := range p.Spec.Containers[0].VolumeMounts {
+		for _, v := range p.Spec.Volumes {
+			if mount.MountPath == dir && v.Name == mount.Name {
+				return v.Secret
 			}
 		}
+	}
+	return nil
+}
+
+// keySecretOf returns the Secret that is mounted where an engine is told to look for passphrases, or "".
+func keySecretOf(engine *corev1.Pod) string {
+	args := engine.Spec.Containers[0].Args
+	if flag := slices.Index(args, "--key-dir"); flag >= 0 {
+		return secretMountedAt(engine, args[flag+1]).SecretName
 	}
 	return ""
 }

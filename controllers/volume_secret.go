@@ -78,8 +78,11 @@ func observeSecrets(ctx context.Context, c *cluster, seen *observation) (err err
 	if source := seen.source; source != nil && source.Spec.Encryption != nil && mayCopy(volume, source, seen.options) {
 		secrets.source = readUserSecret(ctx, c, secrets.namespace, source.Spec.Encryption.SecretName)
 	}
-	if id := cmp.Or(volume.Status.VolumeID, idToAdopt(volume, seen.options)); id != "" {
-		secrets.loan, err = find(ctx, c, c.options.Namespace, loanSecret(id), &corev1.Secret{})
+	loan := loanSecret(cmp.Or(volume.Status.VolumeID, idToAdopt(volume, seen.options)))
+	secrets.loan, err = find(ctx, c, c.options.Namespace, loan, &corev1.Secret{})
+	if secrets.loan != nil && volume.Status.Attachment == nil {
+		// It may just have ended, and a wrong passphrase would then be taken for a new one.
+		secrets.loan, err = find(ctx, c.live, c.options.Namespace, loan, &corev1.Secret{})
 	}
 	return err
 }
@@ -169,7 +172,7 @@ func endLoan(ctx context.Context, c *cluster, loan *corev1.Secret) error {
 // endLastLoan ends that of a volume which is being freed. If its shards stay, so does a change that is unfinished:
 // whoever adopts them finishes it.
 func endLastLoan(ctx context.Context, c *cluster, seen *observation, shardsStay bool) error {
-	if seen.volume.Spec.Encryption == nil {
+	if !encrypted(seen.volume) {
 		return nil
 	}
 	// Nothing looks again, so the cache's word is not enough.
