@@ -46,7 +46,7 @@ func TestMain(m *testing.M) {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	err := pod.Run(ctx, pod.Config{
-		OrdersFile: orders, Tag: rand.Text(), DeviceDir: filepath.Dir(orders), AbandonAfter: time.Second,
+		OrdersFile: orders, Tag: rand.Text(), DeviceDir: filepath.Dir(orders), Keys: pod.KeyDir(filepath.Dir(orders)), AbandonAfter: time.Second,
 		DialOptions: plaintext, SourceDialOptions: plaintext, Logger: slog.Default(), Ready: func() error { return nil },
 	})
 	stop()
@@ -83,11 +83,15 @@ func blockAccess() *csi.VolumeCapability {
 }
 
 // newRig makes a volume that has never been handed out. An empty fsType makes a raw one.
-func newRig(t *testing.T, fsType string) *rig {
-	volume := agent.Volume{ID: agent.NewVolumeID(), Name: "test", Code: msrcode.Params{K: 2, R: 1, Construction: msrcode.ReedSolomon}}
+func newRig(t *testing.T, fsType string) *rig { return newRigOf(t, fsType, agent.Volume{}) }
+
+// newRigOf takes a volume that has yet to get its ID, its name and its code.
+func newRigOf(t *testing.T, fsType string, volume agent.Volume) *rig {
+	volume.ID, volume.Name, volume.Code = agent.NewVolumeID(), "test", msrcode.Params{K: 2, R: 1, Construction: msrcode.ReedSolomon}
 	r := &rig{T: t, dir: t.TempDir(), access: mountAccess(), stopAgents: make([]func(), 3), orders: handoff.Orders{
 		Volume: handoff.Volume{
 			VolumeID: volume.ID.String(), Name: volume.Name, K: 2, R: 1, Construction: msrcode.ReedSolomon, Agents: make([]handoff.Agent, 3),
+			Encrypted: volume.Encrypted,
 		},
 		FSType: fsType, Format: fsType != "", SizeBytes: 320 << 20,
 	}}
