@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -52,7 +53,7 @@ A backup repository keeps its own passphrase. If that is the old one, keep the o
 			if config.Volume.Encrypted && len(old) == 0 {
 				return errors.New("give --key-file, the file with the present passphrase")
 			}
-			config.Passphrases = append(old, next)
+			config.Passphrases = append(slices.Clip(old), next)
 			if err := volume.ChangePassphrase(cmd.Context(), config, next); errors.Is(err, volume.ErrNotEncrypted) {
 				return errors.New("the volume is not encrypted, and only a new one can be: create one with --key-file, and copy the data")
 			} else if err != nil {

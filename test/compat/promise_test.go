@@ -16,6 +16,9 @@ import (
 var harmless = map[Break]string{
 	"CodedVolume/v1alpha1.spec: rule self.construction != 'AccessOptimal' || (self.k >= 2 && ((self.r == 2 && self.k <= 14) || " +
 		"(self.r == 3 && self.k <= 12))) || (self.r == 1 && self.k >= 1 && self.k <= 16) added": "it is the released rule with one more alternative",
+	"CodedVolume/v1alpha1.spec: rule has(self.encryption) == has(oldSelf.encryption) added": "it holds where the new field is never set",
+	"CodedVolume/v1alpha1.spec: rule has(self.fromBackup) == has(oldSelf.fromBackup) && " +
+		"(!has(self.fromBackup) || self.fromBackup == oldSelf.fromBackup) added": "it holds where the new field is never set",
 }
 
 // must returns a result, or ends the test. It is called as must(f())(t).
