@@ -1,26 +1,13 @@
 package main
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
-	"github.com/codedvolume/codedvolume/internal/format"
-)
-
-const (
-	// snapshotAttempts bounds how often a backup starts again because another has dropped its snapshot.
-	snapshotAttempts = 3
-	// spareSnapshots is how many snapshots backups that were killed may leave, before the next begins by dropping them.
-	spareSnapshots = 4
-	// tidyTimeout bounds dropping them once the command has been told to stop.
-	tidyTimeout = time.Minute
 )
 
 func newBackupCommand() *cobra.Command {
@@ -38,6 +25,8 @@ func newBackupCommand() *cobra.Command {
 It takes a snapshot, and keeps that, so that the next backup reads only what has changed.
 A backup that was interrupted is resumed. The first backup makes the repository.
 
+With too few shards to take a snapshot, it reads the volume as it stands, from any k.
+
 ` + repositoryHelp,
 		Args: arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
@@ -45,14 +34,15 @@ A backup that was interrupted is resumed. The first backup makes the repository.
 				return err
 			}
 			collectEarly()
-			job := backupJob{cmd: cmd}
+			job := backupJob{cmd: cmd, agents: &agents, id: repository.NewID()}
 			if job.config, job.repo, err = prepareBackup(cmd, &agents, args[0], &key, &repo); err != nil {
 				return err
 			}
-			b, p, err := job.run(cmd.Context())
+			done, err := job.run(cmd.Context())
 			if err != nil {
 				return err
 			}
+			b, p := done.backup, done.progress
 			if output == "json" {
 				report := describeBackup(b)
 				report.ReadBytes, report.UploadedBytes = p.ReadBytes, p.TransferredBytes
@@ -85,6 +75,9 @@ func prepareBackup(cmd *cobra.Command, agents *agentList, name string, key *keyF
 		return volume.Config{}, nil, err
 	}
 	config, err := agents.reach(cmd, name)
+	if err == nil {
+		err = volume.CheckReadable(cmd.Context(), config)
+	}
 	if err == nil && (config.Volume.Encrypted || len(own) > 0) {
 		config.Passphrases = given
 		err = volume.CheckKey(cmd.Context(), config)
@@ -102,84 +95,4 @@ func prepareBackup(cmd *cobra.Command, agents *agentList, name string, key *keyF
 		notef(cmd, "warning: the repository has no passphrase, so whoever can read it can restore the volume; --key-file gives a new one a passphrase\n")
 	}
 	return config, r, repo.advise(err)
-}
-
-// backupJob backs up a volume that no manager runs.
-type backupJob struct {
-	cmd    *cobra.Command
-	config volume.Config
-	repo   *repository.Repository
-}
-
-func (j backupJob) run(ctx context.Context) (b repository.Backup, last repository.Progress, err error) {
-	if own, err := j.snapshots(ctx); err != nil {
-		return b, last, err
-	} else if len(own) > spareSnapshots {
-		j.tidy(ctx, own[len(own)-1])
-	}
-	id := repository.NewID()
-	for range snapshotAttempts {
-		snapshot := j.repo.NewSnapshotID()
-		b, last, err = j.attempt(ctx, id, snapshot)
-		j.tidy(ctx, snapshot)
-		if !errors.Is(err, volume.ErrNoSnapshot) {
-			break
-		}
-	}
-	return b, last, err
-}
-
-func (j backupJob) attempt(ctx context.Context, id repository.ID, snapshot format.SnapshotID) (b repository.Backup, last repository.Progress, err error) {
-	if err := volume.Submit(ctx, j.config, volume.Request{Kind: volume.TakeSnapshot, Snapshot: snapshot}); err != nil {
-		return b, last, err
-	}
-	source, err := volume.OpenSnapshot(ctx, j.config, snapshot)
-	if err != nil {
-		return b, last, err
-	}
-	defer source.Close()
-	v := j.config.Volume
-	origin := repository.Origin{Description: repository.Describe(v), VolumeID: v.ID, Snapshot: snapshot, Taken: source.Taken(), SizeBytes: source.Size()}
-	bar := newProgress(j.cmd.ErrOrStderr(), "backing up "+v.Name)
-	defer bar.finish()
-	b, err = j.repo.Backup(ctx, id, origin, source, func(p repository.Progress) {
-		last = p
-		showTransfer(bar)(p)
-	})
-	return b, last, err
-}
-
-// snapshots lists, oldest first, those that were taken for the repository.
-func (j backupJob) snapshots(ctx context.Context) (own []format.SnapshotID, err error) {
-	all, err := volume.ListSnapshots(ctx, j.config)
-	for _, s := range all {
-		if j.repo.Marks(s.ID) {
-			own = append(own, s.ID)
-		}
-	}
-	return own, err
-}
-
-// tidy drops the snapshots, up to one, that the next backup cannot start from. Later ones may be another backup's.
-// What it cannot drop costs only room, until the next backup.
-func (j backupJob) tidy(ctx context.Context, upTo format.SnapshotID) {
-	if ctx.Err() != nil {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
-		defer cancel()
-	}
-	own, err := j.snapshots(ctx)
-	own = own[:slices.Index(own, upTo)+1]
-	var needed []format.SnapshotID
-	if len(own) > 0 {
-		needed, err = j.repo.Bases(ctx, j.config.Volume.ID)
-	}
-	for _, id := range own {
-		if err == nil && !slices.Contains(needed, id) {
-			err = volume.Submit(ctx, j.config, volume.Request{Kind: volume.DropSnapshot, Snapshot: id})
-		}
-	}
-	if err != nil {
-		notef(j.cmd, "warning: the volume may keep snapshots that no backup needs, until the next one: %v\n", err)
-	}
 }

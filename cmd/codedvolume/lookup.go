@@ -97,6 +97,17 @@ func (v found) assess() policy.Assessment {
 	return policy.Assess(record, answers)
 }
 
+// writable counts the shards that are in reach, on disks that take writes. With byEngine, an attached engine must
+// reach them too.
+func (v found) writable(byEngine bool) (shards int) {
+	for _, held := range v.assess().Held {
+		if held != nil && (held.Attached || !byEngine || !v.attached()) {
+			shards++
+		}
+	}
+	return shards
+}
+
 func (v found) size() (bytes int64) {
 	for _, shard := range v.shards {
 		if shard != nil {

@@ -54,12 +54,13 @@ type backupReport struct {
 	LostBytes     int64     `json:"lostBytes"`
 	ReadBytes     int64     `json:"readBytes,omitempty"`
 	UploadedBytes int64     `json:"uploadedBytes"`
+	NoSnapshot    bool      `json:"noSnapshot,omitempty"`
 }
 
 func describeBackup(b repository.Backup) backupReport {
 	return backupReport{
 		ID: b.ID.String(), Volume: b.Volume, Namespace: b.Namespace, VolumeID: b.VolumeID.String(), Taken: b.Taken, SizeBytes: b.SizeBytes,
-		SectorSize: b.SectorBytes, DataBytes: b.DataBytes, LostBytes: b.LostBytes, UploadedBytes: b.UploadedBytes,
+		SectorSize: b.SectorBytes, DataBytes: b.DataBytes, LostBytes: b.LostBytes, UploadedBytes: b.UploadedBytes, NoSnapshot: b.NoSnapshot,
 	}
 }
 

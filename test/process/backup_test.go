@@ -48,6 +48,7 @@ func (r *repo) startBackup(flags ...string) *rig.Process {
 type backupResult struct {
 	ID                                             string
 	DataBytes, LostBytes, ReadBytes, UploadedBytes int64
+	NoSnapshot                                     bool
 }
 
 func decoded[T any](t *testing.T, output string) (result T) {
@@ -238,11 +239,18 @@ func TestAServerThatFailsThrottlesOrFills(t *testing.T) {
 	c := newVolume(t, fourTwo, 32*mib)
 	r := s3Repo(t, c)
 	_, m := filledVolume(t, c, 32*mib)
-	r.proxy.Inject(
-		storetest.Rule{After: 3, Times: 3, Fault: storetest.Fail()}, storetest.Rule{Kind: storetest.Put, After: 5, Times: 12, Fault: storetest.Throttle()},
-		storetest.Rule{Kind: storetest.Put, Times: 4, Fault: storetest.LoseAnswer()}, storetest.Rule{Kind: storetest.Put, After: 9, Times: 2, Fault: storetest.DamageUpload()},
-		storetest.Rule{Kind: storetest.Get, Key: "data/", After: 4, Times: 5, Fault: storetest.CutBody(1000)},
-	)
+	rules := []storetest.Rule{
+		{After: 3, Times: 3, Fault: storetest.Fail()},
+		{Kind: storetest.Put, Key: "data/", After: 9, Times: 2, Fault: storetest.DamageUpload()},
+		{Kind: storetest.Get, Key: "data/", After: 4, Times: 5, Fault: storetest.CutBody(1000)},
+	}
+	// Each kind of object has its share. The pause doubles with every failure of one request, so a dozen take a minute.
+	for _, folder := range []string{"keys/", "work/", "data/", "backups/"} {
+		rules = append(rules,
+			storetest.Rule{Kind: storetest.Put, Key: folder, Times: 3, Fault: storetest.Throttle()},
+			storetest.Rule{Kind: storetest.Put, Key: folder, Times: 1, Fault: storetest.LoseAnswer()})
+	}
+	r.proxy.Inject(rules...)
 	r.backup()
 	r.expectRestore(m.latest, m.latest)
 	if faults := r.proxy.TakeCounts().Faults; faults != 26 {

@@ -178,6 +178,8 @@ func (e *engine) work(d *dice) {
 		switch choice := d.below(100); {
 		case choice < 6 && e.withSnapshots:
 			e.useSnapshots(d, timeout)
+		case choice < 8 && e.withSnapshots:
+			e.readCurrent(timeout)
 		case choice < 50:
 			e.write(block, count, false, timeout)
 		case choice < 56:

@@ -60,8 +60,9 @@ type run struct {
 }
 
 // Backup stores a snapshot, and calls report, which must not wait, as it goes. It reads only what differs from the
-// volume's latest backup, or from one that was interrupted, if the volume still has that one's snapshot. If a
-// backup of this snapshot has the ID already, it returns that one.
+// volume's latest backup, or from one that was interrupted, if the volume still has that one's snapshot. It passes
+// over backups that were made with no snapshot, unless they are of the same contents. If a backup of this snapshot
+// has the ID already, it returns that one.
 func (r *Repository) Backup(ctx context.Context, id ID, o Origin, source Source, report func(Progress)) (Backup, error) {
 	b, err := r.backup(ctx, id, o, source, report)
 	if err != nil {

@@ -14,6 +14,8 @@ import (
 type history struct {
 	// latest is the newest backup that opens, and furthest the unfinished one that got furthest. Either may be nil.
 	latest, furthest *manifest
+	// anchor, if latest was made with no snapshot, is the newest backup that was made with one. It may be nil.
+	anchor *manifest
 	// runs lists the progress notes, with the summary of each that opens.
 	runs []earlierRun
 }
@@ -28,14 +30,11 @@ func (r *Repository) history(ctx context.Context, s *series) (h history, err err
 	if err != nil {
 		return h, err
 	}
-	for _, b := range slices.Backward(c.Backups) {
-		m, err := s.getBackup(ctx, b.ID, withTable)
-		if err == nil {
-			h.latest = m
-			break
-		} else if !unusable(err) {
-			return h, err
-		}
+	if h.latest, err = s.newest(ctx, c.Backups); err == nil && h.latest != nil && h.latest.NoSnapshot {
+		h.anchor, err = s.newest(ctx, slices.DeleteFunc(c.Backups, func(b Backup) bool { return b.NoSnapshot }))
+	}
+	if err != nil {
+		return h, err
 	}
 	notes, err := s.notes(ctx)
 	if err != nil {
@@ -59,6 +58,16 @@ func (r *Repository) history(ctx context.Context, s *series) (h history, err err
 	return h, nil
 }
 
+// newest returns the manifest of the last of some backups that opens, or nil.
+func (s *series) newest(ctx context.Context, backups []Backup) (*manifest, error) {
+	for _, b := range slices.Backward(backups) {
+		if m, err := s.getBackup(ctx, b.ID, withTable); !unusable(err) {
+			return m, err
+		}
+	}
+	return nil, nil
+}
+
 // Bases returns the snapshots of a volume that let its next backup read only what has changed.
 func (r *Repository) Bases(ctx context.Context, volume format.VolumeID) ([]format.SnapshotID, error) {
 	h, err := r.history(ctx, r.seriesOf(volume))
@@ -66,8 +75,8 @@ func (r *Repository) Bases(ctx context.Context, volume format.VolumeID) ([]forma
 		return nil, fmt.Errorf("look for earlier backups in %s: %w", r, err)
 	}
 	var snapshots []format.SnapshotID
-	for _, m := range []*manifest{h.latest, h.furthest} {
-		if m != nil {
+	for _, m := range []*manifest{h.latest, h.anchor, h.furthest} {
+		if m != nil && !m.NoSnapshot {
 			snapshots = append(snapshots, m.Snapshot)
 		}
 	}
@@ -102,24 +111,23 @@ type base struct {
 type bases []base
 
 func chooseBases(ctx context.Context, h history, o Origin, source Source) (list bases, err error) {
-	for _, m := range []*manifest{h.furthest, h.latest} {
-		if m == nil {
-			continue
-		}
-		b := unchanged(m)
-		if !m.sameSnapshot(o) {
-			b.changed, err = source.Changed(ctx, m.Snapshot, m.Taken)
-		}
+	for _, m := range []*manifest{h.furthest, h.latest, h.anchor} {
 		switch {
-		case err == nil:
-			list = append(list, b)
-		case !errors.Is(err, format.ErrNoSnapshot):
-			return nil, err
-		case m == h.latest:
-			// All must be read, but its chunks need not be uploaded again.
-			list = append(list, base{manifest: m})
+		case m == nil:
+		case m.sameSnapshot(o):
+			list = append(list, unchanged(m))
+		case !m.NoSnapshot:
+			changed, err := source.Changed(ctx, m.Snapshot, m.Taken)
+			if err == nil {
+				list = append(list, base{m, changed})
+			} else if !errors.Is(err, format.ErrNoSnapshot) {
+				return nil, err
+			}
 		}
-		err = nil
+	}
+	if h.latest != nil {
+		// If no other will do, all must be read, but its chunks need not be uploaded again.
+		list = append(list, base{manifest: h.latest})
 	}
 	return list, nil
 }

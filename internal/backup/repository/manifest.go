@@ -36,6 +36,9 @@ type Description struct {
 	Filesystem string `json:"filesystem,omitempty"`
 	// Encrypted is set if the volume was.
 	Encrypted bool `json:"encrypted,omitempty"`
+	// NoSnapshot is set if the volume was read as it stood. The origin's Snapshot then names those contents, and
+	// no snapshot that the volume has.
+	NoSnapshot bool `json:"noSnapshot,omitempty"`
 }
 
 // Describe returns what a volume says of itself.
@@ -53,9 +56,9 @@ type Origin struct {
 	SizeBytes int64
 }
 
-// sameSnapshot tells a snapshot from one that was taken again under its ID.
+// sameSnapshot tells a snapshot from one that was taken again under its ID. An ID that names contents needs no time.
 func (o Origin) sameSnapshot(other Origin) bool {
-	return o.Snapshot == other.Snapshot && o.Taken.Equal(other.Taken)
+	return o.Snapshot == other.Snapshot && (o.NoSnapshot && other.NoSnapshot || o.Taken.Equal(other.Taken))
 }
 
 // Backup describes a finished backup.

@@ -29,7 +29,7 @@ func sample() []*snapshot {
 	snapshots := []*snapshot{first, v.snapshot()}
 	for i, s := range snapshots {
 		s.Snapshot, s.Taken = format.SnapshotID{byte(i + 1)}, time.Date(2026, 12, 26, i, 0, 0, 0, time.UTC)
-		s.Description = Description{"data", "shop", "nightly-1", "nightly", 4, 2, "AccessOptimal", 512, "ext4", true}
+		s.Description = Description{"data", "shop", "nightly-1", "nightly", 4, 2, "AccessOptimal", 512, "ext4", true, false}
 		v.snapshots[s.Snapshot] = s
 	}
 	return snapshots

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"slices"
 
 	"google.golang.org/grpc"
@@ -88,8 +87,7 @@ func (c copies) report() *quorum.Report {
 	})
 	sum := c[0].Summary()
 	// Nothing appends to a directory that is being exported, which is all that fencing would add.
-	sum.State.Granted.Epoch = math.MaxUint64
-	return &quorum.Report{State: sum.State, Open: sum.Open, Entries: sum.Entries}
+	return quorum.Report{State: sum.State, Open: sum.Open, Entries: sum.Entries}.Halted()
 }
 
 func trueFirst(a, b bool) int {

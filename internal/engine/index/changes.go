@@ -42,13 +42,13 @@ func (c Changes) Runs(from, to uint64) (runs []format.Run) {
 type origin struct {
 	segment format.SegmentID
 	index   uint32
-	// hollow is set for a block that is lost, and in no record.
-	hollow bool
+	// unrecorded is set for a block that is in no record: it is lost, or only in the journal.
+	unrecorded bool
 }
 
 // ChangesSince returns the blocks that may differ from those of another index of the same log. A place in the
 // log names the same bytes for ever, so a block is unchanged if both map it to one place, or neither maps it.
-// One that either has lost the place of counts as changed.
+// One that either has in no record counts as changed.
 func (x *Index) ChangesSince(older *Index) (Changes, error) {
 	changes := Changes{map[uint64]*bitmap{}}
 	chunks := slices.Concat(x.Chunks(), older.Chunks())
@@ -63,7 +63,7 @@ func (x *Index) ChangesSince(older *Index) (Changes, error) {
 		}
 		var changed bitmap
 		for i, o := range now {
-			if o != then[i] || o.hollow {
+			if o != then[i] || o.unrecorded {
 				changed[i/wordBits] |= 1 << (i % wordBits)
 			}
 		}
@@ -79,7 +79,7 @@ func (x *Index) origins(from uint64, list []origin) error {
 	clear(list)
 	return x.each(from, from+uint64(len(list)), func(seg *segment, e blockmap.Extent) {
 		for i := range e.Count {
-			list[e.Start-from+uint64(i)] = origin{seg.ID, e.Index + i, seg.hollow}
+			list[e.Start-from+uint64(i)] = origin{seg.ID, e.Index + i, seg.hollow || seg.journaled != nil}
 		}
 	})
 }

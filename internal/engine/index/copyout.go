@@ -122,8 +122,8 @@ func (x *Index) ResolveRuns(runs []format.Run, p []byte) (pieces []logread.Piece
 			return nil, nil, err
 		}
 		p = p[run.LengthBytes():]
-		err = x.each(run.Start, run.End, func(_ *segment, e blockmap.Extent) {
-			for next := e.Start; next < e.End(); {
+		err = x.each(run.Start, run.End, func(seg *segment, e blockmap.Extent) {
+			for next := e.Start; seg.journaled == nil && next < e.End(); {
 				blocks := len(pieces[len(starts)].Into) / format.BlockBytes
 				starts, next = append(starts, next), next+uint64(blocks)
 			}

@@ -31,6 +31,8 @@ type segment struct {
 	hollow bool
 	// blind is set if a header could not be read, so that records lacks the rest. No block is mapped here then.
 	blind bool
+	// journaled, unless nil, has the blocks of a journal entry, which this stands for. It is then no part of the log.
+	journaled []byte
 }
 
 type recordEntry struct {
@@ -162,7 +164,7 @@ func (x *Index) Append(span format.Span, m format.Manifest) error {
 }
 
 func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
-	at := blockmap.Place{Holder: seg.holder, Index: seg.blocks}
+	first := seg.blocks
 	if err := x.addRecord(seg, span, m.Blocks(), m.IV); err != nil {
 		return err
 	}
@@ -172,7 +174,14 @@ func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
 	for _, run := range m.Lost {
 		x.lose(run, x.hollow(&x.gone))
 	}
-	for _, op := range m.Ops {
+	x.applyOps(seg, first, m.Ops)
+	return nil
+}
+
+// applyOps maps the blocks that operations write to a holder's, from the one with an index on.
+func (x *Index) applyOps(seg *segment, first uint32, ops []format.Op) {
+	at := blockmap.Place{Holder: seg.holder, Index: first}
+	for _, op := range ops {
 		if op.Discard {
 			x.unmap(op.Start, op.Start+uint64(op.Count))
 			continue
@@ -180,7 +189,6 @@ func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
 		x.set(blockmap.Extent{Start: op.Start, Count: op.Count, Place: at})
 		at.Index += op.Count
 	}
-	return nil
 }
 
 // replayCost is what an agent reads to return a record's header.

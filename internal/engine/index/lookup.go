@@ -59,8 +59,13 @@ func (x *Index) Resolve(pieces []logread.Piece, from uint64, p []byte) ([]logrea
 	return pieces, err
 }
 
-// locate appends the pieces that fill into with the segment's blocks, from the one with an index on.
+// locate appends the pieces that fill into with the segment's blocks, from the one with an index on. It copies
+// those of a journal entry at once.
 func (seg *segment) locate(pieces []logread.Piece, index uint32, into []byte) []logread.Piece {
+	if seg.journaled != nil {
+		copy(into, seg.journaled[index*format.BlockBytes:])
+		return pieces
+	}
 	if seg.hollow {
 		return append(pieces, logread.Piece{From: index * format.BlockBytes, Into: into})
 	}

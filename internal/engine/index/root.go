@@ -79,14 +79,19 @@ func (x *Index) pin(id format.SnapshotID, now time.Time) {
 			seg.Snapshots |= 1 << len(x.snapshots)
 		}
 	}
-	// Times say which backup is the latest, so they rise whatever the clocks of the volume's engines do.
+	x.snapshots = append(slices.Clip(x.snapshots), format.Snapshot{
+		ID: id, SizeBytes: x.sizeBytes, TakenUnixNano: NextSnapshotTime(x.snapshots, now), Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
+	})
+}
+
+// NextSnapshotTime returns, in Unix nanoseconds, the time of a snapshot that follows others. Times say which backup is
+// the latest, so they rise whatever the clocks of the volume's engines do.
+func NextSnapshotTime(earlier []format.Snapshot, now time.Time) int64 {
 	taken := now.UnixNano()
-	for _, s := range x.snapshots {
+	for _, s := range earlier {
 		taken = max(taken, s.TakenUnixNano+1)
 	}
-	x.snapshots = append(slices.Clip(x.snapshots), format.Snapshot{
-		ID: id, SizeBytes: x.sizeBytes, TakenUnixNano: taken, Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
-	})
+	return taken
 }
 
 // spent reports whether the volume as it is now has no use for a sealed segment.

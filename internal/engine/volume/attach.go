@@ -130,15 +130,21 @@ func (a *attachment) recover(ctx context.Context, patience time.Duration) (found
 	if err := a.completeTail(ctx, answers.View, end.Segment, patience); err != nil {
 		return found, err
 	}
-	x, err := index.Load(ctx, a.reader, answers.Root, end.Segment, a.tuning.RecordBytes, patience)
+	found, err = a.readLog(ctx, answers.View, end.Segment, patience)
+	if len(found.entries) > 0 {
+		a.spreadEntry(ctx, answers.View, found.entries[len(found.entries)-1])
+	}
+	return found, err
+}
+
+// readLog loads the index of a log whose end has been found, and the journal entries that follow it.
+func (c *contact) readLog(ctx context.Context, view quorum.View, end format.Segment, patience time.Duration) (recovery, error) {
+	x, err := index.Load(ctx, c.reader, view.Root, end, c.tuning.RecordBytes, patience)
 	if err != nil {
-		return found, err
+		return recovery{}, err
 	}
-	entries, err := a.reader.ReadJournal(ctx, answers.View, x.Covered(), patience)
-	if len(entries) > 0 {
-		a.spreadEntry(ctx, answers.View, entries[len(entries)-1])
-	}
-	return recovery{answers.View, end.Segment, x, entries}, err
+	entries, err := c.reader.ReadJournal(ctx, view, x.Covered(), patience)
+	return recovery{view, end, x, entries}, err
 }
 
 // start returns the volume with its goroutines running. It takes over the contact's links and lifetime.

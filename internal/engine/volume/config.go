@@ -51,7 +51,7 @@ type Tuning struct {
 	ReplayBytes int64
 	// SlackBytes is the garbage that is left alone whatever the live data.
 	SlackBytes int64
-	// AgentPatience is how long Submit and ListSnapshots wait for agents, and Submit for an engine that none hears.
+	// AgentPatience is how long Submit, ListSnapshots and OpenCurrent wait for agents, and Submit for an engine that none hears.
 	AgentPatience time.Duration
 	// EntryBytes is the most that a flush sends to the journal. If it is negative, no flush goes there.
 	EntryBytes int

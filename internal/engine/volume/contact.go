@@ -33,6 +33,8 @@ type contact struct {
 	keyless  bool
 	// reason is the last for which it had to wait.
 	reason string
+	// waitLimit, unless zero, is how long persist goes on after its first failure.
+	waitLimit time.Duration
 }
 
 func newContact(config Config) (*contact, error) {
@@ -67,6 +69,7 @@ type notYetError struct{ error }
 // persist makes attempts, each with the agents' present addresses, while they fail for a reason that may pass.
 func (c *contact) persist(ctx context.Context, attempt func(patience time.Duration) error) error {
 	var delay time.Duration
+	var firstFailure time.Time
 	for patience := logread.Patience; ; patience = logread.MorePatience(patience) {
 		addresses, err := c.addresses()
 		if err != nil {
@@ -85,6 +88,13 @@ func (c *contact) persist(ctx context.Context, attempt func(patience time.Durati
 		if ctx.Err() == nil {
 			if !errors.As(err, &notYetError{}) && !errors.As(err, &logread.UndecidedError{}) && !c.reader.MayPass(err) {
 				return err
+			}
+			if firstFailure.IsZero() {
+				firstFailure = time.Now()
+			}
+			if c.waitLimit != 0 && time.Since(firstFailure) >= c.waitLimit {
+				// Only the text is passed on, so that no caller takes blocks that are out of reach for lost.
+				return fmt.Errorf("%w, so bring another back: %s", ErrNeedsShards, err.Error())
 			}
 			c.explain(err.Error())
 		}

@@ -57,9 +57,13 @@ func ListSnapshots(ctx context.Context, config Config) ([]SnapshotInfo, error) {
 }
 
 // Snapshot is a snapshot that is open for reading. It fences nobody and changes nothing. While too few shards
-// answer, a method that takes a context waits until that ends. It is safe for concurrent use.
+// answer, a method that takes a context waits until that ends, unless [OpenCurrent] opened it. It is safe for
+// concurrent use.
 type Snapshot struct {
 	info SnapshotInfo
+	// unkept is set if the volume has no such snapshot, and this is its state under root.
+	unkept bool
+	root   format.RootVersion
 	// index never changes, so lookups need no lock.
 	index *index.Index
 	// contact is for whoever has put a token in turn. Its reader, and what never changes, are for all.
@@ -105,10 +109,14 @@ func (s *Snapshot) Close() {
 	s.contact.release(ErrClosed)
 }
 
+// ID returns the snapshot's. After [OpenCurrent] it is one that the volume does not list, and that another call
+// returns only for the same contents.
+func (s *Snapshot) ID() format.SnapshotID { return s.info.ID }
+
 // Size returns the volume's length in bytes when the snapshot was taken.
 func (s *Snapshot) Size() int64 { return s.info.SizeBytes }
 
-// Taken returns when the snapshot was taken, by the clock of the engine that took it.
+// Taken returns when the snapshot was taken, by the clock of the engine that took it or of [OpenCurrent]'s caller.
 func (s *Snapshot) Taken() time.Time { return s.info.Taken }
 
 func (s *Snapshot) blocks() uint64 { return uint64(s.Size() / format.BlockBytes) }
@@ -150,6 +158,9 @@ func (s *Snapshot) Changed(ctx context.Context, since format.SnapshotID, taken t
 }
 
 func (s *Snapshot) failed(id format.SnapshotID, err error) error {
+	if s.unkept && id == s.info.ID {
+		return fmt.Errorf("read volume %s with no snapshot: %w", s.contact.info.Name, err)
+	}
 	return fmt.Errorf("read snapshot %s of volume %s: %w", id, s.contact.info.Name, err)
 }
 

@@ -28,7 +28,7 @@ const copyBlocks = 1024
 
 // Read fills p with the blocks of runs, end to end, and returns those that are beyond decoding, in the order of
 // runs. It leaves zeros for them, as for blocks that hold nothing. If it misses a block because the snapshot has
-// been dropped, the error matches [ErrNoSnapshot].
+// been dropped, the error matches [ErrNoSnapshot], or after [OpenCurrent] [ErrMovedOn].
 func (s *Snapshot) Read(ctx context.Context, runs []format.Run, p []byte) (lost []format.Run, err error) {
 	if lost, err = s.read(ctx, runs, p); err != nil {
 		return nil, s.failed(s.info.ID, err)
@@ -83,10 +83,14 @@ func (s *Snapshot) fill(ctx context.Context, pieces []logread.Piece) error {
 	recorded := slices.ContainsFunc(pieces, func(p logread.Piece) bool { return p.Span != format.Span{} })
 	for tries := 0; ; tries++ {
 		err := s.persist(ctx, func(patience time.Duration) error {
-			if err := s.attempt(ctx, pieces, patience); err != nil {
+			switch err := s.attempt(ctx, pieces, patience); {
+			case err == nil:
+				return nil
+			case s.unkept:
+				return s.contact.unlessMovedOn(ctx, s.root, err)
+			default:
 				return s.contact.unlessDropped(ctx, s.info.ID, err)
 			}
-			return nil
 		})
 		if !errors.Is(err, ErrLost) || !recorded || tries == batchRereads || s.rereads.Add(1) > maxRereads {
 			return err

@@ -33,7 +33,7 @@ var rights = map[string][]Role{
 	agentService + "Headers":     {RoleEngine, RoleAgent, RoleReader},
 	agentService + "Project":     {RoleEngine, RoleAgent},
 	agentService + "Projections": {RoleAgent},
-	agentService + "Entries":     {RoleEngine, RoleAgent},
+	agentService + "Entries":     {RoleEngine, RoleAgent, RoleReader},
 	agentService + "Claim":       {RoleAgent},
 }
 

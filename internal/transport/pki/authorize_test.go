@@ -142,7 +142,7 @@ func TestEachRoleHasItsRights(t *testing.T) {
 		{engine, theirs[:], ""},
 		{engine, mine[:1], ""},
 		{engine, nil, ""},
-		{Identity{Role: RoleReader, Volume: mine}, mine[:], "Headers Inspect Read"},
+		{Identity{Role: RoleReader, Volume: mine}, mine[:], "Entries Headers Inspect Read"},
 		{Identity{Role: RoleReader, Volume: mine}, theirs[:], ""},
 	} {
 		conn := dial(t, address, fixed(issue(t, a, c.id)).DialOptions()...)

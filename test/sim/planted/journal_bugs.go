@@ -71,8 +71,14 @@ var journalBugs = []bug{
 	{
 		name: "an entry that an attach keeps on one disk",
 		file: "internal/engine/volume/attach.go",
-		old:  "if len(entries) > 0 {", planted: "if false {",
+		old:  "if len(found.entries) > 0 {", planted: "if false {",
 		test: "TestAnEntryThatAnAttachKeptIsSpreadFirst",
+	},
+	{
+		name: "a volume read with no snapshot from reports of different instants",
+		file: "internal/engine/volume/current.go",
+		old:  "case !view.StoodStill(later.View):", planted: "case false:",
+		test: "TestTheCurrentStateOfABusyVolumeIsOfOneInstant",
 	},
 	{
 		name: "a root that forgets entries which are not yet coded",
