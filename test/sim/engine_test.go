@@ -179,7 +179,7 @@ func (e *engine) work(d *dice) {
 		case choice < 6 && e.withSnapshots:
 			e.useSnapshots(d, timeout)
 		case choice < 8 && e.withSnapshots:
-			e.readCurrent(timeout)
+			_, _ = e.readCurrent(timeout) // It fails the run on any error that the faults do not explain.
 		case choice < 50:
 			e.write(block, count, false, timeout)
 		case choice < 56:

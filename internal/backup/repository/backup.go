@@ -134,8 +134,8 @@ func (r *run) starts(from bases) iter.Seq2[start, error] {
 
 // estimate adds up the blocks that have changed and hold anything.
 func (r *run) estimate(from bases) error {
-	for s := range r.starts(from) {
-		for _, changed := range s.changed {
+	for region := range regionsOf(r.origin.SizeBytes) {
+		for _, changed := range from.start(region, r.origin.SizeBytes).changed {
 			mapped, err := r.source.Mapped(changed.Start, changed.End)
 			if err != nil {
 				return err
@@ -208,7 +208,7 @@ func (r *run) dropNotes(ctx context.Context, h history) {
 	now, _ := r.series.notes(ctx)
 	for _, n := range now {
 		if n.kind == pendingNote && n.tag.run() == r.tag.run() && n.tag != r.tag || slices.ContainsFunc(h.runs, func(earlier earlierRun) bool {
-			return n.Name == earlier.note.Name && n.Modified.Equal(earlier.Modified) && !earlier.Taken.After(r.origin.Taken)
+			return n.Name == earlier.Name && n.Modified.Equal(earlier.Modified) && !earlier.Taken.After(r.origin.Taken)
 		}) {
 			names = append(names, n.Name)
 		}

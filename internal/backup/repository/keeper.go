@@ -56,11 +56,12 @@ func (k *keeper) keepNeeded(ctx context.Context) error {
 // keepNote needs to read only a pending note. A progress note that it cannot read costs its run some work.
 func (k *keeper) keepNote(ctx context.Context, n note) error {
 	m, err := k.getManifest(ctx, n.Name, withTable)
-	if errors.Is(err, store.ErrNotFound) || unusable(err) && n.kind == progressNote {
+	switch {
+	case errors.Is(err, store.ErrNotFound) || unusable(err) && n.kind == progressNote:
 		return nil
-	} else if unusable(err) {
+	case unusable(err):
 		return fmt.Errorf("no room was freed, since it is not known what an unfinished backup needs: remove its note while no backup runs: %w", err)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	faults, err := k.keep(ctx, m)

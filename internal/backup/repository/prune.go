@@ -42,7 +42,7 @@ func (r *Repository) unlist(ctx context.Context, ids []ID) ([]string, error) {
 	}
 	for _, run := range runs {
 		if slices.Contains(ids, run.ID) {
-			names, touched[run.note.series] = append(names, run.note.Name), true
+			names, touched[run.series] = append(names, run.Name), true
 		}
 	}
 	for o, err := range r.store.List(ctx, backupsFolder) {

@@ -2,12 +2,16 @@ package volume_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io/fs"
 	"maps"
 	"os"
+	"sync"
 	"testing"
 	"time"
+
+	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -121,6 +125,33 @@ func TestTheCurrentStateMustHoldStillAndMayBeFreed(t *testing.T) {
 	if !errors.Is(err, volume.ErrMovedOn) {
 		t.Fatalf("a log that never held still gave %v", err)
 	}
+}
+
+// Shard 0 reports before a record, and the other three after the entry that follows it. Those reports alone would
+// give the entry without the record.
+func TestTheCurrentStateIsNotPiecedTogetherFromTwoInstants(t *testing.T) {
+	f := newFixture(t, fourTwo, 1<<20, volume.Tuning{})
+	v := f.attach()
+	f.awaitFullWriteSet(v)
+	_, _ = f.random.Read(f.want[:101*block])
+	config, written := f.config(), make(chan struct{})
+	write := sync.OnceValue(func() error {
+		defer close(written)
+		return errors.Join(v.WriteAt(f.ctx, f.want[:100*block], 0), v.Flush(f.ctx), v.WriteAt(f.ctx, f.want[100*block:101*block], 100*block), v.Flush(f.ctx))
+	})
+	clear(config.Agents[4:])
+	config.DialOptions = append(config.DialOptions, grpc.WithChainUnaryInterceptor(
+		func(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, call grpc.UnaryInvoker, options ...grpc.CallOption) error {
+			if m, ok := request.(*agentpb.InspectRequest); ok && m.GetShard() == 0 {
+				return errors.Join(call(ctx, method, request, reply, conn, options...), write())
+			}
+			<-written
+			return call(ctx, method, request, reply, conn, options...)
+		}))
+	s, err := volume.OpenCurrent(f.ctx, config)
+	f.must(err)
+	defer s.Close()
+	f.must(f.readWhole(s))
 }
 
 func TestTheCurrentStateIsRefusedWhereItIsNotSure(t *testing.T) {

@@ -75,12 +75,6 @@ var journalBugs = []bug{
 		test: "TestAnEntryThatAnAttachKeptIsSpreadFirst",
 	},
 	{
-		name: "a volume read with no snapshot from reports of different instants",
-		file: "internal/engine/volume/current.go",
-		old:  "case !view.StoodStill(later.View):", planted: "case false:",
-		test: "TestTheCurrentStateOfABusyVolumeIsOfOneInstant",
-	},
-	{
 		name: "a root that forgets entries which are not yet coded",
 		file: "internal/engine/writeset/journal.go",
 		old:  "j.Last.Epoch != m.epoch && !m.HasLiveEntries() {", planted: "j.Last.Epoch != m.epoch {",
