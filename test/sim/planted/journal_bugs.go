@@ -71,7 +71,7 @@ var journalBugs = []bug{
 	{
 		name: "an entry that an attach keeps on one disk",
 		file: "internal/engine/volume/attach.go",
-		old:  "if len(entries) > 0 {", planted: "if false {",
+		old:  "if len(found.entries) > 0 {", planted: "if false {",
 		test: "TestAnEntryThatAnAttachKeptIsSpreadFirst",
 	},
 	{
