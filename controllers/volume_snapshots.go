@@ -60,11 +60,11 @@ func snapshotOrders(status *v1alpha1.CodedVolumeStatus, copies []v1alpha1.CodedV
 	return take, drop
 }
 
-// snapshotUsers names what a deleted volume must stay for, or returns "".
+// snapshotUsers names what a deleted volume must stay for, or returns "". A backup's snapshot goes with its volume.
 func snapshotUsers(volume *v1alpha1.CodedVolume, copies []v1alpha1.CodedVolume, options *Options) string {
 	var kept []string
 	for _, entry := range volume.Status.Snapshots {
-		if !entry.Deleted {
+		if !entry.Deleted && entry.Repository == "" {
 			kept = append(kept, entry.ID)
 		}
 	}

@@ -40,10 +40,15 @@ type Snapshot struct {
 	// ID names the snapshot on disks.
 	// +kubebuilder:validation:Pattern=`^[0-9a-f]{32}$`
 	ID string `json:"id"`
-	// Name is the one that CSI gave it. It is empty for a clone's snapshot, and for one that adoption found.
+	// Name is the one that CSI gave it. It is empty for a clone's snapshot, a backup's, and one that adoption found.
 	// +kubebuilder:validation:MaxLength=253
 	// +optional
 	Name string `json:"name,omitempty"`
+	// Repository names the BackupRepository that it was taken for. The manager drops such a
+	// snapshot once no backup needs it, and it never keeps a deleted volume.
+	// +kubebuilder:validation:MaxLength=253
+	// +optional
+	Repository string `json:"repository,omitempty"`
 	// CreationTime is set once the snapshot has been taken.
 	// +optional
 	CreationTime *metav1.MicroTime `json:"creationTime,omitempty"`

@@ -9,7 +9,9 @@ import (
 const (
 	// VerifyAnnotation, on a VolumeBackup, has all of it read and checked each time that it gets a new value.
 	VerifyAnnotation = "codedvolume.io/verify"
-	// ConditionVerified is the outcome of a backup's last verification.
+	// FoundLabel, set to "true", is on the VolumeBackups that the manager made for what it found in a repository.
+	FoundLabel = "codedvolume.io/found"
+	// ConditionVerified is the outcome of a backup's last verification. It is unknown if that could not finish.
 	ConditionVerified = "Verified"
 )
 
@@ -51,6 +53,7 @@ type VolumeBackupSpec struct {
 	BackupID string `json:"backupID,omitempty"`
 	// ReclaimPolicy is Delete to delete the backup from the repository when the VolumeBackup is
 	// deleted by name, or Retain. Deleting its namespace, its repository or the operator never does.
+	// One that the manager makes for a backup that it finds says Retain.
 	// +kubebuilder:default=Delete
 	// +optional
 	ReclaimPolicy ReclaimPolicy `json:"reclaimPolicy,omitempty"`
@@ -122,6 +125,9 @@ type VolumeBackupStatus struct {
 	// Failures counts the attempts to upload it that have failed.
 	// +optional
 	Failures int32 `json:"failures,omitempty"`
+	// RetryTime is when the next attempt begins, after one has failed.
+	// +optional
+	RetryTime *metav1.Time `json:"retryTime,omitempty"`
 	// DataBytes is what it holds, without holes.
 	// +optional
 	DataBytes int64 `json:"dataBytes,omitempty"`

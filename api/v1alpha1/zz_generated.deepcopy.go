@@ -987,6 +987,10 @@ func (in *VolumeBackupStatus) DeepCopyInto(out *VolumeBackupStatus) {
 		*out = new(TransferProgress)
 		**out = **in
 	}
+	if in.RetryTime != nil {
+		in, out := &in.RetryTime, &out.RetryTime
+		*out = (*in).DeepCopy()
+	}
 	if in.Conditions != nil {
 		in, out := &in.Conditions, &out.Conditions
 		*out = make([]v1.Condition, len(*in))

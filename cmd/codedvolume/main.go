@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/engine/backuppod"
 	"github.com/codedvolume/codedvolume/internal/plain"
 )
 
@@ -20,7 +21,7 @@ func main() {
 	root, code := newRootCommand(), 0
 	if err := root.ExecuteContext(ctx); err != nil {
 		root.PrintErrln("codedvolume:", plain.Error(err))
-		code = 1
+		code = backuppod.ExitCode(err)
 	}
 	flushOutput(root)
 	os.Exit(code)
@@ -51,6 +52,7 @@ func newRootCommand() *cobra.Command {
 		newCodesCommand(),
 		newCSICommand(),
 		newEngineCommand(),
+		newBackupPodCommand(),
 		newManagerCommand(),
 		newCheckNodeCommand(),
 		newCopyCommand(),

@@ -754,7 +754,13 @@ spec:
                       type: string
                     name:
                       description: Name is the one that CSI gave it. It is empty for
-                        a clone's snapshot, and for one that adoption found.
+                        a clone's snapshot, a backup's, and one that adoption found.
+                      maxLength: 253
+                      type: string
+                    repository:
+                      description: |-
+                        Repository names the BackupRepository that it was taken for. The manager drops such a
+                        snapshot once no backup needs it, and it never keeps a deleted volume.
                       maxLength: 253
                       type: string
                     sizeBytes:

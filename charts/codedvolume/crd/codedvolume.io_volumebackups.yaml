@@ -87,6 +87,7 @@ spec:
                 description: |-
                   ReclaimPolicy is Delete to delete the backup from the repository when the VolumeBackup is
                   deleted by name, or Retain. Deleting its namespace, its repository or the operator never does.
+                  One that the manager makes for a backup that it finds says Retain.
                 enum:
                 - Delete
                 - Retain
@@ -218,6 +219,11 @@ spec:
                 - doneBytes
                 - totalBytes
                 type: object
+              retryTime:
+                description: RetryTime is when the next attempt begins, after one
+                  has failed.
+                format: date-time
+                type: string
               schedule:
                 description: Schedule names the BackupSchedule that made it, if one
                   did.

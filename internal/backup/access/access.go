@@ -45,6 +45,8 @@ type Place struct {
 type Access struct {
 	// Patience is how long a request is retried. Zero means the store's default.
 	Patience time.Duration
+	// ReadOnly makes every write and deletion fail.
+	ReadOnly bool
 
 	place             Place
 	options           func() store.Options
@@ -96,6 +98,14 @@ func (a Access) Open(ctx context.Context) (*repository.Repository, error) {
 // One that only the previous passphrase opens is changed to the current one.
 func (a Access) OpenOrCreate(ctx context.Context) (*repository.Repository, error) {
 	r, outdated, err := a.open(ctx, repository.OpenOrCreate)
+	if err == nil && !outdated && !a.previous.IsZero() && !a.previous.Equal(a.current) {
+		// A change that was interrupted leaves the key under both.
+		former := a
+		former.current, former.previous = a.previous, keys.Passphrase{}
+		if both, refusal := former.Open(ctx); refusal == nil {
+			return r, both.ChangePassphrase(ctx, a.current)
+		}
+	}
 	if err == nil && outdated {
 		err = r.ChangePassphrase(ctx, a.current)
 	}
@@ -110,7 +120,10 @@ func (a Access) open(ctx context.Context, open opener) (r *repository.Repository
 	at := url.URL{Scheme: "s3", Host: a.place.Bucket, Path: "/" + strings.Trim(a.place.Prefix, "/")}
 	s, err := store.Open(at.String(), options)
 	if err != nil {
-		return nil, false, err
+		return nil, false, fmt.Errorf("%w: %w", errBadSettings, err)
+	}
+	if a.ReadOnly {
+		s = readOnly{s}
 	}
 	r, err = open(ctx, s, a.current)
 	if outdated = errors.Is(err, keys.ErrWrongPassphrase) && !a.previous.IsZero(); outdated {
@@ -118,3 +131,11 @@ func (a Access) open(ctx context.Context, open opener) (r *repository.Repository
 	}
 	return r, outdated, err
 }
+
+var errReadOnly = errors.New("the repository is read-only")
+
+type readOnly struct{ store.Store }
+
+func (readOnly) Put(context.Context, string, []byte) error { return errReadOnly }
+
+func (readOnly) Delete(context.Context, ...string) error { return errReadOnly }
