@@ -72,7 +72,7 @@ func (d *backupDecision) judge(c *backupCase) {
 	case outage != obstacle{}:
 		d.hold(phase, outage)
 	case c.listing.unreadable[id] != nil && status.Volume != nil:
-		d.fail(c, obstacle{reasonDamaged, "its manifest cannot be read: " + faultOf(c.listing.unreadable[id]).message})
+		d.fail(c, obstacle{reasonDamaged, "its manifest cannot be read: " + repositoryFault(c.listing.unreadable[id]).message})
 	case phase == v1alpha1.BackupCompleted:
 		d.fail(c, obstacle{"Missing", fmt.Sprintf("BackupRepository %s no longer has backup %s", c.repo.Name, id)})
 	case c.fresh:

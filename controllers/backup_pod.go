@@ -48,7 +48,8 @@ func (c *cluster) backupPod(seen *backupCase, name, orders string) *corev1.Pod {
 	pod := &corev1.Pod{ObjectMeta: c.jobMeta(seen, name), Spec: corev1.PodSpec{
 		Containers: []corev1.Container{{
 			Name: backupComponent, Image: o.Pods.Image, ImagePullPolicy: o.Pods.ImagePullPolicy,
-			Command: []string{"codedvolume"}, Args: []string{"backup-pod"},
+			Command:                  []string{"codedvolume"},
+			Args:                     []string{"backup-pod", "--orders", ordersDir + "/orders.json", "--repository-dir", backupSecretDir, "--tls-dir", tlsDir},
 			Ports:                    []corev1.ContainerPort{{Name: "progress", ContainerPort: backuppod.ProgressPort}},
 			Resources:                o.backupResources(0),
 			TerminationMessagePolicy: corev1.TerminationMessageFallbackToLogsOnError,

@@ -119,7 +119,7 @@ func (w *repositoryWorker) runDeletions(ctx context.Context) {
 	after := w.latest.Load()
 	if after.good() {
 		if _, err := after.opened.Delete(ctx, ids...); err != nil {
-			fault = faultOf(err)
+			fault = repositoryFault(err)
 		}
 		after = w.list(ctx)
 	}
@@ -145,7 +145,7 @@ func (w *repositoryWorker) runCleanUp(ctx context.Context) {
 	freed, err := freeLeftovers(ctx, w.latest.Load().opened, abandoned)
 	outcome := cleanUp{ended: time.Now(), freed: freed}
 	if err != nil {
-		outcome.fault = faultOf(err)
+		outcome.fault = repositoryFault(err)
 	}
 	c.mu.Lock()
 	c.cleanUpDue, c.abandoned, c.cleanUp = false, nil, outcome

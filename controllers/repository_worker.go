@@ -60,7 +60,7 @@ func (l *listing) good() bool { return l != nil && l.fault == obstacle{} }
 
 func (l *listing) has(id string) bool { return l.backups[id] != nil || l.unreadable[id] != nil }
 
-func faultOf(err error) obstacle {
+func repositoryFault(err error) obstacle {
 	return obstacle{policy.Reason(access.CauseOf(err)), plain.Text(access.Explain(err.Error()))}
 }
 
@@ -143,7 +143,7 @@ func (w *repositoryWorker) list(ctx context.Context) *listing {
 		next = *before
 	}
 	if opened, catalog, err := w.read(ctx, next.catalog); err != nil {
-		next.fault = faultOf(err)
+		next.fault = repositoryFault(err)
 	} else {
 		next = newListing(opened, catalog)
 	}

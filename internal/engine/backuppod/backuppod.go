@@ -84,6 +84,7 @@ func Run(ctx context.Context, c Config) error {
 func (c Config) verify(ctx context.Context, repo *repository.Repository, id repository.ID) error {
 	b, err := repo.Find(ctx, id)
 	if err == nil {
+		c.Meter.set(repository.Progress{TotalBytes: b.DataBytes})
 		err = b.Verify(ctx, c.Meter.set)
 	}
 	if errors.Is(err, format.ErrDamaged) {
