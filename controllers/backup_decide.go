@@ -144,7 +144,7 @@ func describeBackup(backup *v1alpha1.VolumeBackup, volume *v1alpha1.CodedVolume)
 	described := repository.Description{
 		Volume: backup.Spec.ClaimName, Namespace: backup.Namespace, Name: backup.Name, Schedule: backup.Status.Schedule,
 		K: code.K, R: code.R, Construction: code.Construction,
-		SectorBytes: cmp.Or(sectorOrder(volume), format.BlockBytes), Encrypted: volume.Spec.Encryption != nil,
+		SectorBytes: cmp.Or(sectorOrder(volume), format.BlockBytes), Encrypted: encrypted(volume),
 	}
 	if volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
 		described.Filesystem = string(volume.Spec.FSType)

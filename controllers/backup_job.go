@@ -20,15 +20,13 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/backuppod"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/plain"
-	"github.com/codedvolume/codedvolume/internal/transport/pki"
-	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 // A job is one attempt at an upload, or one verification. It is a pod in the operator's namespace, and for an upload
-// a Secret of the same name. A pod that is deleted or evicted is made again, and only one that fails counts.
+// the Secrets that read the volume. A pod that is deleted or evicted is made again, and only one that fails counts.
 
 const (
-	// backupAnnotation gives, on a job's pod and Secret, the namespace/name of its VolumeBackup. That cannot own
+	// backupAnnotation gives, on a job's pod and Secrets, the namespace/name of its VolumeBackup. That cannot own
 	// them from another namespace.
 	backupAnnotation = "codedvolume.io/backup"
 	// jobStartPatience is how long a pod may take to find a node and its image.
@@ -183,15 +181,6 @@ func (r *backupReconciler) runJob(ctx context.Context, seen *backupCase, d *back
 	}
 }
 
-// lendVolume gives a job a certificate that reads the volume, and can neither write to it nor fence its engine.
-func (r *backupReconciler) lendVolume(ctx context.Context, seen *backupCase, name string) error {
-	id, err := agent.ParseVolumeID(seen.volume.Status.VolumeID)
-	if err != nil {
-		return err
-	}
-	return r.ensureCertificate(ctx, &corev1.Secret{ObjectMeta: r.jobMeta(seen, name)}, pki.Identity{Role: pki.RoleReader, Volume: id})
-}
-
 // startJob counts the pods again at the API server, since the cache may lack the last that was started.
 func (r *backupReconciler) startJob(ctx context.Context, backup *v1alpha1.VolumeBackup, pod *corev1.Pod) error {
 	var pods corev1.PodList
@@ -227,7 +216,7 @@ func (r *backupReconciler) retireJobs(ctx context.Context, backup client.ObjectK
 	var secrets corev1.SecretList
 	err := r.List(ctx, &secrets, client.InNamespace(r.options.Namespace), client.MatchingLabels(componentLabels(backupComponent)))
 	for i := range secrets.Items {
-		if secret := &secrets.Items[i]; ofBackup(secret) && !slices.Contains(keep, secret.Name) {
+		if secret := &secrets.Items[i]; ofBackup(secret) && !slices.Contains(keep, strings.TrimSuffix(secret.Name, jobKeysSuffix)) {
 			failures = errors.Join(failures, r.remove(ctx, secret))
 		}
 	}

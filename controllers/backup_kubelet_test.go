@@ -19,12 +19,14 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/internal/engine/backuppod"
+	enginepod "github.com/codedvolume/codedvolume/internal/engine/pod"
 	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
 // backupKubelet runs the backups' pods: their real code, with the files and the arguments that their specs give.
 type backupKubelet struct {
 	dir string
+	log sharedLog
 
 	mu   sync.Mutex
 	runs map[types.UID]*backupRun
@@ -152,7 +154,8 @@ func (k *backupKubelet) start(ctx context.Context, pod *corev1.Pod) (*backupRun,
 		return filepath.Join(k.dir, string(pod.UID), args[slices.Index(args, flag)+1])
 	}
 	config := backuppod.Config{
-		OrdersFile: path("--orders"), RepositoryDir: path("--repository-dir"), Meter: new(backuppod.Meter), Logger: quiet,
+		OrdersFile: path("--orders"), RepositoryDir: path("--repository-dir"), Meter: new(backuppod.Meter), Logger: k.log.logger(),
+		KeyDir:        enginepod.KeyDir(path("--key-dir")),
 		DialOptions:   pki.NewCredentials(func() (pki.Bundle, error) { return pki.ReadBundle(path("--tls-dir")) }).DialOptions(),
 		StorePatience: 2 * pollInterval, AgentPatience: k.agentPatience,
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // backupCase is everything that the decisions about one VolumeBackup go by.
@@ -29,6 +30,8 @@ type backupCase struct {
 	// volume is the one to back up, or nil. noVolume then says why.
 	volume   *v1alpha1.CodedVolume
 	noVolume obstacle
+	// passphrases open it, if it is encrypted and its pod has yet to start.
+	passphrases policy.Passphrases
 	// ahead names a backup of the same claim to the same repository whose turn comes first.
 	ahead string
 	// freshID and freshSnapshot are what the backup gets if it begins now.
@@ -71,7 +74,10 @@ func (r *backupReconciler) observe(ctx context.Context, backup *v1alpha1.VolumeB
 		return nil, err
 	}
 	seen.ahead = backupAhead(backup, others)
-	return seen, r.observeVolume(ctx, seen)
+	if err := r.observeVolume(ctx, seen); err != nil || backup.Status.SnapshotID == "" {
+		return seen, err
+	}
+	return seen, r.observePassphrases(ctx, seen)
 }
 
 // backupAhead returns the name of one that has begun or, failing that, of an older one. It is "" if there is none.

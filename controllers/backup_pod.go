@@ -1,6 +1,9 @@
 package controllers
 
 import (
+	"cmp"
+	"maps"
+
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -23,15 +26,29 @@ const (
 	volumeBytesPerIndexByte = 200
 )
 
-func (o *Options) backupConcurrency() int { return 4 }
+func (o *Options) backupConcurrency() int { return cmp.Or(o.Backups.Concurrency, 4) }
 
-// backupResources takes the size of the volume that the pod reads, or 0.
+// backupResources takes the size of the volume that the pod reads, or 0. A default gives way to what is
+// configured, since a request above its limit is refused.
 func (o *Options) backupResources(sizeBytes int64) corev1.ResourceRequirements {
-	limit := resource.NewQuantity((backupBufferBytes*3/2+sizeBytes/volumeBytesPerIndexByte)>>20<<20, resource.BinarySI)
-	return corev1.ResourceRequirements{
-		Requests: corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("100m"), corev1.ResourceMemory: *resource.NewQuantity(backupBufferBytes, resource.BinarySI)},
-		Limits:   corev1.ResourceList{corev1.ResourceMemory: *limit},
+	given := o.Backups.Resources
+	limit := *resource.NewQuantity((backupBufferBytes*3/2+sizeBytes/volumeBytesPerIndexByte)>>20<<20, resource.BinarySI)
+	if request := given.Requests.Memory(); request.Cmp(limit) > 0 {
+		limit = *request
 	}
+	resources := corev1.ResourceRequirements{
+		Requests: corev1.ResourceList{
+			corev1.ResourceCPU: resource.MustParse("100m"), corev1.ResourceMemory: *resource.NewQuantity(backupBufferBytes, resource.BinarySI),
+		},
+		Limits: corev1.ResourceList{corev1.ResourceMemory: limit},
+	}
+	for name, most := range given.Limits {
+		if resources.Limits[name] = most; most.Cmp(resources.Requests[name]) < 0 {
+			resources.Requests[name] = most
+		}
+	}
+	maps.Copy(resources.Requests, given.Requests)
+	return resources
 }
 
 // jobMeta makes the repository the owner, since a drain refuses a pod with no controller.
@@ -49,7 +66,8 @@ func (c *cluster) backupPod(seen *backupCase, name, orders string) *corev1.Pod {
 		Containers: []corev1.Container{{
 			Name: backupComponent, Image: o.Pods.Image, ImagePullPolicy: o.Pods.ImagePullPolicy,
 			Command:                  []string{"codedvolume"},
-			Args:                     []string{"backup-pod", "--orders", ordersDir + "/orders.json", "--repository-dir", backupSecretDir, "--tls-dir", tlsDir},
+			Args:                     []string{"backup-pod", "--orders", ordersDir + "/orders.json"},
+			VolumeMounts:             []corev1.VolumeMount{{Name: "orders", MountPath: ordersDir, ReadOnly: true}},
 			Ports:                    []corev1.ContainerPort{{Name: "progress", ContainerPort: backuppod.ProgressPort}},
 			Resources:                o.backupResources(0),
 			TerminationMessagePolicy: corev1.TerminationMessageFallbackToLogsOnError,
@@ -58,6 +76,11 @@ func (c *cluster) backupPod(seen *backupCase, name, orders string) *corev1.Pod {
 				Capabilities: &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
 			},
 		}},
+		Volumes: []corev1.Volume{{Name: "orders", VolumeSource: corev1.VolumeSource{
+			DownwardAPI: &corev1.DownwardAPIVolumeSource{Items: []corev1.DownwardAPIVolumeFile{{
+				Path: "orders.json", FieldRef: &corev1.ObjectFieldSelector{FieldPath: "metadata.annotations['" + ordersAnnotation + "']"},
+			}}},
+		}}},
 		SecurityContext: &corev1.PodSecurityContext{
 			RunAsNonRoot: new(true), RunAsUser: new(int64(backupUser)), RunAsGroup: new(int64(backupUser)), FSGroup: new(int64(backupUser)),
 			SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
@@ -75,21 +98,17 @@ func (c *cluster) backupPod(seen *backupCase, name, orders string) *corev1.Pod {
 		DNSPolicy: corev1.DNSClusterFirst,
 	}}
 	pod.Annotations[ordersAnnotation] = orders
-	mount := func(name, dir string, source corev1.VolumeSource) {
-		container := &pod.Spec.Containers[0]
-		container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: name, MountPath: dir, ReadOnly: true})
-		pod.Spec.Volumes = append(pod.Spec.Volumes, corev1.Volume{Name: name, VolumeSource: source})
+	// The pod is not root, and reads its Secrets by their group.
+	mount := func(volume, dir, secret, flag string) {
+		mountSecret(pod, volume, dir, secret, flag, dir).DefaultMode = new(int32(0o440))
 	}
-	mountSecret := func(name, dir, secret string) {
-		mount(name, dir, corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o440))}})
-	}
-	mount("orders", ordersDir, corev1.VolumeSource{DownwardAPI: &corev1.DownwardAPIVolumeSource{Items: []corev1.DownwardAPIVolumeFile{{
-		Path: "orders.json", FieldRef: &corev1.ObjectFieldSelector{FieldPath: "metadata.annotations['" + ordersAnnotation + "']"},
-	}}}})
-	mountSecret("repository", backupSecretDir, seen.repo.Spec.SecretName)
-	if seen.volume != nil {
-		mountSecret("tls", tlsDir, name)
-		pod.Spec.Containers[0].Resources = o.backupResources(seen.volume.GrantedBytes())
+	mount("repository", backupSecretDir, seen.repo.Spec.SecretName, "--repository-dir")
+	if volume := seen.volume; volume != nil {
+		pod.Spec.Containers[0].Resources = o.backupResources(volume.GrantedBytes())
+		mount("tls", tlsDir, name, "--tls-dir")
+		if encrypted(volume) {
+			mount("keys", keyDir, name+jobKeysSuffix, "--key-dir")
+		}
 	}
 	leaveMeshes(pod)
 	return pod

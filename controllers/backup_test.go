@@ -54,6 +54,9 @@ func TestBackupsAreIncrementalAndAnyCanBeDeleted(t *testing.T) {
 		t.Errorf("the repository needs the snapshots %v: %v", bases, err)
 	}
 	w.awaitNoJobs()
+	if w.deleteSnapshot(v.Status.VolumeID + "-" + second.Status.SnapshotID); w.refresh(v).Snapshots[0].Deleted {
+		t.Error("CSI has deleted a backup's snapshot")
+	}
 
 	_, before := w.objects("data")
 	w.deleteBackup(first)

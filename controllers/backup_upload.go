@@ -93,13 +93,13 @@ func (d *backupDecision) attempt(c *backupCase) {
 	case job.ended && (!c.fresh || job.exitCode == 0 && !c.listing.good()):
 		// A pod can fail after it has stored the manifest, so the repository is asked either way.
 		d.hold(v1alpha1.BackupRunning, cmp.Or(c.outage(), obstacle{"Checking", "its pod has ended, and the repository is being listed"}))
+	case job.pod == nil && status.RetryTime != nil && c.now.Before(status.RetryTime.Time):
+		d.keep = append(d.keep, uploadPodName(d.backup, status.Failures-1))
+		d.recheck.within(status.RetryTime.Sub(c.now))
 	case job.failure != "":
 		d.retry(c, job.failure)
 	case job.ended:
 		d.retry(c, "its pod succeeded, and the repository does not have the backup")
-	case job.pod == nil && status.RetryTime != nil && c.now.Before(status.RetryTime.Time):
-		d.keep = append(d.keep, uploadPodName(d.backup, status.Failures-1))
-		d.recheck.within(status.RetryTime.Sub(c.now))
 	case job.pod == nil && c.listing == nil:
 	case job.pod == nil && !c.listing.good():
 		d.retry(c, c.listing.fault.message)

@@ -291,8 +291,8 @@ func (w *backupWorld) awaitPartWay(b *v1alpha1.VolumeBackup) {
 // expectNoLeak looks at all that the manager has shown to others, and at the pods that have run.
 func (w *backupWorld) expectNoLeak(secrets ...string) {
 	w.Helper()
-	var shown bytes.Buffer
-	encoder := json.NewEncoder(&shown)
+	shown := bytes.NewBufferString(w.jobs.log.String())
+	encoder := json.NewEncoder(shown)
 	for _, list := range []client.ObjectList{
 		&corev1.EventList{}, &corev1.PodList{}, &v1alpha1.VolumeBackupList{}, &v1alpha1.BackupRepositoryList{}, &v1alpha1.CodedVolumeList{},
 	} {
@@ -302,7 +302,7 @@ func (w *backupWorld) expectNoLeak(secrets ...string) {
 	w.jobs.with(func() { w.must(encoder.Encode(w.jobs.specs)) })
 	for _, secret := range append(secrets, vaultPassphrase, w.server.Credentials.SecretKey, "PRIVATE KEY") {
 		if strings.Contains(shown.String(), secret) {
-			w.Errorf("the API server shows %q", secret)
+			w.Errorf("the API server or a log shows %q", secret)
 		}
 	}
 }

@@ -4,7 +4,7 @@
 // The rules are in internal/manager/policy. This package gathers their inputs from Kubernetes and
 // from the agents, and carries out what they return. The fleet polls every agent, and looks after
 // what concerns many volumes: the plan of repairs, the agents' disruption budgets and their upgrade.
-// There are two reconcilers, one for CodedVolumes and one for StorageNodes.
+// Each kind of the API has a reconciler. Each BackupRepository also has a worker, which talks to S3.
 package controllers
 
 import (
@@ -39,6 +39,8 @@ type Options struct {
 	// EngineMetricsSecret, unless empty, names a Secret in the namespace. Engines then give their metrics only to
 	// callers that bear its key `token`.
 	EngineMetricsSecret string `json:"engineMetricsSecret"`
+	// Backups configures the pods that upload and verify backups.
+	Backups BackupOptions `json:"backups"`
 	// OvercommitPercent is how much of a disk may be promised to volumes.
 	OvercommitPercent int64 `json:"overcommitPercent"`
 	// RepairsPerNode bounds the shards that a node rebuilds at once.
@@ -80,12 +82,22 @@ type AgentOptions struct {
 	Resources    corev1.ResourceRequirements `json:"resources"`
 }
 
+// BackupOptions configure the pods that upload and verify backups.
+type BackupOptions struct {
+	// Concurrency bounds how many run at once in the cluster. The default is 4.
+	Concurrency int `json:"concurrency"`
+	// Resources replace the defaults one by one. The default memory limit grows with the volume.
+	Resources corev1.ResourceRequirements `json:"resources"`
+}
+
 func (o *Options) validate() error {
 	switch {
 	case o.Namespace == "", o.Pods.Image == "", o.Agent.DataDir == "", o.Agent.Port == 0:
 		return errors.New("namespace, pods.image, agent.dataDir and agent.port are required")
 	case o.OvercommitPercent < 1 || o.OvercommitPercent > 10000:
 		return fmt.Errorf("overcommitPercent is %d: use 1 to 10000", o.OvercommitPercent)
+	case o.Backups.Concurrency < 0:
+		return fmt.Errorf("backups.concurrency is %d: use 1 or more", o.Backups.Concurrency)
 	case o.RepairsPerNode < 1:
 		return fmt.Errorf("repairsPerNode is %d: use 1 or more", o.RepairsPerNode)
 	}

@@ -52,6 +52,13 @@ engine:
   resources:
     requests: {cpu: 50m, memory: 128Mi}
 
+# The pods that upload and verify backups.
+backups:
+  # How many run at once in the cluster.
+  concurrency: 4
+  # By default each requests 100m and 256Mi, and has a memory limit that grows with its volume.
+  resources: {}
+
 manager:
   replicas: 2
   resources:

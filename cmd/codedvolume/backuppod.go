@@ -32,6 +32,7 @@ func newBackupPodCommand() *cobra.Command {
 	cmd.Flags().StringVar(&config.OrdersFile, "orders", "/etc/codedvolume/orders/orders.json", "`file` with the manager's orders")
 	cmd.Flags().StringVar(&config.RepositoryDir, "repository-dir", "/etc/codedvolume/repository", "`directory` with the repository's Secret")
 	cmd.Flags().StringVar(&tlsDir, "tls-dir", "/etc/codedvolume/tls", "`directory` with the certificate that reads the volume")
+	cmd.Flags().StringVar((*string)(&config.KeyDir), "key-dir", "/etc/codedvolume/keys", "`directory` with the passphrases of an encrypted volume")
 	cmd.Flags().StringVar(&progressAddress, "progress-address", fmt.Sprintf(":%d", backuppod.ProgressPort), "`address` to serve the progress on")
 	return cmd
 }

@@ -50,6 +50,7 @@ data:
     repairsPerNode: 2
     failover: true
     evictOnCordon: false
+    backups: {"concurrency":4,"resources":{}}
 
 ---
 # Source: codedvolume/templates/storage.yaml
@@ -507,13 +508,13 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "081e3319b6b66c25"
+        codedvolume.io/options: "8c17ffbeb0585ff0"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"
       imagePullSecrets: []
       enableServiceLinks: false
-      dnsPolicy: Default
+      dnsPolicy: ClusterFirst
       securityContext: {runAsNonRoot: true, runAsUser: 65532, runAsGroup: 65532}
       nodeSelector: {}
       tolerations:

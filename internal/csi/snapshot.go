@@ -108,14 +108,14 @@ func (c *Controller) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnap
 	return &csi.DeleteSnapshotResponse{}, nil
 }
 
-// findSnapshot returns the snapshot that has a handle, unless it has been deleted.
+// findSnapshot returns the snapshot that has a handle, unless it has been deleted or is a backup's.
 func (c *Controller) findSnapshot(ctx context.Context, handle string) (*v1alpha1.CodedVolume, v1alpha1.Snapshot, error) {
 	if volumeID, id, _ := strings.Cut(handle, handleSeparator); volumeID != "" {
 		volume, err := c.find(ctx, volumeID)
 		if err != nil {
 			return nil, v1alpha1.Snapshot{}, err
 		}
-		if entry := volume.Status.Snapshot(id); entry != nil && !entry.Deleted {
+		if entry := volume.Status.Snapshot(id); entry != nil && !entry.Deleted && entry.Repository == "" {
 			return volume, *entry, nil
 		}
 	}

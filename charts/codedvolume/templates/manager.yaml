@@ -1,4 +1,7 @@
 {{- $options := include "codedvolume.options" . -}}
+{{- with .Values.backups -}}
+  {{- $options = printf "%s\nbackups: %s" $options (toJson .) -}}
+{{- end -}}
 {{- with .Values.monitoring.engineTokenSecret -}}
   {{- $options = printf "%s\nengineMetricsSecret: %s" $options (quote .) -}}
 {{- end -}}
@@ -32,7 +35,8 @@ spec:
         {{- include "codedvolume.meshAnnotations" . | nindent 8 }}
         codedvolume.io/options: {{ $options | sha256sum | trunc 16 | quote }}
     spec:
-      {{- include "codedvolume.controlPlanePod" (list . "manager") | nindent 6 }}
+      {{- /* A BackupRepository's endpoint may be a Service. */}}
+      {{- include "codedvolume.controlPlanePod" (list . "manager") | replace "dnsPolicy: Default" "dnsPolicy: ClusterFirst" | nindent 6 }}
       containers:
         - name: manager
           {{- include "codedvolume.image" . | nindent 10 }}

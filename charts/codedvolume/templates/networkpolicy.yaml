@@ -16,7 +16,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: codedvolume}
             matchExpressions:
               # `kubectl coded doctor` tries the agents from each node's csi-node pod.
-              - {key: app.kubernetes.io/component, operator: In, values: [manager, agent, engine, csi-node]}
+              - {key: app.kubernetes.io/component, operator: In, values: [manager, agent, engine, backup, csi-node]}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

@@ -58,6 +58,7 @@ data:
     repairsPerNode: 2
     failover: true
     evictOnCordon: false
+    backups: {"concurrency":4,"resources":{}}
 
 ---
 # Source: codedvolume/templates/storage.yaml
@@ -535,13 +536,13 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "70a3c163902dfa79"
+        codedvolume.io/options: "777cb1f285d131ca"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"
       imagePullSecrets: []
       enableServiceLinks: false
-      dnsPolicy: Default
+      dnsPolicy: ClusterFirst
       securityContext: {runAsNonRoot: true}
       nodeSelector: {}
       tolerations:

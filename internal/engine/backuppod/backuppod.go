@@ -32,8 +32,10 @@ type Config struct {
 	RepositoryDir string
 	// DialOptions have the certificate that reads the volume. A verification needs none.
 	DialOptions []grpc.DialOption
-	Meter       *Meter
-	Logger      *slog.Logger
+	// KeyDir has the passphrases of a volume that is encrypted.
+	KeyDir pod.KeyDir
+	Meter  *Meter
+	Logger *slog.Logger
 	// StorePatience is how long a request to the repository is retried, and AgentPatience how long a read waits
 	// for the volume's agents. Zero means the default.
 	StorePatience, AgentPatience time.Duration
@@ -104,6 +106,9 @@ func (c Config) upload(ctx context.Context, repo *repository.Repository, id repo
 	}
 	agents := &agentFollower{path: c.OrdersFile, volume: u.Source.Volume}
 	config := volume.Config{Volume: info, DialOptions: c.DialOptions, Logger: c.Logger, CurrentAgents: agents.addresses, OlderDisks: agents.olderDisks}
+	if config.Passphrases, err = c.KeyDir.Passphrases(&u.Source.Volume); err != nil {
+		return err
+	}
 	source, err := openSnapshot(ctx, config, snapshotID, cmp.Or(c.AgentPatience, defaultAgentPatience))
 	if err != nil {
 		return err
