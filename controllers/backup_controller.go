@@ -167,8 +167,12 @@ func (r *backupReconciler) register(mgr ctrl.Manager, listings listedEvents) err
 		if !isJob {
 			return nil
 		}
-		// A pod that ends or goes makes room for another.
-		return append([]ctrl.Request{{NamespacedName: key}}, r.backupRequests(ctx, backupsAtWork, atWork, everyBackup)...)
+		requests := []ctrl.Request{{NamespacedName: key}}
+		if pod, isPod := o.(*corev1.Pod); isPod && (engineExited(pod) || deleting(pod)) {
+			// It makes room for another.
+			requests = append(requests, r.backupRequests(ctx, backupsAtWork, atWork, everyBackup)...)
+		}
+		return requests
 	})
 	return ctrl.NewControllerManagedBy(mgr).
 		For(&v1alpha1.VolumeBackup{}).

@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -113,11 +114,9 @@ func (d *backupDecision) complete(c *backupCase, b *repository.Backup) {
 func (d *backupDecision) hold(phase v1alpha1.BackupPhase, why obstacle) {
 	status := &d.backup.Status
 	status.Phase = phase
-	switch why.reason {
-	case reasonNotGranted, "NoRepository", "ReadOnly", "TooManySnapshots":
-		if reasonOf(status.Conditions, v1alpha1.ConditionReady) != string(why.reason) {
-			d.events.Warn(why.reason, "%s", why.message)
-		}
+	needsPerson := slices.Contains([]policy.Reason{reasonNotGranted, "NoRepository", "ReadOnly", "TooManySnapshots"}, why.reason)
+	if needsPerson && reasonOf(status.Conditions, v1alpha1.ConditionReady) != string(why.reason) {
+		d.events.Warn(why.reason, "%s", why.message)
 	}
 	d.setCondition(v1alpha1.ConditionReady, metav1.ConditionFalse, why)
 }

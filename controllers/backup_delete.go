@@ -59,7 +59,7 @@ func (m *removal) owned() bool {
 
 // finalize lets a deleted VolumeBackup go once its pods have, and its backup too unless that is kept.
 func (r *backupReconciler) finalize(ctx context.Context, backup *v1alpha1.VolumeBackup) (ctrl.Result, error) {
-	again := ctrl.Result{RequeueAfter: r.options.PollInterval}
+	again := ctrl.Result{RequeueAfter: 3 * r.options.listPatience()}
 	if left, err := r.retireJobs(ctx, client.ObjectKeyFromObject(backup), nil); err != nil {
 		return ctrl.Result{}, err
 	} else if left {

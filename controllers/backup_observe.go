@@ -66,18 +66,18 @@ func (r *backupReconciler) observe(ctx context.Context, backup *v1alpha1.VolumeB
 	if backup.Spec.ClaimName == "" || !unfinished(backup) {
 		return seen, nil
 	}
-	if backup.Status.SnapshotID == "" && latest.good() {
+	if err := r.observeVolume(ctx, seen); err != nil {
+		return nil, err
+	}
+	if backup.Status.SnapshotID != "" {
+		return seen, r.observePassphrases(ctx, seen)
+	}
+	if latest.good() {
 		seen.freshID, seen.freshSnapshot = repository.NewID().String(), latest.opened.NewSnapshotID().String()
 	}
 	others, err := r.backupsWith(ctx, backupsAtWork, atWork)
-	if err != nil {
-		return nil, err
-	}
 	seen.ahead = backupAhead(backup, others)
-	if err := r.observeVolume(ctx, seen); err != nil || backup.Status.SnapshotID == "" {
-		return seen, err
-	}
-	return seen, r.observePassphrases(ctx, seen)
+	return seen, err
 }
 
 // backupAhead returns the name of one that has begun or, failing that, of an older one. It is "" if there is none.

@@ -59,7 +59,7 @@ func (p *progressPoller) Start(ctx context.Context) error {
 		}
 		p.latest.Store(&latest)
 	}
-	return nil //nolint:nilerr // The manager is stopping.
+	return nil
 }
 
 // ask returns nil if the pod does not answer.

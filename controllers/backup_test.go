@@ -99,6 +99,10 @@ func TestABackupOutlastsItsPodTheManagerAndTheAgents(t *testing.T) {
 	release := w.holdRequests(storetest.Rule{Kind: storetest.Put, Key: "/data/", After: stored})
 	b, next := w.ask(v, "a"), w.ask(v, "b")
 	w.awaitPartWay(b)
+	w.eventually("the first chunks", func() bool {
+		chunks, _ := w.objects("data")
+		return len(chunks) == stored
+	})
 	w.contains(w.awaitBackup(next, v1alpha1.BackupPending, "WaitingForTurn"), "VolumeBackup a")
 	// The volume's I/O does not wait for the repository, and is no part of the backup.
 	w.write(log, 6)
@@ -114,10 +118,9 @@ func TestABackupOutlastsItsPodTheManagerAndTheAgents(t *testing.T) {
 	w.jobs.killAll()
 	w.startManager()
 	w.awaitEvent("a", "Retrying")
-	w.eventually("the next attempt", func() bool { return w.reread(b).Failures == 1 && b.Status.RetryTime == nil && b.Status.Progress != nil })
-	w.awaitBackup(b, v1alpha1.BackupRunning, "Uploading")
 	w.awaitPartWay(b)
 
+	// Each gets another address.
 	for _, shard := range v.Status.Shards {
 		w.kubelet.setDown(shard.Node, true)
 		w.kubelet.setDown(shard.Node, false)
@@ -197,6 +200,7 @@ func TestABackupNeitherWaitsForAgentsForEverNorKeepsADeletedVolume(t *testing.T)
 	w.write(log, 1)
 	w.detach(v)
 
+	w.holdRequests(storetest.Rule{Kind: storetest.Put})
 	w.jobs.with(func() { w.jobs.paused, w.jobs.agentPatience = true, pollInterval })
 	cut := w.ask(v, "cut")
 	w.awaitBackup(cut, v1alpha1.BackupRunning, "Uploading")
@@ -206,7 +210,6 @@ func TestABackupNeitherWaitsForAgentsForEverNorKeepsADeletedVolume(t *testing.T)
 	}
 	w.jobs.with(func() { w.jobs.paused = false })
 	w.contains(w.awaitBackup(cut, v1alpha1.BackupRunning, "Retrying"), "deadline exceeded")
-	w.jobs.with(func() { w.jobs.paused = true })
 	for _, node := range currentNodes(v)[1:] {
 		w.kubelet.setDown(node, false)
 	}
@@ -293,5 +296,26 @@ func TestABackupReportsTheBlocksThatItsVolumeHadLost(t *testing.T) {
 	w.awaitEvent("lossy", "BlocksLost")
 	if of := b.Status.Volume; b.Status.LostBytes != v.Status.LostBytes || of.VolumeMode != corev1.PersistentVolumeBlock || of.FSType != "" || of.SectorSize != 512 {
 		t.Errorf("the volume has lost %d bytes, and the backup of %+v %d", v.Status.LostBytes, of, b.Status.LostBytes)
+	}
+}
+
+func TestAVolumeOfFormat1ThatWasMadeForAClaimIsBackedUp(t *testing.T) {
+	w := newBackupWorld(t, 3, func(w *world) { w.kubelet.maxFormat = 1 })
+	b := w.submit(backupOfClaim("data", "early"))
+	w.awaitBackup(b, v1alpha1.BackupPending, "WaitingForClaim")
+	v := newVolume("pvc-1", 2, 1)
+	v.Namespace, v.Labels = operatorNamespace, map[string]string{v1alpha1.DynamicLabel: "true"}
+	w.write(w.attach(w.create(v), "n0"), 0)
+
+	// The external provisioner makes these.
+	pv := newPV(v)
+	pv.Name, pv.Spec.ClaimRef.Namespace, pv.Spec.ClaimRef.Name = v.Name, userNamespace, "data"
+	claim := newClaim(v, pv)
+	claim.Namespace, claim.Name = userNamespace, "data"
+	w.must(api.Create(t.Context(), pv))
+	w.must(api.Create(t.Context(), claim))
+	w.awaitBackup(b, v1alpha1.BackupCompleted, "Completed")
+	if w.expectContents(b, 0); b.Status.Volume.Namespace != userNamespace || b.Status.Volume.ClaimName != "data" {
+		t.Errorf("the backup is of %+v", b.Status.Volume)
 	}
 }

@@ -131,7 +131,7 @@ func (d *backupDecision) retry(c *backupCase, cause string) {
 		return
 	}
 	why := obstacle{"Retrying", fmt.Sprintf("attempt %d of %d failed: %s", status.Failures, maxBackupAttempts, cause)}
-	status.RetryTime = stamp(c.now.Add(c.options.retryDelay(status.Failures)))
+	status.RetryTime, status.Progress = stamp(c.now.Add(c.options.retryDelay(status.Failures))), nil
 	d.hold(v1alpha1.BackupRunning, why)
 	d.events.Warn(why.reason, "%s", why.message)
 }

@@ -26,6 +26,7 @@ func damageFound(b *v1alpha1.VolumeBackup) obstacle {
 // verify runs one pod for each request, and always comes to an answer. The status has been judged.
 func (d *backupDecision) verify(c *backupCase) {
 	job, stored := &c.job, c.stored()
+	ready := cmp.Or(meta.FindStatusCondition(d.backup.Status.Conditions, v1alpha1.ConditionReady), &metav1.Condition{})
 	switch refusal := c.refusal(); {
 	case refusal != obstacle{}:
 		d.unverified(refusal.message)
@@ -34,7 +35,7 @@ func (d *backupDecision) verify(c *backupCase) {
 	case job.pod == nil && !c.listing.good():
 		d.unverified(c.outage().message)
 	case stored == nil && c.listing.opened != nil:
-		d.unverified(meta.FindStatusCondition(d.backup.Status.Conditions, v1alpha1.ConditionReady).Message)
+		d.unverified(ready.Message)
 	case job.ended && job.exitCode == 0:
 		why := obstacle{"Intact", "all of the backup has been read, and is intact"}
 		d.answerVerification(metav1.ConditionTrue, why)

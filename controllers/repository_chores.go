@@ -127,10 +127,14 @@ func (w *repositoryWorker) runDeletions(ctx context.Context) {
 		fault = after.fault
 	}
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	for _, id := range ids {
 		// If the manifest has gone and its room has not, a clean-up frees that.
 		*c.deletions[id] = deletion{ended: time.Now(), fault: fault, done: after.good() && !after.has(id.String())}
+	}
+	c.mu.Unlock()
+	if after != nil {
+		// This wakes the VolumeBackups that wait for the outcome.
+		w.announce(ctx, after, after)
 	}
 }
 
