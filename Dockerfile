@@ -13,8 +13,9 @@ RUN --mount=type=cache,target=/root/.cache/go-build \
 
 FROM debian:bookworm-slim
 # Engines make filesystems with these, and the CSI node plugin checks, mounts and grows them.
+# Backups need the certificates, to reach S3.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends mount util-linux e2fsprogs xfsprogs \
+ && apt-get install -y --no-install-recommends mount util-linux e2fsprogs xfsprogs ca-certificates \
  && rm -rf /var/lib/apt/lists/*
 COPY --from=build /codedvolume /usr/local/bin/
 ENTRYPOINT ["codedvolume"]

@@ -88,7 +88,7 @@ func (d *backupDecision) judge(c *backupCase) {
 func (d *backupDecision) complete(c *backupCase, b *repository.Backup) {
 	status := &d.backup.Status
 	status.BackupID, status.SnapshotID, status.Schedule = b.ID.String(), b.Snapshot.String(), b.Schedule
-	status.Volume = backedUpVolume(b.Description, b.VolumeID.String(), b.SizeBytes)
+	status.Volume, status.WithoutSnapshot = backedUpVolume(b.Description, b.VolumeID.String(), b.SizeBytes), b.NoSnapshot
 	status.SnapshotTime = &metav1.MicroTime{Time: b.Taken.Truncate(time.Microsecond)}
 	status.DataBytes, status.UploadedBytes, status.LostBytes, status.RetryTime = b.DataBytes, b.UploadedBytes, b.LostBytes, nil
 	if damage := damageFound(d.backup); damage != (obstacle{}) {
@@ -144,6 +144,7 @@ func describeBackup(backup *v1alpha1.VolumeBackup, volume *v1alpha1.CodedVolume)
 		Volume: backup.Spec.ClaimName, Namespace: backup.Namespace, Name: backup.Name, Schedule: backup.Status.Schedule,
 		K: code.K, R: code.R, Construction: code.Construction,
 		SectorBytes: cmp.Or(sectorOrder(volume), format.BlockBytes), Encrypted: encrypted(volume),
+		NoSnapshot: backup.Status.WithoutSnapshot,
 	}
 	if volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
 		described.Filesystem = string(volume.Spec.FSType)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
+	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
@@ -30,6 +31,8 @@ type backupCase struct {
 	// volume is the one to back up, or nil. noVolume then says why.
 	volume   *v1alpha1.CodedVolume
 	noVolume obstacle
+	// shards is how that volume's fare. It is not readable until the agents have been polled.
+	shards health.Shards
 	// passphrases open it, if it is encrypted and its pod has yet to start.
 	passphrases policy.Passphrases
 	// ahead names a backup of the same claim to the same repository whose turn comes first.
@@ -68,6 +71,10 @@ func (r *backupReconciler) observe(ctx context.Context, backup *v1alpha1.VolumeB
 	}
 	if err := r.observeVolume(ctx, seen); err != nil {
 		return nil, err
+	}
+	seen.shards = health.Shards{K: 1}
+	if view := r.fleet.latest.Load(); view != nil && seen.volume != nil {
+		seen.shards = policy.Assess(recordOf(seen.volume), view.Survey).Shards
 	}
 	if backup.Status.SnapshotID != "" {
 		return seen, r.observePassphrases(ctx, seen)

@@ -319,3 +319,35 @@ func TestAVolumeOfFormat1ThatWasMadeForAClaimIsBackedUp(t *testing.T) {
 		t.Errorf("the backup is of %+v", b.Status.Volume)
 	}
 }
+
+func TestAVolumeWithOnlyKShardsIsBackedUpAsItStands(t *testing.T) {
+	w := newBackupWorld(t, 4)
+	v := w.create(newVolume("data", 2, 2))
+	log := w.attach(v, "n0")
+	w.write(log, 0)
+	before := w.backUp(v, "before")
+	w.write(log, 1)
+	away := []string{"n1", "n2"}
+	for _, node := range away {
+		w.kubelet.setDown(node, true)
+	}
+	short := w.backUp(v, "short")
+	if status := short.Status; !status.WithoutSnapshot || status.UploadedBytes > dataBytes*11/10 {
+		t.Errorf("with k shards, the backup is %+v", status)
+	}
+	w.awaitEvent("short", "WithoutSnapshot")
+	w.expectContents(short, 0, 1)
+
+	for _, node := range away {
+		w.kubelet.setDown(node, false)
+	}
+	w.awaitPhase(v, v1alpha1.PhaseHealthy)
+	w.awaitSnapshots(v, before)
+	w.write(log, 2)
+	after := w.backUp(v, "after")
+	if after.Status.WithoutSnapshot {
+		t.Error("a healthy volume was backed up without a snapshot")
+	}
+	w.expectContents(after, 0, 1, 2)
+	w.awaitSnapshots(v, after)
+}

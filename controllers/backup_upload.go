@@ -14,6 +14,9 @@ import (
 // maxBackupAttempts bounds the pods that may fail. The waits between them add up to 21 minutes.
 const maxBackupAttempts = 7
 
+// snapshotPolls is how long a backup waits for its snapshot: five minutes.
+const snapshotPolls = 150
+
 func (o *Options) retryDelay(failures int32) time.Duration { return 5 * o.PollInterval << failures }
 
 // upload takes a new backup one step further: it begins, gets its snapshot, and then has pods until one succeeds.
@@ -29,7 +32,7 @@ func (d *backupDecision) upload(c *backupCase) {
 		d.fail(c, refusal)
 	case c.volume == nil || c.volume.Status.VolumeID != volumeIDOf(d.backup):
 		d.fail(c, obstacle{"VolumeDeleted", "claim " + d.backup.Spec.ClaimName + " or its volume was deleted before the backup was finished"})
-	case d.awaitSnapshot(c):
+	case d.doWithoutSnapshot(c), d.awaitSnapshot(c):
 		d.attempt(c)
 	}
 }
@@ -50,8 +53,27 @@ func (d *backupDecision) begin(c *backupCase, refusal obstacle) {
 		status := &d.backup.Status
 		status.BackupID, status.SnapshotID, status.Schedule = c.freshID, c.freshSnapshot, d.backup.Labels[v1alpha1.ScheduleLabel]
 		status.Volume = backedUpVolume(describeBackup(d.backup, c.volume), c.volume.Status.VolumeID, c.volume.GrantedBytes())
-		d.awaitSnapshot(c)
+		status.StartTime = stamp(c.now)
+		d.hold(v1alpha1.BackupPending, obstacle{"WaitingForSnapshot", "it waits for the volume's snapshot to be taken"})
 	}
+}
+
+// doWithoutSnapshot reports whether the volume is to be read as it stands, because it has too few shards to take a
+// snapshot, or has not taken one in a long time. A pod keeps the way that it began with.
+func (d *backupDecision) doWithoutSnapshot(c *backupCase) bool {
+	status := &d.backup.Status
+	if c.job.pod != nil {
+		return status.WithoutSnapshot
+	}
+	entry := c.volume.Status.Snapshot(status.SnapshotID)
+	taken := status.SnapshotTime != nil || entry != nil && entry.CreationTime != nil
+	overdue := entry != nil && status.StartTime != nil && c.now.Sub(status.StartTime.Time) > snapshotPolls*c.options.PollInterval
+	without := !taken && c.shards.Readable() && (overdue || !c.shards.Writable())
+	if without && !status.WithoutSnapshot {
+		d.events.Warn("WithoutSnapshot", "the volume takes no snapshot, so it is read as it stands, with every flushed write%s", volumeTrouble(c.volume))
+	}
+	status.WithoutSnapshot = without
+	return without
 }
 
 // awaitSnapshot reports whether the volume has the backup's snapshot.
@@ -73,6 +95,7 @@ func (d *backupDecision) awaitSnapshot(c *backupCase) (taken bool) {
 		d.takeSnapshot = true
 	}
 	d.hold(v1alpha1.BackupPending, waiting)
+	d.recheck.within(c.options.listPatience())
 	return false
 }
 
@@ -108,7 +131,7 @@ func (d *backupDecision) attempt(c *backupCase) {
 		d.recheck.within(c.options.listPatience())
 	default:
 		if phase == v1alpha1.BackupPending {
-			d.events.Note("Started", "uploading snapshot %s as backup %s", status.SnapshotID, status.BackupID)
+			d.events.Note("Started", "uploading backup %s", status.BackupID)
 		}
 		status.RetryTime = nil
 		d.hold(v1alpha1.BackupRunning, obstacle{"Uploading", cmp.Or(job.waiting, "it is being uploaded"+volumeTrouble(c.volume))})

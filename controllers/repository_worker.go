@@ -39,7 +39,7 @@ type listing struct {
 	// backups and unreadable have the catalog by ID.
 	backups    map[string]*repository.Backup
 	unreadable map[string]error
-	// bases has, by volume ID, the snapshot of that volume's latest backup.
+	// bases has, by volume ID, the snapshot of the latest of that volume's backups that had one.
 	bases map[string]string
 }
 
@@ -47,7 +47,9 @@ func newListing(opened *repository.Repository, catalog repository.Catalog) listi
 	l := listing{opened: opened, catalog: catalog, backups: map[string]*repository.Backup{}, unreadable: map[string]error{}, bases: map[string]string{}}
 	for i := range catalog.Backups {
 		b := &catalog.Backups[i]
-		l.backups[b.ID.String()], l.bases[b.VolumeID.String()] = b, b.Snapshot.String()
+		if l.backups[b.ID.String()] = b; !b.NoSnapshot {
+			l.bases[b.VolumeID.String()] = b.Snapshot.String()
+		}
 	}
 	for _, u := range catalog.Unreadable {
 		l.unreadable[u.ID.String()] = u.Err

@@ -113,6 +113,12 @@ type VolumeBackupStatus struct {
 	// SnapshotID names the snapshot that it is read from.
 	// +optional
 	SnapshotID string `json:"snapshotID,omitempty"`
+	// WithoutSnapshot is true if the volume could take no snapshot, and is read as it stands.
+	// +optional
+	WithoutSnapshot bool `json:"withoutSnapshot,omitempty"`
+	// StartTime is when its turn came.
+	// +optional
+	StartTime *metav1.Time `json:"startTime,omitempty"`
 	// SnapshotTime is the moment that it shows.
 	// +optional
 	SnapshotTime *metav1.MicroTime `json:"snapshotTime,omitempty"`

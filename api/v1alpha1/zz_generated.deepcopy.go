@@ -979,6 +979,10 @@ func (in *VolumeBackupStatus) DeepCopyInto(out *VolumeBackupStatus) {
 		*out = new(BackedUpVolume)
 		(*in).DeepCopyInto(*out)
 	}
+	if in.StartTime != nil {
+		in, out := &in.StartTime, &out.StartTime
+		*out = (*in).DeepCopy()
+	}
 	if in.SnapshotTime != nil {
 		in, out := &in.SnapshotTime, &out.SnapshotTime
 		*out = (*in).DeepCopy()

@@ -235,6 +235,10 @@ spec:
                 description: SnapshotTime is the moment that it shows.
                 format: date-time
                 type: string
+              startTime:
+                description: StartTime is when its turn came.
+                format: date-time
+                type: string
               uploadedBytes:
                 description: UploadedBytes is what it added to the repository.
                 format: int64
@@ -289,6 +293,10 @@ spec:
                 - claimName
                 - volumeID
                 type: object
+              withoutSnapshot:
+                description: WithoutSnapshot is true if the volume could take no snapshot,
+                  and is read as it stands.
+                type: boolean
             type: object
         required:
         - spec

@@ -109,13 +109,17 @@ func (c Config) upload(ctx context.Context, repo *repository.Repository, id repo
 	if config.Passphrases, err = c.KeyDir.Passphrases(&u.Source.Volume); err != nil {
 		return err
 	}
-	source, err := openSnapshot(ctx, config, snapshotID, cmp.Or(c.AgentPatience, defaultAgentPatience))
+	// An earlier pod may have stored it, from a state of the volume that has passed.
+	if _, err := repo.Find(ctx, id); !errors.Is(err, repository.ErrNoBackup) {
+		return err
+	}
+	source, err := openSource(ctx, config, snapshotID, u.Description.NoSnapshot, cmp.Or(c.AgentPatience, defaultAgentPatience))
 	if err != nil {
 		return err
 	}
 	defer source.Close()
-	c.Logger.Info("uploading", "volume", info.Name, "snapshot", snapshotID, "backup", id, "repository", repo.String())
-	origin := repository.Origin{Description: u.Description, VolumeID: info.ID, Snapshot: snapshotID, Taken: source.Taken(), SizeBytes: source.Size()}
+	c.Logger.Info("uploading", "volume", info.Name, "snapshot", source.ID(), "backup", id, "repository", repo.String())
+	origin := repository.Origin{Description: u.Description, VolumeID: info.ID, Snapshot: source.ID(), Taken: source.Taken(), SizeBytes: source.Size()}
 	b, err := repo.Backup(ctx, id, origin, source, c.Meter.set)
 	if err == nil {
 		c.Logger.Info("uploaded", "dataBytes", b.DataBytes, "uploadedBytes", b.UploadedBytes, "lostBytes", b.LostBytes)
@@ -130,11 +134,15 @@ type impatientSnapshot struct {
 	patience time.Duration
 }
 
-func openSnapshot(ctx context.Context, config volume.Config, id format.SnapshotID, patience time.Duration) (impatientSnapshot, error) {
+func openSource(ctx context.Context, config volume.Config, id format.SnapshotID, asItStands bool, patience time.Duration) (s impatientSnapshot, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	s, err := volume.OpenSnapshot(ctx, config, id)
-	return impatientSnapshot{s, patience}, err
+	if s.patience = patience; asItStands {
+		s.Snapshot, err = volume.OpenCurrent(ctx, config)
+	} else {
+		s.Snapshot, err = volume.OpenSnapshot(ctx, config, id)
+	}
+	return s, err
 }
 
 func (s impatientSnapshot) Changed(ctx context.Context, since format.SnapshotID, taken time.Time) (func(from, to uint64) []format.Run, error) {
