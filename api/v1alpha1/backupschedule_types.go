@@ -27,7 +27,8 @@ type BackupScheduleSpec struct {
 	// +kubebuilder:validation:MaxLength=253
 	// +optional
 	RepositoryName string `json:"repositoryName,omitempty"`
-	// Keep is how many completed backups of each claim are kept. Older ones are deleted.
+	// Keep is how many completed backups of each claim are kept. Older ones are deleted. Those
+	// of a claim that is gone, or of a volume that it had before, are all kept.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=1000
 	// +optional
@@ -41,7 +42,7 @@ type BackupScheduleSpec struct {
 	// +kubebuilder:validation:MaxLength=253
 	// +optional
 	VolumeSnapshotClassName string `json:"volumeSnapshotClassName,omitempty"`
-	// Suspend stops new backups and snapshots.
+	// Suspend stops new backups and snapshots, and the deletion of old ones.
 	// +optional
 	Suspend bool `json:"suspend,omitempty"`
 }
@@ -58,6 +59,7 @@ type BackupScheduleStatus struct {
 	// +optional
 	NextScheduleTime *metav1.Time `json:"nextScheduleTime,omitempty"`
 	// LastSuccessTime is the oldest of the claims' latest backups, or snapshots if it makes no backups.
+	// It is absent while a claim has none.
 	// +optional
 	LastSuccessTime *metav1.Time `json:"lastSuccessTime,omitempty"`
 	// Conditions has Ready, which is false if the schedule cannot run or a claim's backup is overdue.

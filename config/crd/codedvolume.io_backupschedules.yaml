@@ -69,8 +69,9 @@ spec:
               to keep.
             properties:
               keep:
-                description: Keep is how many completed backups of each claim are
-                  kept. Older ones are deleted.
+                description: |-
+                  Keep is how many completed backups of each claim are kept. Older ones are deleted. Those
+                  of a claim that is gone, or of a volume that it had before, are all kept.
                 format: int32
                 maximum: 1000
                 minimum: 1
@@ -143,7 +144,8 @@ spec:
                 type: object
                 x-kubernetes-map-type: atomic
               suspend:
-                description: Suspend stops new backups and snapshots.
+                description: Suspend stops new backups and snapshots, and the deletion
+                  of old ones.
                 type: boolean
               timeZone:
                 description: TimeZone is a name such as Europe/Berlin. The default
@@ -238,8 +240,9 @@ spec:
                 format: date-time
                 type: string
               lastSuccessTime:
-                description: LastSuccessTime is the oldest of the claims' latest backups,
-                  or snapshots if it makes no backups.
+                description: |-
+                  LastSuccessTime is the oldest of the claims' latest backups, or snapshots if it makes no backups.
+                  It is absent while a claim has none.
                 format: date-time
                 type: string
               nextScheduleTime:

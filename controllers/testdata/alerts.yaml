@@ -142,6 +142,50 @@ tests:
       - {<<: *waiting, eval_time: 11m}
       - {<<: *waiting, eval_time: 30m}
 
+  - name: backups are in trouble, across a change of leader
+    interval: 1m
+    input_series:
+      - {series: 'codedvolume_backup_overdue{claim_namespace="a",claim="never",schedule="nightly",pod="old"}', values: 1x10 stale}
+      - {series: 'codedvolume_backup_overdue{claim_namespace="a",claim="never",schedule="nightly",pod="new"}', values: _x11 1x60}
+      - {series: 'codedvolume_backup_overdue{claim_namespace="a",claim="caught-up",schedule="nightly"}', values: 0x5 1x10 0x55}
+      - {series: 'codedvolume_backup_schedule_blocked{namespace="a",schedule="typo"}', values: 1x70}
+      - {series: 'codedvolume_backup_schedule_blocked{namespace="a",schedule="new"}', values: 1x30 0x40}
+      - {series: 'codedvolume_backup_repository_ready{repository="down"}', values: 0x70}
+      - {series: 'codedvolume_backup_repository_ready{repository="blinked"}', values: 1x10 0x5 1x55}
+      - {series: 'codedvolume_backup_failed_verifications{claim_namespace="a",claim="db",repository="s3"}', values: 0x15 2x55}
+      - {series: 'codedvolume_backup_failed_verifications{claim_namespace="a",claim="sound",repository="s3"}', values: 0x70}
+    alert_rule_test:
+      - alertname: CodedVolumeBackupOverdue
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {claim_namespace: a, claim: never, schedule: nightly, severity: warning}
+            exp_annotations:
+              summary: The backup or snapshot of claim a/never is overdue.
+              description: Run kubectl describe backupschedule -n a nightly.
+      - {alertname: CodedVolumeBackupScheduleBlocked, eval_time: 30m}
+      - alertname: CodedVolumeBackupScheduleBlocked
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {namespace: a, schedule: typo, severity: warning}
+            exp_annotations:
+              summary: BackupSchedule a/typo cannot run, or picks no claim.
+              description: Run kubectl describe backupschedule -n a typo.
+      - alertname: CodedVolumeBackupRepositoryNotReady
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {repository: down, severity: warning}
+            exp_annotations:
+              summary: BackupRepository down does not answer, or does not open.
+              description: Nothing is backed up to it or restored from it. Run kubectl describe backuprepository down.
+      - {alertname: CodedVolumeBackupVerificationFailed, eval_time: 15m}
+      - alertname: CodedVolumeBackupVerificationFailed
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {claim_namespace: a, claim: db, repository: s3, severity: critical}
+            exp_annotations:
+              summary: A backup of claim a/db in repository s3 failed its verification.
+              description: Run kubectl coded backup list -n a db. Backups share data, so make a new one and verify it.
+
   - name: no manager leads
     interval: 1m
     input_series:

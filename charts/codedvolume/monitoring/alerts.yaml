@@ -157,6 +157,33 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} is unreachable, and its pods are not moved because many nodes are.
           description: Restore the kubelets' access to the API server. If the node is shut down, taint it node.kubernetes.io/out-of-service.
+      - alert: CodedVolumeBackupOverdue
+        expr: max by (claim_namespace, claim, schedule) (codedvolume_backup_overdue) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The backup or snapshot of claim {{ $labels.claim_namespace }}/{{ $labels.claim }} is overdue.
+          description: Run kubectl describe backupschedule -n {{ $labels.claim_namespace }} {{ $labels.schedule }}.
+      - alert: CodedVolumeBackupScheduleBlocked
+        expr: max by (namespace, schedule) (codedvolume_backup_schedule_blocked) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: BackupSchedule {{ $labels.namespace }}/{{ $labels.schedule }} cannot run, or picks no claim.
+          description: Run kubectl describe backupschedule -n {{ $labels.namespace }} {{ $labels.schedule }}.
+      - alert: CodedVolumeBackupRepositoryNotReady
+        expr: min by (repository) (codedvolume_backup_repository_ready) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: BackupRepository {{ $labels.repository }} does not answer, or does not open.
+          description: Nothing is backed up to it or restored from it. Run kubectl describe backuprepository {{ $labels.repository }}.
+      - alert: CodedVolumeBackupVerificationFailed
+        expr: max by (claim_namespace, claim, repository) (codedvolume_backup_failed_verifications) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A backup of claim {{ $labels.claim_namespace }}/{{ $labels.claim }} in repository {{ $labels.repository }} failed its verification.
+          description: Run kubectl coded backup list -n {{ $labels.claim_namespace }} {{ $labels.claim }}. Backups share data, so make a new one and verify it.
       - alert: CodedVolumeManagerAbsent
         expr: absent(codedvolume_repair_failures_total)
         for: 10m
