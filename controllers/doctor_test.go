@@ -142,6 +142,16 @@ func TestDoctor(t *testing.T) {
 	sh.run("kubectl coded doctor n1 -o yaml", "it reaches all 7 running agents", "50Gi of 100Gi is free, and 120Gi is promised")
 	sh.fail("kubectl coded doctor n9", "no part of CodedVolume runs on a node named n9")
 
+	repo, nightly, paused := repositoryAt("http://127.0.0.1:1"), nightlySchedule("nightly"), nightlySchedule("paused")
+	paused.Spec.Suspend = true
+	for _, obj := range []client.Object{repo, nightly, paused} {
+		w.must(api.Create(t.Context(), obj))
+		setStatus(obj, `{"conditions":[{"type":"Ready","status":"False","reason":"Test","message":"it says why","lastTransitionTime":"2020-01-01T00:00:00Z"}]}`)
+	}
+	sh.fail("kubectl coded doctor", "^backups: BackupRepository offsite is not ready: it says why",
+		"^backups: BackupSchedule default/nightly is not ready: it says why\n remedy: .*describe backupschedule -n default nightly", "error: 2 of 40")
+	sh.run("kubectl delete backuprepository/offsite backupschedule/nightly")
+
 	// These are the rights that the release asked for, at first without exec.
 	w.temporary(readerRole("doctor", "codedvolume.io/storagenodes", "/pods"))
 	w.grant("operator", "doctor", "")

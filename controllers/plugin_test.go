@@ -55,6 +55,11 @@ func TestPluginNamesTheCauseOfAnError(t *testing.T) {
 		"repairs --watch --as nobody":    `"nobody" cannot list resource "codedvolumes"`,
 		"stauts":                         `Did you mean this\?\s+status`,
 		"scrub":                          "give one NAME; usage: kubectl coded scrub NAME",
+		"backup crate":                   `unknown command "crate"`,
+		"backup create":                  "give one CLAIM",
+		"backup create nope":             "namespace default has no PVC named nope",
+		"backup list nope -A":            "not both",
+		"backup verify nope":             "namespace default has no VolumeBackup named nope",
 		"evict nope":                     "nope is not a storage node",
 		"doctor --operator-namespace no": "namespace no has no pod of CodedVolume",
 	} {

@@ -95,7 +95,13 @@ func TestTheSupportBundleHoldsNoSecret(t *testing.T) {
 	w.temporary(&storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: "leaky"}, Provisioner: v1alpha1.DriverName, Parameters: map[string]string{"x": planted}})
 	var claim corev1.PersistentVolumeClaim
 	w.get(v.Namespace, v.Name, &claim)
-	for _, obj := range []client.Object{v, &claim, node("n0"), w.storageNode("n0"), manager} {
+	backups := []client.Object{repositoryAt("http://127.0.0.1:1"), nightlySchedule("nightly"), &v1alpha1.VolumeBackup{
+		ObjectMeta: metav1.ObjectMeta{Namespace: userNamespace, Name: "monday"}, Spec: v1alpha1.VolumeBackupSpec{RepositoryName: "offsite", ClaimName: v.Name},
+	}}
+	for _, obj := range backups {
+		w.must(api.Create(t.Context(), obj))
+	}
+	for _, obj := range append(backups, v, &claim, node("n0"), w.storageNode("n0"), manager) {
 		w.patch(obj, `{"metadata":{"annotations":{"note":%q,"kubectl.kubernetes.io/last-applied-configuration":%[1]q}}}`, planted)
 	}
 	env := []corev1.EnvVar{{Name: "X", Value: planted}}
@@ -150,6 +156,7 @@ func TestTheSupportBundleHoldsNoSecret(t *testing.T) {
 		"objects/pods.yaml": "image: mesh", "objects/events.yaml": "it said", "objects/configmaps.yaml": "overcommitPercent", "objects/nodes.yaml": "name: n3",
 		"objects/storageclasses.yaml": "leaky", "status.txt": "default/data", "doctor.txt": "FAILED", "version.txt": "engine",
 		"logs/" + manager.Name + "/manager.log": "the last line", "logs/" + plugin.Name + "/driver.log": "the last line",
+		"objects/backuprepositories.yaml": "bucket: backups", "objects/backupschedules.yaml": "name: nightly", "objects/volumebackups.yaml": "name: monday",
 		// Only n0 has a kubelet.
 		"missing.txt": "logs/agent-n1/agent.log",
 	} {
@@ -164,6 +171,7 @@ func TestTheSupportBundleHoldsNoSecret(t *testing.T) {
 
 	files, _ = sh.bundle("--as tenant")
 	w.contains(files["objects/codedvolumes.yaml"], v.Status.VolumeID)
+	w.contains(files["objects/volumebackups.yaml"], "name: monday")
 	w.contains(files["status.txt"], "default/data")
 	w.contains(files["missing.txt"], `objects/pods.yaml: pods is forbidden`)
 }

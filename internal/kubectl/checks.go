@@ -18,6 +18,7 @@ const (
 	checkExec       checkName = "exec"
 	checkClass      checkName = "class"
 	checkVolumes    checkName = "volumes"
+	checkBackups    checkName = "backups"
 	checkDevices    checkName = "fuse+loop"
 	checkNetwork    checkName = "network"
 	checkAgent      checkName = "agent"
@@ -53,7 +54,7 @@ func judged(node string, name checkName, f fault, otherwise string) check {
 func (in *installation) diagnose(nodes []string, whole bool) doctorReport {
 	r := doctorReport{Checks: in.controlChecks()}
 	if whole {
-		r.Checks = slices.Concat(r.Checks, in.classChecks(), in.volumeChecks())
+		r.Checks = slices.Concat(r.Checks, in.classChecks(), in.volumeChecks(), in.backupChecks())
 	}
 	for _, node := range nodes {
 		r.Checks = append(r.Checks, in.nodeChecks(node)...)

@@ -30,7 +30,7 @@ func newDoctorCommand(o *options) *cobra.Command {
 		Long: `Check the operator, the classes, and each node's devices, space and network, and name each failure's remedy.
 
 It changes nothing, and needs the right to exec in the operator's namespace. It fails if a check does.
-With NODEs, it leaves out the other nodes, the classes and the volumes.`,
+With NODEs, it leaves out the other nodes, the classes, the volumes and the backups.`,
 		ValidArgsFunction: o.completeNames(&corev1.NodeList{}),
 		RunE: func(cmd *cobra.Command, nodes []string) error {
 			c, err := o.connect()

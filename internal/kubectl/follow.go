@@ -26,8 +26,13 @@ type viewer func(*inventory) (done bool, err error)
 
 // follow shows the volumes now and after each change. It outlasts a watch, and not a call that fails.
 func (c *cluster) follow(ctx context.Context, s selection, see viewer) error {
+	return rewatch(ctx, func() (bool, error) { return c.watchOnce(ctx, s, see) })
+}
+
+// rewatch lists and watches again each time that a watch ends.
+func rewatch(ctx context.Context, watchOnce func() (done bool, err error)) error {
 	for {
-		done, err := c.watchOnce(ctx, s, see)
+		done, err := watchOnce()
 		if err != nil && ctx.Err() != nil {
 			return ctx.Err()
 		} else if done || err != nil {
@@ -53,7 +58,7 @@ func (c *cluster) watchOnce(ctx context.Context, s selection, see viewer) (done 
 	defer cancel()
 	changes := make(chan watch.Event)
 	for _, from := range in.sources {
-		if err := c.watch(ctx, from, changes); err != nil {
+		if err := c.watch(ctx, &v1alpha1.CodedVolumeList{}, from, changes); err != nil {
 			return false, err
 		}
 	}
@@ -84,8 +89,8 @@ func (c *cluster) watchOnce(ctx context.Context, s selection, see viewer) (done 
 }
 
 // watch sends what changes after a list, and then an empty event.
-func (c *cluster) watch(ctx context.Context, from client.ListOptions, to chan<- watch.Event) error {
-	changes, err := c.Watch(ctx, &v1alpha1.CodedVolumeList{}, &from)
+func (c *cluster) watch(ctx context.Context, kind client.ObjectList, from client.ListOptions, to chan<- watch.Event) error {
+	changes, err := c.Watch(ctx, kind, &from)
 	if err != nil {
 		return err
 	}
@@ -129,15 +134,22 @@ func (w *waiting) register(cmd *cobra.Command) {
 
 // follow is cluster.follow within the flags' limits. work names what goes on afterwards.
 func (w *waiting) follow(ctx context.Context, c *cluster, s selection, work string, see viewer) error {
+	return w.within(ctx, work, func(ctx context.Context) error {
+		return c.follow(ctx, s, func(in *inventory) (bool, error) {
+			done, err := see(in)
+			return done || !w.wait, err
+		})
+	})
+}
+
+// within ends a wait at the timeout. If that or a signal has ended it, the error says that the work goes on.
+func (w *waiting) within(ctx context.Context, work string, wait func(context.Context) error) error {
 	if w.timeout > 0 {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, w.timeout)
 		defer cancel()
 	}
-	err := c.follow(ctx, s, func(in *inventory) (bool, error) {
-		done, err := see(in)
-		return done || !w.wait, err
-	})
+	err := wait(ctx)
 	if err != nil && ctx.Err() != nil {
 		return fmt.Errorf("stopped waiting (%w); %s goes on", err, work)
 	}

@@ -47,6 +47,9 @@ type installation struct {
 	classes     map[string]*storagev1.StorageClass
 	volumes     []v1alpha1.CodedVolume
 	leaderless  bool
+	// These are empty in a cluster that lacks their CRDs.
+	repositories v1alpha1.BackupRepositoryList
+	schedules    v1alpha1.BackupScheduleList
 
 	// The rest is by node.
 	nodes    map[string]*corev1.Node
@@ -91,6 +94,8 @@ func (c *cluster) installation(ctx context.Context) (in *installation, err error
 		readByName(ctx, c, in, "CSIDrivers", &storagev1.CSIDriverList{}, &in.drivers),
 		readByName(ctx, c, in, "CSINodes", &storagev1.CSINodeList{}, &in.csiNodes),
 		readByName(ctx, c, in, "StorageClasses", &storagev1.StorageClassList{}, &in.classes),
+		c.readBackupKind(ctx, in, "BackupRepositories", &in.repositories),
+		c.readBackupKind(ctx, in, "BackupSchedules", &in.schedules),
 	); err != nil {
 		return nil, err
 	}

@@ -61,6 +61,14 @@ type step struct {
 	farewell string
 }
 
+func textOf(steps []step) string {
+	var text strings.Builder
+	for _, s := range steps {
+		text.WriteString(s.text)
+	}
+	return text.String()
+}
+
 // screen prints one report, or a series of them.
 type screen struct {
 	out    io.Writer

@@ -157,13 +157,7 @@ func (r repairsReport) steps() []step {
 	return append(steps, waits...)
 }
 
-func (r repairsReport) text() string {
-	var text strings.Builder
-	for _, s := range r.steps() {
-		text.WriteString(s.text)
-	}
-	return text.String()
-}
+func (r repairsReport) text() string { return textOf(r.steps()) }
 
 func (r repair) row() []string {
 	row := []string{r.label(), strconv.Itoa(int(r.Shard)), cmp.Or(r.Node, "<none>"), cmp.Or(string(r.Method), "-")}
@@ -187,8 +181,10 @@ func (r repair) row() []string {
 func bar(done, total int64) string {
 	const width = 17
 	total = max(total, done, 1)
-	return fmt.Sprintf("[%-*s] %3d%%", width, strings.Repeat("=", int(width*done/total)), 100*done/total)
+	return fmt.Sprintf("[%-*s] %3d%%", width, strings.Repeat("=", int(width*done/total)), percent(done, total))
 }
+
+func percent(done, total int64) int64 { return 100 * done / max(total, done, 1) }
 
 // quarter counts the quarters that are done. Output that is not redrawn gets a line for each.
 func quarter(done, total int64) int64 { return 4 * done / max(total, done, 1) }

@@ -33,8 +33,8 @@ func newSupportBundleCommand(o *options) *cobra.Command {
 		Long: `Gather what a bug report needs into one archive, with no secret.
 
 It has the output of version, status and doctor, the operator's objects, their events and its logs.
-It reads no Secret and no volume's data. It does hold the names of nodes, namespaces, claims and pods,
-and addresses. What cannot be read, or does not fit the limits, is listed in missing.txt.`,
+It reads no Secret and no volume's data. It does hold the names of nodes, namespaces, claims, pods and
+buckets, and addresses. What cannot be read, or does not fit the limits, is listed in missing.txt.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return flags.run(cmd, o) },
 	}

@@ -58,6 +58,9 @@ func (b *bundle) gatherObjects(ctx context.Context) *gathered {
 	for _, round := range [][]kind{{
 		{file: "codedvolumes", list: &v1alpha1.CodedVolumeList{}, everywhere: true, keep: all},
 		{file: "storagenodes", list: &v1alpha1.StorageNodeList{}, keep: all},
+		{file: "backuprepositories", list: &v1alpha1.BackupRepositoryList{}, keep: all},
+		{file: "backupschedules", list: &v1alpha1.BackupScheduleList{}, everywhere: true, keep: all},
+		{file: "volumebackups", list: &v1alpha1.VolumeBackupList{}, everywhere: true, keep: all},
 		{file: "nodes", list: &corev1.NodeList{}, keep: where(trimNode)},
 		{file: "pods", list: &corev1.PodList{}, options: labelled, keep: where(g.keepPod)},
 		{file: "deployments", list: &appsv1.DeploymentList{}, options: labelled, keep: where(func(d *appsv1.Deployment) bool { return trimTemplate(&d.Spec.Template) })},
