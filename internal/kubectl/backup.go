@@ -70,6 +70,8 @@ const (
 	verificationRunning verification = "Running"
 	verificationPassed  verification = "Passed"
 	verificationFailed  verification = "Failed"
+	// verificationInconclusive could not read the backup to its end, and found no damage.
+	verificationInconclusive verification = "Inconclusive"
 )
 
 func summaryOf(b *v1alpha1.VolumeBackup) backupSummary {
@@ -93,11 +95,16 @@ func summaryOf(b *v1alpha1.VolumeBackup) backupSummary {
 	switch request := b.Annotations[v1alpha1.VerifyAnnotation]; {
 	case request != "" && request != status.Verified:
 		s.Verification = verificationRunning
+		if outcome != nil && outcome.Reason == "Verifying" {
+			s.VerificationMessage = outcome.Message
+		}
 	case outcome == nil:
 	case outcome.Status == metav1.ConditionTrue:
 		s.Verification = verificationPassed
-	default:
+	case outcome.Status == metav1.ConditionFalse:
 		s.Verification, s.VerificationMessage = verificationFailed, outcome.Message
+	default:
+		s.Verification, s.VerificationMessage = verificationInconclusive, outcome.Message
 	}
 	return s
 }
@@ -105,14 +112,14 @@ func summaryOf(b *v1alpha1.VolumeBackup) backupSummary {
 func (s backupSummary) label() string { return s.Namespace + "/" + s.Name }
 
 // advance shows how far the work is, and what it waits for.
-func (s backupSummary) advance(doing string, withBar bool) []step {
+func (s backupSummary) advance(doing, message string, withBar bool) []step {
 	steps := []step{{text: doing + "\n"}}
 	if p := s.Progress; p != nil {
 		steps[0].text = fmt.Sprintf("%s: %s, %s of %s\n", doing, share(p, withBar), size(p.DoneBytes), size(p.TotalBytes))
 		steps[0].milestone = fmt.Sprint(quarter(p.DoneBytes, p.TotalBytes))
 	}
-	if s.Message != "" {
-		steps = append(steps, step{key: "message", text: plain.Sprintf("  %s\n", s.Message)})
+	if message != "" {
+		steps = append(steps, step{key: "message", text: plain.Sprintf("  %s\n", message)})
 	}
 	return steps
 }
@@ -141,13 +148,13 @@ type backupWork interface {
 
 // followBackup shows the work on a backup within the flags' limits. Of JSON or YAML it prints only the last.
 func (w *waiting) followBackup(
-	ctx context.Context, c *cluster, out *screen, b *v1alpha1.VolumeBackup, work string, describe func(backupSummary) backupWork,
+	ctx context.Context, c *cluster, out *screen, b *v1alpha1.VolumeBackup, work string, describe func(*v1alpha1.VolumeBackup) backupWork,
 ) error {
 	see := func(now *v1alpha1.VolumeBackup) (bool, error) {
 		if now == nil || now.UID != b.UID || !now.DeletionTimestamp.IsZero() {
 			return true, fmt.Errorf("backup %s/%s was deleted", b.Namespace, b.Name)
 		}
-		r := describe(summaryOf(now))
+		r := describe(now)
 		ended, failure := r.outcome()
 		if !ended && w.wait && out.format != formatText {
 			return false, nil

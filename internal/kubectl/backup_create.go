@@ -44,7 +44,9 @@ The command fails if the backup does. Interrupting it does not stop the backup: 
 			return err
 		}
 		out := &screen{out: cmd.OutOrStdout(), format: o.format}
-		return w.followBackup(cmd.Context(), c, out, b, "backup "+summaryOf(b).label(), func(s backupSummary) backupWork { return creationReport{s} })
+		return w.followBackup(cmd.Context(), c, out, b, "backup "+summaryOf(b).label(), func(b *v1alpha1.VolumeBackup) backupWork {
+			return creationReport{summaryOf(b)}
+		})
 	}
 	return cmd
 }
@@ -179,5 +181,5 @@ func (r creationReport) lines(withBar bool) []step {
 		return []step{{text: plain.Sprintf("Backup %s is complete. It holds %s, and added %s to repository %s.\n",
 			r.label(), size(r.DataBytes), size(r.UploadedBytes), r.Repository) + r.lossNote()}}
 	}
-	return r.advance(plain.Sprintf("backing up %s as %s", r.Claim, r.Name), withBar)
+	return r.advance(plain.Sprintf("backing up %s as %s", r.Claim, r.Name), r.Message, withBar)
 }

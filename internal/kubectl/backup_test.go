@@ -66,13 +66,14 @@ func TestAVerificationIsJudgedByItsOwnAnswer(t *testing.T) {
 		{"2", "1", metav1.ConditionTrue, v1alpha1.BackupCompleted, "false <nil>"},
 		{"2", "1", metav1.ConditionFalse, v1alpha1.BackupCompleted, "false <nil>"},
 		{"2", "2", metav1.ConditionTrue, v1alpha1.BackupCompleted, "true <nil>"},
-		{"2", "2", metav1.ConditionFalse, v1alpha1.BackupFailed, "true the verification of backup db/b failed: why"},
-		{"2", "2", metav1.ConditionUnknown, v1alpha1.BackupCompleted, "true the verification of backup db/b failed: why"},
+		{"2", "2", metav1.ConditionFalse, v1alpha1.BackupFailed, "true backup db/b is damaged: why"},
+		{"2", "2", metav1.ConditionUnknown, v1alpha1.BackupCompleted, "true db/b: why"},
+		{"", "1", metav1.ConditionTrue, v1alpha1.BackupCompleted, "true the verification of backup db/b was called off, by the removal of its annotation"},
 	} {
 		b := backupAt("b", c.phase, 0)
 		b.Annotations, b.Status.Verified = map[string]string{v1alpha1.VerifyAnnotation: c.asked}, c.answered
 		b.Status.Conditions = []metav1.Condition{{Type: v1alpha1.ConditionVerified, Status: c.status, Message: "why"}}
-		if got := fmt.Sprintln(verificationReport{summaryOf(b)}.outcome()); got != c.want+"\n" {
+		if got := fmt.Sprintln(verificationOf(b).outcome()); got != c.want+"\n" {
 			t.Errorf("%+v: got %s", c, got)
 		}
 	}
@@ -97,7 +98,7 @@ func TestTheListOfBackups(t *testing.T) {
 	}
 	_, failure := creationReport{summaryOf(failed)}.outcome()
 	failed.Status.Phase = v1alpha1.BackupPending
-	for _, text := range []string{r.text(), failure.Error(), creationReport{summaryOf(failed)}.text(), summaryOf(failed).unverifiable().Error()} {
+	for _, text := range []string{r.text(), failure.Error(), creationReport{summaryOf(failed)}.text()} {
 		if strings.ContainsAny(text, "\x1b\t") || strings.Contains(text, "\nforged") || !strings.Contains(text, "forged") {
 			t.Errorf("%q is not plain", text)
 		}

@@ -1,7 +1,6 @@
 package kubectl
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -39,8 +38,8 @@ The command fails unless the backup is found whole.`,
 		} else if err != nil {
 			return err
 		}
-		if err := summaryOf(b).unverifiable(); err != nil {
-			return err
+		if phase := summaryOf(b).Phase; phase == v1alpha1.BackupPending || phase == v1alpha1.BackupRunning {
+			return fmt.Errorf("backup %s is %s: verify it once it is Completed", key, phase)
 		}
 		before := client.MergeFrom(b.DeepCopy())
 		metav1.SetMetaDataAnnotation(&b.ObjectMeta, v1alpha1.VerifyAnnotation, time.Now().UTC().Format(time.RFC3339Nano))
@@ -48,33 +47,32 @@ The command fails unless the backup is found whole.`,
 			return fmt.Errorf("ask for a verification of backup %s: %w", key, err)
 		}
 		out := &screen{out: cmd.OutOrStdout(), format: o.format}
-		return w.followBackup(cmd.Context(), c, out, b, "the verification", func(s backupSummary) backupWork { return verificationReport{s} })
+		return w.followBackup(cmd.Context(), c, out, b, "the verification", verificationOf)
 	}
 	return cmd
 }
 
-// unverifiable says why no verification of the backup would end.
-func (s backupSummary) unverifiable() error {
-	if s.Phase == v1alpha1.BackupCompleted {
-		return nil
-	}
-	return errors.New(plain.Sprintf("backup %s is %s, so it cannot be verified: %s", s.label(), s.Phase, cmp.Or(s.Message, "wait until it is Completed")))
+// verificationReport describes the verification that was last asked for, which may be a later one than ours.
+type verificationReport struct {
+	backupSummary
+	// withdrawn is set once the request is gone. What the status says is then of an earlier one.
+	withdrawn bool
 }
 
-// verificationReport describes the verification that was last asked for, which may be a later one than ours.
-type verificationReport struct{ backupSummary }
+func verificationOf(b *v1alpha1.VolumeBackup) backupWork {
+	return verificationReport{summaryOf(b), b.Annotations[v1alpha1.VerifyAnnotation] == ""}
+}
 
 func (r verificationReport) outcome() (bool, error) {
-	switch r.Verification {
-	case verificationPassed:
-		return true, nil
-	case verificationFailed:
-		return true, errors.New(plain.Sprintf("the verification of backup %s failed: %s", r.label(), r.VerificationMessage))
-	case verificationRunning:
-		err := r.unverifiable()
-		return err != nil, err
+	switch {
+	case r.withdrawn:
+		return true, fmt.Errorf("the verification of backup %s was called off, by the removal of its annotation", r.label())
+	case r.Verification == verificationRunning, r.Verification == verificationPassed:
+		return r.Verification == verificationPassed, nil
+	case r.Verification == verificationFailed:
+		return true, errors.New(plain.Sprintf("backup %s is damaged: %s", r.label(), r.VerificationMessage))
 	}
-	return true, fmt.Errorf("the verification of backup %s was called off, by removing its annotation", r.label())
+	return true, errors.New(plain.Sprintf("%s: %s", r.label(), r.VerificationMessage))
 }
 
 func (r verificationReport) steps() []step { return r.lines(false) }
@@ -88,5 +86,5 @@ func (r verificationReport) lines(withBar bool) []step {
 	case ended:
 		return []step{{text: plain.Sprintf("Backup %s is whole: all its %s were read and checked.\n", r.label(), size(r.DataBytes)) + r.lossNote()}}
 	}
-	return r.advance(plain.Sprintf("verifying %s", r.label()), withBar)
+	return r.advance(plain.Sprintf("verifying %s", r.label()), r.VerificationMessage, withBar)
 }
