@@ -452,6 +452,11 @@ func (in *CodedVolumeStatus) DeepCopyInto(out *CodedVolumeStatus) {
 		x := (*in).DeepCopy()
 		*out = &x
 	}
+	if in.Encrypted != nil {
+		in, out := &in.Encrypted, &out.Encrypted
+		*out = new(bool)
+		**out = **in
+	}
 	if in.Shards != nil {
 		in, out := &in.Shards, &out.Shards
 		*out = make([]Shard, len(*in))
@@ -986,6 +991,10 @@ func (in *VolumeBackupStatus) DeepCopyInto(out *VolumeBackupStatus) {
 		in, out := &in.Progress, &out.Progress
 		*out = new(TransferProgress)
 		**out = **in
+	}
+	if in.RetryTime != nil {
+		in, out := &in.RetryTime, &out.RetryTime
+		*out = (*in).DeepCopy()
 	}
 	if in.Conditions != nil {
 		in, out := &in.Conditions, &out.Conditions
