@@ -101,7 +101,7 @@ func (s *shell) startEngineProcess(v *v1alpha1.CodedVolume) (url, device string,
 }
 
 func TestMetrics(t *testing.T) {
-	w := newWorld(t, 4)
+	w := newBackupWorld(t, 4)
 	sh := w.shell()
 	manager := httptest.NewServer(promhttp.HandlerFor(metrics.Registry, promhttp.HandlerOpts{}))
 	defer manager.Close()
@@ -136,6 +136,11 @@ func TestMetrics(t *testing.T) {
 	await("repair_rebuilt_bytes_total", dataBytes/2, dataBytes/2*1.2)
 	await("repair_transferred_bytes_total", float64(repair.BytesTransferred), dataBytes/2*1.5*1.2)
 	await("volume_lost_shards"+of, 0, 0)
+
+	w.runSchedule(w.addSchedule("nightly"), v.Name, 1)
+	await(`backup_last_data_bytes{claim="data",claim_namespace="default",repository="vault"}`, dataBytes, dataBytes)
+	await(`backup_overdue{claim="data",claim_namespace="default",schedule="nightly"}`, 0, 0)
+	await(`backup_repository_backups{repository="vault"}`, 1, 1)
 
 	engine, device, stop := sh.startEngineProcess(v)
 	defer stop()

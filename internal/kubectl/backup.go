@@ -114,7 +114,7 @@ func (s backupSummary) label() string { return s.Namespace + "/" + s.Name }
 // advance shows how far the work is, and what it waits for.
 func (s backupSummary) advance(doing, message string, withBar bool) []step {
 	steps := []step{{text: doing + "\n"}}
-	if p := s.Progress; p != nil {
+	if p := s.Progress; p != nil && p.TotalBytes > 0 {
 		steps[0].text = fmt.Sprintf("%s: %s, %s of %s\n", doing, share(p, withBar), size(p.DoneBytes), size(p.TotalBytes))
 		steps[0].milestone = fmt.Sprint(quarter(p.DoneBytes, p.TotalBytes))
 	}
@@ -129,6 +129,14 @@ func (s backupSummary) lossNote() string {
 		return ""
 	}
 	return plain.Sprintf("%s: the volume had lost %s, which fail to read in a restored volume too\n", s.label(), size(s.LostBytes))
+}
+
+// amount is size for a sentence, where a bare number would not say what it counts.
+func amount(bytes int64) string {
+	if bytes < 1<<10 {
+		return count(int(bytes), "byte")
+	}
+	return size(bytes)
 }
 
 func share(p *v1alpha1.TransferProgress, withBar bool) string {

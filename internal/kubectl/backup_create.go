@@ -179,7 +179,7 @@ func (r creationReport) lines(withBar bool) []step {
 		return []step{}
 	case v1alpha1.BackupCompleted:
 		return []step{{text: plain.Sprintf("Backup %s is complete. It holds %s, and added %s to repository %s.\n",
-			r.label(), size(r.DataBytes), size(r.UploadedBytes), r.Repository) + r.lossNote()}}
+			r.label(), amount(r.DataBytes), amount(r.UploadedBytes), r.Repository) + r.lossNote()}}
 	}
 	return r.advance(plain.Sprintf("backing up %s as %s", r.Claim, r.Name), r.Message, withBar)
 }

@@ -84,7 +84,7 @@ func (r verificationReport) lines(withBar bool) []step {
 	case failure != nil:
 		return []step{}
 	case ended:
-		return []step{{text: plain.Sprintf("Backup %s is whole: all its %s were read and checked.\n", r.label(), size(r.DataBytes)) + r.lossNote()}}
+		return []step{{text: plain.Sprintf("Backup %s is whole: all its %s were read and checked.\n", r.label(), amount(r.DataBytes)) + r.lossNote()}}
 	}
 	return r.advance(plain.Sprintf("verifying %s", r.label()), r.VerificationMessage, withBar)
 }
