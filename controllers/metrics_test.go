@@ -18,6 +18,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	appsv1 "k8s.io/api/apps/v1"
@@ -137,7 +138,7 @@ func TestMetrics(t *testing.T) {
 	await("repair_transferred_bytes_total", float64(repair.BytesTransferred), dataBytes/2*1.5*1.2)
 	await("volume_lost_shards"+of, 0, 0)
 
-	w.runSchedule(w.addSchedule("nightly"), v.Name, 1)
+	w.runSchedule(w.addSchedule("nightly"), v.Name, time.Hour)
 	await(`backup_last_data_bytes{claim="data",claim_namespace="default",repository="vault"}`, dataBytes, dataBytes)
 	await(`backup_overdue{claim="data",claim_namespace="default",schedule="nightly"}`, 0, 0)
 	await(`backup_repository_backups{repository="vault"}`, 1, 1)

@@ -24,9 +24,9 @@ func (w *backupWorld) addSchedule(name string) *v1alpha1.BackupSchedule {
 func yearlyAt(moment time.Time) string { return moment.UTC().Format("4 15 2 1 *") }
 
 // runSchedule gives a schedule a time that it has missed, and returns the claim's backup once that is complete.
-func (w *backupWorld) runSchedule(s *v1alpha1.BackupSchedule, claim string, hoursAgo time.Duration) *v1alpha1.VolumeBackup {
+func (w *backupWorld) runSchedule(s *v1alpha1.BackupSchedule, claim string, ago time.Duration) *v1alpha1.VolumeBackup {
 	w.Helper()
-	run := time.Now().Add(-hoursAgo * time.Hour)
+	run := time.Now().Add(-ago)
 	w.patch(s, `{"spec":{"schedule":%q}}`, yearlyAt(run))
 	b := backupOfClaim(claim, schedule.Name(s.Name, claim, run))
 	w.awaitBackup(b, v1alpha1.BackupCompleted, "Completed")
@@ -46,7 +46,7 @@ func TestAScheduleRotatesRealBackups(t *testing.T) {
 	var made []*v1alpha1.VolumeBackup
 	for seed := range byte(3) {
 		w.write(log, seed)
-		made = append(made, w.runSchedule(s, v.Name, time.Duration(3-seed)))
+		made = append(made, w.runSchedule(s, v.Name, time.Duration(3-seed)*time.Hour))
 		if seed == 0 {
 			w.stopManager()
 			w.startManager()

@@ -180,6 +180,7 @@ func (r creationReport) lines(withBar bool) []step {
 	case v1alpha1.BackupCompleted:
 		return []step{{text: plain.Sprintf("Backup %s is complete. It holds %s, and added %s to repository %s.\n",
 			r.label(), amount(r.DataBytes), amount(r.UploadedBytes), r.Repository) + r.lossNote()}}
+	default:
+		return r.advance(plain.Sprintf("backing up %s as %s", r.Claim, r.Name), r.Message, withBar)
 	}
-	return r.advance(plain.Sprintf("backing up %s as %s", r.Claim, r.Name), r.Message, withBar)
 }
