@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -113,11 +114,9 @@ func (d *backupDecision) complete(c *backupCase, b *repository.Backup) {
 func (d *backupDecision) hold(phase v1alpha1.BackupPhase, why obstacle) {
 	status := &d.backup.Status
 	status.Phase = phase
-	switch why.reason {
-	case reasonNotGranted, "NoRepository", "ReadOnly", "TooManySnapshots":
-		if reasonOf(status.Conditions, v1alpha1.ConditionReady) != string(why.reason) {
-			d.events.Warn(why.reason, "%s", why.message)
-		}
+	needsPerson := slices.Contains([]policy.Reason{reasonNotGranted, "NoRepository", "ReadOnly", "TooManySnapshots"}, why.reason)
+	if needsPerson && reasonOf(status.Conditions, v1alpha1.ConditionReady) != string(why.reason) {
+		d.events.Warn(why.reason, "%s", why.message)
 	}
 	d.setCondition(v1alpha1.ConditionReady, metav1.ConditionFalse, why)
 }
@@ -144,7 +143,7 @@ func describeBackup(backup *v1alpha1.VolumeBackup, volume *v1alpha1.CodedVolume)
 	described := repository.Description{
 		Volume: backup.Spec.ClaimName, Namespace: backup.Namespace, Name: backup.Name, Schedule: backup.Status.Schedule,
 		K: code.K, R: code.R, Construction: code.Construction,
-		SectorBytes: cmp.Or(sectorOrder(volume), format.BlockBytes), Encrypted: volume.Spec.Encryption != nil,
+		SectorBytes: cmp.Or(sectorOrder(volume), format.BlockBytes), Encrypted: encrypted(volume),
 	}
 	if volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
 		described.Filesystem = string(volume.Spec.FSType)
