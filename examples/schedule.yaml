@@ -1,5 +1,5 @@
 # Backs up every claim of the namespace each night, and keeps two weeks of backups. It needs a
-# BackupRepository named offsite that the namespace is granted: see docs/schedules.md.
+# BackupRepository named offsite that the namespace is granted: see docs/backups.md.
 #
 #   kubectl apply -f examples/schedule.yaml
 #   kubectl get backupschedules -o wide
