@@ -137,7 +137,7 @@ func (v volumeView) fellBehind() bool {
 // settled reports whether the survey holds no news for the volume.
 func (v volumeView) settled() bool {
 	status := &v.Status
-	return status.Phase == v1alpha1.PhaseHealthy && v.health.Complete() && !v.health.HasHoles() && !deleting(v) && !awaitsCopy(v.CodedVolume) &&
+	return status.Phase == v1alpha1.PhaseHealthy && v.health.Complete() && !v.health.HasHoles() && !deleting(v) && !awaitsContents(v.CodedVolume) &&
 		snapshotsSettled(status, v.health.Held) && v.health.Epoch() <= v.record.ObservedEpoch && v.health.UnreportedRepair(v.record) == nil &&
 		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized)
 }

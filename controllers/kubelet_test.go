@@ -69,6 +69,9 @@ type process struct {
 	wire   wire
 	// keys is the engine's directory of passphrases, or "".
 	keys pod.KeyDir
+	// repository reaches the backup that it is restored from, and failure is set once that has failed.
+	repository pod.RepositoryAccess
+	failure    atomic.Pointer[error]
 	// attached receives the engine's log once, which is then kept in volume.
 	attached chan *volume.Volume
 	volume   *volume.Volume
@@ -172,6 +175,9 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 				return err
 			}
 		}
+		if failure := p.failure.Load(); failure != nil {
+			return reportExit(ctx, pod, *failure)
+		}
 		select {
 		case p.volume = <-p.attached:
 		default:
@@ -212,6 +218,9 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*proce
 	}
 	p.keys = k.keyDirOf(pod)
 	if err := mountKeys(ctx, pod, p.keys); err != nil {
+		return nil, err
+	}
+	if err := k.mountRepository(ctx, pod, &p.repository); err != nil {
 		return nil, err
 	}
 	return p, startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"], k.engineLog.logger())
@@ -271,6 +280,12 @@ func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials,
 		if o.Source != nil {
 			if err = pod.Restore(ctx, vol, p.latest.Load, reader.DialOptions(), p.keys, logger); err == nil {
 				err = vol.MarkCopying(ctx, false)
+			}
+		} else if o.Backup != nil {
+			if err = pod.RestoreBackup(ctx, vol, *o.Backup, o.SizeBytes, p.repository, logger); err == nil {
+				err = vol.MarkCopying(ctx, false)
+			} else {
+				defer p.failure.Store(&err)
 			}
 		}
 		if err == nil {

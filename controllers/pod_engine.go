@@ -47,6 +47,11 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 		// The Secret goes when the copy is whole, and the engine may stay.
 		mountSecret(pod, "source-tls", sourceTLSDir, sourceSecret(id), "--source-tls-dir", sourceTLSDir).Optional = new(true)
 	}
+	if awaitsRestore(volume) {
+		mountSecret(pod, "repository", repositoryDir, restoreSecret(id), "--repository-secret-dir", repositoryDir).Optional = new(true)
+		// The endpoint may be a Service. Agents are known by address, so I/O still needs no DNS.
+		pod.Spec.DNSPolicy = corev1.DNSClusterFirst
+	}
 	if encrypted(volume) {
 		mountSecret(pod, "keys", keyDir, loanSecret(id), "--key-dir", keyDir)
 	}

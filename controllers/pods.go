@@ -22,6 +22,7 @@ const (
 	tlsDir          = "/etc/codedvolume/tls"
 	sourceTLSDir    = "/etc/codedvolume/source-tls"
 	keyDir          = "/etc/codedvolume/keys"
+	repositoryDir   = "/etc/codedvolume/repository"
 	metricsTokenDir = "/etc/codedvolume/metrics"
 	ordersDir       = "/etc/codedvolume/orders"
 	agentDataDir    = "/data"

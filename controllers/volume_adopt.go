@@ -132,6 +132,8 @@ func findOrphans(volume *v1alpha1.CodedVolume, id string, view *fleetView) (shar
 	case volume.Spec.Source != nil && !written:
 		// Writes in the open segment do not count as written, so these shards may yet hold data.
 		return nil, 0, errors.New("they record no finished copy: make the volume again without spec.source to see what they hold")
+	case volume.Spec.FromBackup != nil && !written:
+		return nil, 0, errors.New("they record no finished restore: make the volume again without spec.fromBackup to see what they hold")
 	}
 	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
 		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))

@@ -95,14 +95,16 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 
 	original, copying := checkSource(volume, seen.source, seen.options)
 	status.TakeBack = answerTakeBack(volume, copying, seen.fleet.Survey)
+	loan, unrestored := decideRestore(seen, d)
+	from := filling{original, loan}
 	cleaning := wantsCleaning(seen, volume, review, &memory.cleaning, &d.recheck)
 	copyable := copying.reason != v1alpha1.ReasonBadSource
 	d.keys = planKeys(seen, d, copyable, &memory.trials)
-	wanted := wantedEngineNode(seen, volume, review, original, cleaning, d.keys.State == policy.PassphraseChanging)
+	wanted := wantedEngineNode(seen, volume, review, from, cleaning, d.keys.State == policy.PassphraseChanging)
 	d.stranded = decideEngine(seen, volume, review, d.keys.allowedNode(wanted, status.Attachment), unstarted, &d.events, &d.recheck)
 	locked := settleKeys(seen, d, wanted != "")
 	unserved := decideService(seen, d, unstarted, &memory.service)
-	d.engine = engineWorkFor(seen, volume, original, &d.recheck)
+	d.engine = engineWorkFor(seen, volume, from, &d.recheck)
 	d.engine.orders.PassphraseChange = d.keys.change
 	d.failover = decideFailover(seen, d.health, &d.recheck)
 
@@ -111,7 +113,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 		// No passphrase helps a copy whose source is refused, and the CSI driver goes by that reason.
 		waiting = cmp.Or(waiting, locked)
 	}
-	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, copying, unserved), &d.events)
+	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, copying, unrestored, unserved), &d.events)
 	announceService(seen, d)
 	return d
 }

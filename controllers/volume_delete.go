@@ -88,7 +88,9 @@ func freeVolume(ctx context.Context, c *cluster, tombstones *tombstoneWriter, se
 		return nil
 	}
 	nodes, keep := nodesToFree(seen)
-	if err := errors.Join(c.removeSecret(ctx, engineSecret(id)), c.removeSecret(ctx, sourceSecret(id)), endLastLoan(ctx, c, seen, keep)); err != nil {
+	if err := errors.Join(
+		c.removeSecret(ctx, engineSecret(id)), c.removeSecret(ctx, sourceSecret(id)), c.removeSecret(ctx, restoreSecret(id)), endLastLoan(ctx, c, seen, keep),
+	); err != nil {
 		return err
 	}
 	if needsKeeper(seen) {

@@ -57,16 +57,15 @@ func decideEngine(
 	return nil
 }
 
-// wantedEngineNode returns "" if the volume is to have no engine. Original is the volume to copy from, once that
-// can be done.
-func wantedEngineNode(seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, original *v1alpha1.CodedVolume, cleaning, rewrapping bool) string {
-	if awaitsCopy(volume) && original == nil {
-		// An engine without its source would hand out an empty volume.
+// wantedEngineNode returns "" if the volume is to have no engine.
+func wantedEngineNode(seen *observation, volume *v1alpha1.CodedVolume, review *policy.Review, from filling, cleaning, rewrapping bool) string {
+	if awaitsContents(volume) && from == (filling{}) {
+		// An engine without its source or its backup would hand out an empty volume.
 		return ""
 	}
 	take, drop := snapshotOrders(&volume.Status, seen.copies)
 	chores := (len(take)+len(drop) > 0 || rewrapping) && (!deleting(volume) || snapshotUsers(volume, seen.copies, seen.options) != "")
-	if volume.Status.RequestedNode != "" || original == nil && !chores && !cleaning {
+	if volume.Status.RequestedNode != "" || from == (filling{}) && !chores && !cleaning {
 		return volume.Status.RequestedNode
 	}
 	return seen.fleet.BackgroundNode(review, cmp.Or(volume.Status.Attachment, &v1alpha1.Attachment{}).Node)
@@ -122,17 +121,17 @@ func lastWords(pod *corev1.Pod) string {
 // engineWork is what the engine in status.attachment needs, if there is one.
 type engineWork struct {
 	orders handoff.Orders
-	// original is the volume that it may read, or nil.
-	original *v1alpha1.CodedVolume
+	// filling is what it may read.
+	filling
 	// consumers are the pods that wait for it, or use it.
 	consumers []*corev1.Pod
 }
 
 // engineWorkFor takes a volume whose status.attachment has been decided.
-func engineWorkFor(seen *observation, volume, original *v1alpha1.CodedVolume, again *recheck) engineWork {
+func engineWorkFor(seen *observation, volume *v1alpha1.CodedVolume, from filling, again *recheck) engineWork {
 	status, engine := &volume.Status, volume.Status.Attachment
 	if engine == nil {
-		return engineWork{original: original}
+		return engineWork{filling: from}
 	}
 	consumers := podsOn(engine.Node, seen.consumers)
 	abandoned, wait := policy.Abandoned(describeConsumers(consumers), seen.now)
@@ -144,12 +143,14 @@ func engineWorkFor(seen *observation, volume, original *v1alpha1.CodedVolume, ag
 	}
 	orders.Take, orders.Drop = snapshotOrders(status, seen.copies)
 	if volume.Spec.VolumeMode != corev1.PersistentVolumeBlock {
-		orders.FSType, orders.Format = string(volume.Spec.FSType), !status.Initialized && volume.Spec.Source == nil
+		orders.FSType, orders.Format = string(volume.Spec.FSType), !status.Initialized && !awaitsContents(volume)
 	}
 	if awaitsCopy(volume) {
-		orders.Source = &handoff.Source{Volume: locate(original, seen.fleet.Cluster), SnapshotID: sourceSnapshot(volume)}
+		orders.Source = &handoff.Source{Volume: locate(from.original, seen.fleet.Cluster), SnapshotID: sourceSnapshot(volume)}
+	} else if awaitsRestore(volume) {
+		orders.Backup = &from.loan.backup
 	}
-	return engineWork{orders: orders, original: original, consumers: consumers}
+	return engineWork{orders: orders, filling: from, consumers: consumers}
 }
 
 func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volume {

@@ -44,7 +44,7 @@ func runEngine(ctx context.Context, c *cluster, volume *v1alpha1.CodedVolume, wo
 			return err
 		}
 	}
-	if err := lendSource(ctx, c, status.VolumeID, work.original); err != nil {
+	if err := errors.Join(lendSource(ctx, c, status.VolumeID, work.original), lendBackup(ctx, c, status.VolumeID, work.loan)); err != nil {
 		return err
 	}
 	if status.Attachment != nil {

@@ -47,6 +47,9 @@ type observation struct {
 	source *v1alpha1.CodedVolume
 	copies []v1alpha1.CodedVolume
 
+	// backup is set while the volume has yet to be restored.
+	backup backupSeen
+
 	// secrets is set if the spec asks for encryption.
 	secrets secretsSeen
 
@@ -65,7 +68,7 @@ func observe(ctx context.Context, c *cluster, fleet *fleetView, volume *v1alpha1
 	seen := &observation{now: time.Now(), options: &c.options, fleet: fleet, volume: volume, freshID: agent.NewVolumeID()}
 	for _, read := range []func(context.Context, *cluster, *observation) error{
 		observeClaims, observeUser, observeClass, observeConsumers, observeEngines, observeCopies, observeAdoption, observeUninstalling, observeRetention,
-		observeSecrets,
+		observeSecrets, observeBackup,
 	} {
 		if err := read(ctx, c, seen); err != nil {
 			return nil, err

@@ -32,6 +32,8 @@ func provision(seen *observation, d *decision) obstacle {
 		}
 	case idToAdopt(volume, seen.options) != "":
 		return adopt(seen, d)
+	case seen.backup.waiting != obstacle{}:
+		return seen.backup.waiting
 	case seen.refusal != obstacle{}:
 		return seen.refusal
 	default:
@@ -48,6 +50,7 @@ func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Event
 	}
 	volume.Status.VolumeID, volume.Status.Size = seen.freshID.String(), new(volume.Spec.Size.DeepCopy())
 	volume.Status.MinWriteShards = cmp.Or(volume.Spec.MinWriteShards, int32(cluster.DefaultMinWriteShards(recordOf(volume))))
+	volume.Status.Restore = seen.backup.chosen
 	setShards(&volume.Status, shards)
 	events.Note("Placed", "placed shards on %v", currentNodes(volume))
 	return obstacle{}

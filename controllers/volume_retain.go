@@ -73,7 +73,7 @@ func retained(seen *observation) bool {
 // One that was made for a PVC is in the operator's namespace already, and its shards become orphans.
 func needsKeeper(seen *observation) bool {
 	volume := seen.volume
-	return retained(seen) && volume.Labels[v1alpha1.DynamicLabel] != "true" && volume.Status.Provisioned && !awaitsCopy(volume)
+	return retained(seen) && volume.Labels[v1alpha1.DynamicLabel] != "true" && volume.Status.Provisioned && !awaitsContents(volume)
 }
 
 // observeRetention reads from the API server itself what a deleted volume's fate depends on.
@@ -175,7 +175,7 @@ func newKeeper(volume *v1alpha1.CodedVolume, options *Options) *v1alpha1.CodedVo
 		Spec: *volume.Spec.DeepCopy(),
 	}
 	keeper.Spec.Size, keeper.Spec.Source, keeper.Spec.ReclaimPolicy = *volume.Status.Size, nil, v1alpha1.ReclaimDelete
-	keeper.Spec.SectorSize = cmp.Or(volume.Status.SectorSize, volume.Spec.SectorSize)
+	keeper.Spec.SectorSize, keeper.Spec.FromBackup = cmp.Or(volume.Status.SectorSize, volume.Spec.SectorSize), nil
 	// It must agree with the shards to adopt them, even if the volume does not.
 	keeper.Spec.Encryption = nil
 	if encrypted(volume) {

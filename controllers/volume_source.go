@@ -14,9 +14,21 @@ import (
 // awaitsCopy reports whether a volume has yet to be filled from its source.
 func awaitsCopy(v *v1alpha1.CodedVolume) bool { return v.Spec.Source != nil && !v.Status.Initialized }
 
+// awaitsContents reports whether a volume has yet to be filled, from its source or from its backup.
+func awaitsContents(v *v1alpha1.CodedVolume) bool { return awaitsCopy(v) || awaitsRestore(v) }
+
+// givenUp reports whether a volume is deleted and no node waits for it, so that there is no point in filling it.
+func givenUp(v *v1alpha1.CodedVolume) bool { return deleting(v) && v.Status.RequestedNode == "" }
+
+// filling is what an engine can fill a new volume from now. At most one is set.
+type filling struct {
+	original *v1alpha1.CodedVolume
+	loan     *backupLoan
+}
+
 // copiesFrom returns the ID of the volume that v still needs, or "".
 func copiesFrom(v *v1alpha1.CodedVolume) string {
-	if !awaitsCopy(v) || deleting(v) && v.Status.RequestedNode == "" {
+	if !awaitsCopy(v) || givenUp(v) {
 		return ""
 	}
 	return v.Spec.Source.VolumeID

@@ -38,7 +38,7 @@ func (s *CodedVolumeSpec) CanCopy(source *CodedVolumeSpec) error {
 	sector, sourceSector := cmp.Or(s.SectorSize, blockBytes), cmp.Or(source.SectorSize, blockBytes)
 	switch {
 	case source.Encryption != nil && s.Encryption == nil:
-		return errors.New("the source is encrypted, and so must the copy be: give it spec.encryption")
+		return errors.New("the source is encrypted, and so must the copy be: give it spec.encryption, or a StorageClass with encryption.secretName")
 	case sector > sourceSector, sector < sourceSector && s.VolumeMode == corev1.PersistentVolumeBlock:
 		return fmt.Errorf("the source's sectorSize is %d, and so must the copy's be", sourceSector)
 	case s.VolumeMode == corev1.PersistentVolumeBlock:

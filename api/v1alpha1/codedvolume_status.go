@@ -112,7 +112,7 @@ type Attachment struct {
 	// +optional
 	Ready bool `json:"ready,omitempty"`
 	// Background is true of an engine that no pod has asked for. It takes or
-	// drops snapshots, copies the source, changes the passphrase or frees garbage, and then stops.
+	// drops snapshots, copies the source or the backup, changes the passphrase or frees garbage, and then stops.
 	// +optional
 	Background bool `json:"background,omitempty"`
 }
@@ -140,7 +140,7 @@ type CodedVolumeStatus struct {
 	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
-	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact and PassphraseCurrent.
+	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, PassphraseCurrent and Restored.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -198,7 +198,7 @@ type CodedVolumeStatus struct {
 	// +optional
 	Provisioned bool `json:"provisioned,omitempty"`
 	// Initialized is true once the volume has been handed to a node. From then
-	// on it is never formatted, or overwritten from its source.
+	// on it is never formatted, or overwritten from its source or its backup.
 	// +optional
 	Initialized bool `json:"initialized,omitempty"`
 	// RequestedNode is the node that Kubernetes wants the volume attached to.
@@ -234,6 +234,9 @@ type CodedVolumeStatus struct {
 	// +kubebuilder:validation:MaxItems=64
 	// +optional
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// Restore is set from the moment that a volume with a fromBackup is placed.
+	// +optional
+	Restore *Restore `json:"restore,omitempty"`
 	// TakeBack says whether the CSI driver may delete a copy whose source is gone.
 	// +optional
 	TakeBack *TakeBack `json:"takeBack,omitempty"`

@@ -49,6 +49,7 @@ func newEngineCommand() *cobra.Command {
 	cmd.Flags().StringVar(&config.OrdersFile, "orders", "/etc/codedvolume/orders/orders.json", "`file` with the manager's orders")
 	cmd.Flags().StringVar(&sourceTLSDir, "source-tls-dir", "", "`directory` with the certificate that reads the volume's source")
 	cmd.Flags().StringVar((*string)(&config.Keys), "key-dir", "", "`directory` with the passphrases of an encrypted volume")
+	cmd.Flags().StringVar(&config.Repository.SecretDir, "repository-secret-dir", "", "`directory` with the Secret of the repository that the volume is restored from")
 	cmd.Flags().StringVar(&tokenFile, "metrics-token-file", "", "`file` with the bearer token without which /metrics is refused")
 	cmd.Flags().StringVar(&config.Tag, "tag", "", "`name` of the device, which no other may ever have: the UID of the pod")
 	cmd.Flags().StringVar(&readyAddress, "ready-address", ":7001", "`address` to serve /metrics on, once the device is ready")

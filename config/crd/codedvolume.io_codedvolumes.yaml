@@ -315,7 +315,7 @@ spec:
                   background:
                     description: |-
                       Background is true of an engine that no pod has asked for. It takes or
-                      drops snapshots, copies the source, changes the passphrase or frees garbage, and then stops.
+                      drops snapshots, copies the source or the backup, changes the passphrase or frees garbage, and then stops.
                     type: boolean
                   epoch:
                     description: Epoch is the least epoch that the engine may take.
@@ -348,7 +348,7 @@ spec:
                 type: string
               conditions:
                 description: Conditions are Ready, Redundant, Spread, Resized, Connected,
-                  Intact and PassphraseCurrent.
+                  Intact, PassphraseCurrent and Restored.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -424,7 +424,7 @@ spec:
               initialized:
                 description: |-
                   Initialized is true once the volume has been handed to a node. From then
-                  on it is never formatted, or overwritten from its source.
+                  on it is never formatted, or overwritten from its source or its backup.
                 type: boolean
               lastRepair:
                 description: LastRepair is the latest repair that rebuilt anything.
@@ -568,6 +568,61 @@ spec:
                 description: RequestedNode is the node that Kubernetes wants the volume
                   attached to.
                 type: string
+              restore:
+                description: Restore is set from the moment that a volume with a fromBackup
+                  is placed.
+                properties:
+                  backupID:
+                    description: BackupID names the backup there. It is chosen with
+                      the volume's ID, and never changes.
+                    type: string
+                  completionTime:
+                    description: CompletionTime is set once the volume has all of
+                      the backup, and no longer needs it.
+                    format: date-time
+                    type: string
+                  failures:
+                    description: Failures counts the attempts that have failed since
+                      the last progress.
+                    format: int32
+                    type: integer
+                  lastFailure:
+                    description: LastFailure says why the last of them did.
+                    type: string
+                  namespace:
+                    description: Namespace is the one that the backup was made from.
+                      It is empty if that volume had no cluster.
+                    type: string
+                  progress:
+                    description: Progress is estimated from the size of the shards.
+                    properties:
+                      doneBytes:
+                        description: DoneBytes of TotalBytes are finished. Both count
+                          the volume's bytes.
+                        format: int64
+                        type: integer
+                      totalBytes:
+                        description: TotalBytes is what has changed since the last
+                          backup, or all that a backup holds.
+                        format: int64
+                        type: integer
+                    required:
+                    - doneBytes
+                    - totalBytes
+                    type: object
+                  repositoryName:
+                    description: RepositoryName names the backup's BackupRepository.
+                    type: string
+                  retryTime:
+                    description: RetryTime is the earliest time for the attempt after
+                      that one.
+                    format: date-time
+                    type: string
+                required:
+                - backupID
+                - progress
+                - repositoryName
+                type: object
               scrub:
                 description: Scrub is the latest scrub that the annotation codedvolume.io/scrub
                   asked for.

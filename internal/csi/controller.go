@@ -56,21 +56,11 @@ func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolume
 	case len(request.GetVolumeCapabilities()) == 0:
 		return nil, missing("volume_capabilities")
 	}
-	spec, err := specFor(request)
+	volume, err := c.describe(request)
 	if err != nil {
 		return nil, err
 	}
-	volume := &v1alpha1.CodedVolume{
-		ObjectMeta: metav1.ObjectMeta{
-			Namespace: c.Namespace, Name: objectName(request.GetName()),
-			Labels: map[string]string{v1alpha1.DynamicLabel: "true"},
-		},
-		Spec: spec,
-	}
-	claim := requesterOf(request)
-	if claim != (requester{}) {
-		volume.Annotations = map[string]string{v1alpha1.ProvisioningForAnnotation: claim.String()}
-	}
+	spec, claim := volume.Spec, requesterOf(request)
 	if err := c.checkWanted(ctx, claim); err != nil {
 		return nil, err
 	}
@@ -90,6 +80,22 @@ func (c *Controller) CreateVolume(ctx context.Context, request *csi.CreateVolume
 	return &csi.CreateVolumeResponse{Volume: &csi.Volume{
 		VolumeId: volume.Status.VolumeID, CapacityBytes: volume.GrantedBytes(), ContentSource: request.GetVolumeContentSource(),
 	}}, nil
+}
+
+// describe returns the volume that a request asks for.
+func (c *Controller) describe(request *csi.CreateVolumeRequest) (*v1alpha1.CodedVolume, error) {
+	spec, err := specFor(request)
+	volume := &v1alpha1.CodedVolume{
+		ObjectMeta: metav1.ObjectMeta{
+			Namespace: c.Namespace, Name: objectName(request.GetName()),
+			Labels: map[string]string{v1alpha1.DynamicLabel: "true"},
+		},
+		Spec: spec,
+	}
+	if claim := requesterOf(request); claim != (requester{}) {
+		volume.Annotations = map[string]string{v1alpha1.ProvisioningForAnnotation: claim.String()}
+	}
+	return volume, err
 }
 
 // create makes a volume, unless an earlier call has. That one's source may have been deleted since.

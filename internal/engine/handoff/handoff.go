@@ -76,6 +76,8 @@ type Orders struct {
 	Format bool `json:"format,omitempty"`
 	// Source says that the volume has never been handed out, and is to be a copy of this.
 	Source *Source `json:"source,omitempty"`
+	// Backup says that the volume has never been handed out, and is to be restored from this.
+	Backup *Backup `json:"backup,omitempty"`
 
 	// The fields below change while the engine runs.
 

@@ -9,11 +9,14 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 )
 
-// startAfresh empties a volume and marks it as unfinished, unless it has finished contents. Those are kept whatever
-// the orders say, since orders may come from a restored etcd, and the volume have been used since.
+// finished reports whether a volume has its first contents. Those are kept whatever the orders say, since orders may
+// come from a restored etcd, and the volume have been used since.
+func finished(status volume.Status) bool { return status.Written && !status.Copying }
+
+// startAfresh empties a volume and marks it as unfinished, unless it is finished.
 func startAfresh(ctx context.Context, v *volume.Volume) (begun bool, err error) {
 	status := v.Status()
-	if status.Written && !status.Copying {
+	if finished(status) {
 		return false, nil
 	}
 	if err = v.MarkCopying(ctx, true); err == nil && status.Written {

@@ -43,6 +43,8 @@ type Config struct {
 	DeviceDir string
 	// Keys has the passphrases of a volume, or a source, that is encrypted.
 	Keys KeyDir
+	// Repository reaches the backup that the volume is restored from.
+	Repository RepositoryAccess
 	// AbandonAfter is how long I/O may wait once no consumer is left.
 	AbandonAfter time.Duration
 	// DialOptions open the volume, and SourceDialOptions the one that it is a copy of.
@@ -73,6 +75,8 @@ func Run(ctx context.Context, c Config) error {
 	// The kernel may cache a device's blocks from the moment that it exists, so the copy comes first.
 	if s.first.Source != nil {
 		err = s.during(ctx, s.restore)
+	} else if s.first.Backup != nil {
+		err = s.during(ctx, s.restoreBackup)
 	}
 	if err == nil && ctx.Err() == nil {
 		s.device, err = blockdev.Open(newMetered(vol, s.first.Name, c.Metrics), blockdev.Config{
@@ -128,7 +132,7 @@ type attached struct {
 	volume *volume.Volume
 	// first is the orders that say how to prepare the volume.
 	first *handoff.Orders
-	// device is nil until the source has been copied.
+	// device is nil until the source has been copied, or the backup restored.
 	device *blockdev.Device
 	// outgrown is set while the device is smaller than the volume.
 	outgrown bool
@@ -161,6 +165,10 @@ func (s *attached) during(ctx context.Context, task func(context.Context) error)
 
 func (s *attached) restore(ctx context.Context) error {
 	return Restore(ctx, s.volume, s.orders.current, s.SourceDialOptions, s.Keys, s.Logger)
+}
+
+func (s *attached) restoreBackup(ctx context.Context) error {
+	return RestoreBackup(ctx, s.volume, *s.first.Backup, s.first.SizeBytes, s.Repository, s.Logger)
 }
 
 // follow applies new addresses, and returns when the engine is fenced or abandoned.

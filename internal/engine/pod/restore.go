@@ -27,7 +27,7 @@ type RepositoryAccess struct {
 // RestoreBackup fills a volume from a backup, and the caller marks that as finished. It goes on from where an earlier
 // engine stopped. A finished volume is left alone, and needs no repository.
 func RestoreBackup(ctx context.Context, v *volume.Volume, from handoff.Backup, sizeBytes int64, via RepositoryAccess, logger *slog.Logger) error {
-	if status := v.Status(); status.Written && !status.Copying {
+	if finished(v.Status()) {
 		return nil
 	}
 	backup, err := via.find(ctx, from)

@@ -100,7 +100,7 @@ func NextEngineStep(d EngineDemand, now time.Time) (step EngineStep, wait time.D
 		return EngineStays, 0
 	case e == nil:
 		return EngineStarts, 0
-	case e.Node != d.Node && e.Background && d.Requested:
+	case d.Node != "" && e.Node != d.Node && e.Background && d.Requested:
 		// It holds no consumer's writes, so the next engine need not wait for it, and fences it.
 		return EngineStarts, 0
 	case e.Node != d.Node, !e.Background && !d.Requested:

@@ -36,6 +36,7 @@ func TestNextEngineStep(t *testing.T) {
 		"it works for nobody":      {EngineDemand{Node: "a", Current: &Engine{Node: "a", Background: true}}, EngineStays, 0},
 		"a consumer takes it over": {wanted(Engine{Background: true, State: EngineServing}), EngineStays, 0},
 		"or does not wait for it":  {EngineDemand{Node: "b", Requested: true, Lingering: true, Current: &Engine{Node: "a", Background: true}}, EngineStarts, 0},
+		"or may have none":         {EngineDemand{Requested: true, Current: &Engine{Node: "a", Background: true}}, EngineStops, 0},
 		"it has yet to be seen":    {wanted(Engine{State: EngineAwaited}), EngineStays, 0},
 		"it failed to start":       {wanted(Engine{State: EngineExited}), EngineStays, 6 * time.Second},
 		"it died while it served":  {wanted(Engine{State: EngineExited, Served: true}), EngineIsLost, 0},
