@@ -79,14 +79,19 @@ func (r *rig) hasSnapshot() bool {
 	return certain && len(stored) > 0
 }
 
-// clone returns a larger copy of the volume, given to a pod named copy.
-func (r *rig) clone() *rig {
+func (r *rig) takeSnapshot() format.SnapshotID {
 	id := r.orderSnapshot()
 	for deadline := time.Now().Add(patience); !r.hasSnapshot(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			r.Fatal("no snapshot was taken")
 		}
 	}
+	return id
+}
+
+// clone returns a larger copy of the volume, given to a pod named copy.
+func (r *rig) clone() *rig {
+	id := r.takeSnapshot()
 	clone := newRig(r.T, r.orders.FSType)
 	clone.orders.Format, clone.orders.SizeBytes = false, 1<<30
 	clone.orders.Source = &handoff.Source{Volume: r.orders.Volume, SnapshotID: id.String()}

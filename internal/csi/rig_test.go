@@ -47,6 +47,7 @@ func TestMain(m *testing.M) {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	err := pod.Run(ctx, pod.Config{
 		OrdersFile: orders, Tag: rand.Text(), DeviceDir: filepath.Dir(orders), Keys: pod.KeyDir(filepath.Dir(orders)), AbandonAfter: time.Second,
+		Repository:  pod.RepositoryAccess{SecretDir: filepath.Join(filepath.Dir(orders), "repository")},
 		DialOptions: plaintext, SourceDialOptions: plaintext, Logger: slog.Default(), Ready: func() error { return nil },
 	})
 	stop()

@@ -57,6 +57,15 @@ func (r *Repository) must(err error) {
 	}
 }
 
+// Mount puts the Secret's keys in a directory, as the kubelet would.
+func (r *Repository) Mount(dir string) {
+	r.t.Helper()
+	r.must(os.MkdirAll(dir, 0o700))
+	for key, value := range r.Secret {
+		r.must(os.WriteFile(filepath.Join(dir, key), value, 0o600))
+	}
+}
+
 // Add makes a backup.
 func (r *Repository) Add(c Contents, d repository.Description) repository.Backup {
 	r.t.Helper()

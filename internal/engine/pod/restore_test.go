@@ -58,9 +58,7 @@ func newRestoreRig(t *testing.T, contents backuptest.Contents) *restoreRig {
 	r := &restoreRig{T: t, repo: backuptest.Start(t), size: contents.SizeBytes, via: RepositoryAccess{SecretDir: t.TempDir(), Patience: time.Millisecond}}
 	r.backup = r.repo.Add(contents, repository.Description{Volume: "data", Namespace: "team", K: 4, R: 2})
 	r.from = handoff.Backup{Repository: r.repo.Place, ID: r.backup.ID.String(), Namespace: "team"}
-	for key, value := range r.repo.Secret {
-		r.must(os.WriteFile(filepath.Join(r.via.SecretDir, key), value, 0o600))
-	}
+	r.repo.Mount(r.via.SecretDir)
 	r.config = volume.Config{
 		Volume: agent.Volume{ID: agent.NewVolumeID(), Name: "team/restored", Code: msrcode.Params{K: 2, R: 2}},
 		Logger: slog.New(slog.DiscardHandler), Tuning: volume.Tuning{RecordBytes: 256 << 10},
