@@ -120,6 +120,26 @@ func TestAClaimIsRestoredAndThenLikeAnyOther(t *testing.T) {
 	w.awaitFreed(v)
 }
 
+func TestAVolumeThatIsBackedUpAndDeletedComesBackWithAnotherCode(t *testing.T) {
+	vault := newBackupWorld(t, 4)
+	w := &restoreWorld{world: vault.world}
+	original := w.create(newVolume("data", 2, 2))
+	w.write(w.attach(original, "n0"), 3)
+	vault.backUp(original, "monday")
+	w.detach(original)
+	w.must(api.Delete(t.Context(), original))
+	w.awaitFreed(original)
+
+	claim := claimOfBackup("data", w.restoreClass("narrow", nil).Name, "monday", "64Mi")
+	w.must(api.Create(t.Context(), claim))
+	w.awaitPVOf(claim)
+	log := w.attach(w.awaitVolumeOf(claim), "n1")
+	if w.verify(log, 3); log.Status().LiveBytes != dataBytes {
+		t.Errorf("the restored volume holds %d bytes", log.Status().LiveBytes)
+	}
+	vault.expectNoLeak()
+}
+
 func TestAClaimThatIsDeletedDuringItsRestoreLeavesNothing(t *testing.T) {
 	w := withRepository(newWorld(t, 3))
 	w.store("monday", threeRegions, ext4Claim())

@@ -73,6 +73,8 @@ func withRepository(w *world) *restoreWorld {
 		ObjectMeta: metav1.ObjectMeta{Name: "offsite"},
 		Spec: v1alpha1.BackupRepositorySpec{
 			S3: v1alpha1.S3Location(r.repo.Place), SecretName: "offsite", Grants: []v1alpha1.BackupGrant{{Namespaces: []string{userNamespace}}},
+			// No clean-up then reads the objects whose requests the tests count.
+			ReadOnly: true,
 		},
 	}
 	w.must(api.Create(w.Context(), &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: "offsite"}, Data: r.repo.Secret}))
@@ -103,21 +105,10 @@ func (w *restoreWorld) store(name string, contents backuptest.Contents, d reposi
 		Spec:       v1alpha1.VolumeBackupSpec{RepositoryName: w.resource.Name, BackupID: stored.ID.String(), ReclaimPolicy: v1alpha1.ReclaimRetain},
 	}
 	w.must(api.Create(w.Context(), backup))
-	before := client.MergeFrom(backup.DeepCopy())
-	backup.Status = v1alpha1.VolumeBackupStatus{
-		Phase: v1alpha1.BackupCompleted, BackupID: backup.Spec.BackupID, DataBytes: stored.DataBytes,
-		Volume: &v1alpha1.BackedUpVolume{
-			Namespace: d.Namespace, ClaimName: d.Volume, VolumeID: stored.VolumeID.String(), Size: resource.NewQuantity(stored.SizeBytes, resource.BinarySI),
-			FSType: v1alpha1.FSType(d.Filesystem), SectorSize: int32(d.SectorBytes), Encrypted: d.Encrypted,
-		},
-	}
-	if d.Filesystem != "" {
-		backup.Status.Volume.VolumeMode = corev1.PersistentVolumeFilesystem
-	} else if d.Namespace != "" {
-		backup.Status.Volume.VolumeMode = corev1.PersistentVolumeBlock
-	}
-	meta.SetStatusCondition(&backup.Status.Conditions, metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionTrue, Reason: "Completed"})
-	w.must(api.Status().Patch(w.Context(), backup, before))
+	w.eventually("VolumeBackup "+name+" to be ready", func() bool {
+		w.get(userNamespace, name, backup)
+		return meta.IsStatusConditionTrue(backup.Status.Conditions, v1alpha1.ConditionReady)
+	})
 	return backup
 }
 

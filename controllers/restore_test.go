@@ -72,10 +72,10 @@ func TestAKilledRestoreResumesWithTheSameBackup(t *testing.T) {
 		t.Fatalf("the volume is %+v, and its engine %+v", v.Status, first)
 	}
 
-	w.stopManager()
-	w.patch(backup, `{"metadata":{"finalizers":null}}`)
 	w.must(api.Delete(t.Context(), backup))
+	w.eventually("the VolumeBackup to go", func() bool { return !w.exists(backup) })
 	w.store("monday", backuptest.Contents{SizeBytes: 64 << 20, Data: []format.Run{{Start: 7, End: 9}}}, ext4Claim())
+	w.stopManager()
 	w.must(api.Delete(t.Context(), first))
 	w.eventually("the engine to go", func() bool { return !w.exists(first) })
 	w.repo.Proxy.Inject()

@@ -9,6 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -107,7 +108,7 @@ func trackRestore(seen *observation, d *decision) (_ obstacle, wait time.Duratio
 	if engine != nil && !deleting(engine) && engineExited(engine) {
 		// The wait takes the engine out of the status in the same write, so it is counted once.
 		restore.Failures++
-		restore.LastFailure = fmt.Sprintf("%.800s", lastWords(engine))
+		restore.LastFailure = fmt.Sprintf("%.800s", access.Explain(lastWords(engine)))
 		restore.RetryTime = new(metav1.NewMicroTime(seen.now.Add(policy.RestoreRetry(int(restore.Failures), seen.options.PollInterval))))
 	}
 	if restore.RetryTime == nil {
