@@ -117,7 +117,7 @@ func (r *restoreRig) finish() *volume.Volume {
 	return r.attach()
 }
 
-func (r *restoreRig) expectFailure(v *volume.Volume, words string) error {
+func (r *restoreRig) expectFailure(v *volume.Volume, words string) {
 	r.Helper()
 	err := r.restore(r.Context(), v)
 	if err == nil || !strings.Contains(err.Error(), words) {
@@ -126,7 +126,6 @@ func (r *restoreRig) expectFailure(v *volume.Volume, words string) error {
 	if status := v.Status(); status.Written && !status.Copying {
 		r.Fatal("the volume counts as finished")
 	}
-	return err
 }
 
 func TestARestoreKeepsHolesAndLostBlocksAndIsNeverRepeated(t *testing.T) {
@@ -194,9 +193,7 @@ func TestADamagedOrMissingChunkStopsARestoreUntilItIsBack(t *testing.T) {
 	r := newRestoreRig(t, spread)
 	chunk := r.repo.Chunk("00003")
 	r.repo.Damage(chunk)
-	if err := r.expectFailure(r.attach(), filepath.Base(chunk)); !errors.Is(err, format.ErrDamaged) {
-		t.Errorf("a damaged chunk: %v", err)
-	}
+	r.expectFailure(r.attach(), filepath.Base(chunk)+": damaged")
 	r.repo.Damage(chunk)
 	aside := filepath.Join(filepath.Dir(chunk), "aside")
 	r.must(os.Rename(chunk, aside))
