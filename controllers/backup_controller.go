@@ -75,6 +75,7 @@ func (r *backupReconciler) Reconcile(ctx context.Context, request ctrl.Request) 
 	case err != nil:
 		return ctrl.Result{}, err
 	case backup == nil:
+		r.workers.withdrawDeletion(request.NamespacedName)
 		if left, err := r.retireJobs(ctx, request.NamespacedName, nil); err != nil || !left {
 			return ctrl.Result{}, err
 		}
@@ -177,14 +178,19 @@ func (r *backupReconciler) register(mgr ctrl.Manager, listings listedEvents) err
 	return ctrl.NewControllerManagedBy(mgr).
 		For(&v1alpha1.VolumeBackup{}).
 		Watches(&v1alpha1.VolumeBackup{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
-			return ofClaim(ctx, o.GetNamespace(), o.(*v1alpha1.VolumeBackup).Spec.ClaimName)
+			b := o.(*v1alpha1.VolumeBackup)
+			return append(ofClaim(ctx, b.Namespace, b.Spec.ClaimName), r.deletionsOf(ctx, backupIDOf(b))...)
 		})).
 		Watches(&corev1.PersistentVolumeClaim{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
 			return ofClaim(ctx, o.GetNamespace(), o.GetName())
 		})).
 		Watches(&v1alpha1.CodedVolume{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
-			id := o.(*v1alpha1.CodedVolume).Status.VolumeID
-			return r.backupRequests(ctx, backupsAtWork, atWork, func(b *v1alpha1.VolumeBackup) bool { return volumeIDOf(b) == id })
+			status := &o.(*v1alpha1.CodedVolume).Status
+			requests := r.backupRequests(ctx, backupsAtWork, atWork, func(b *v1alpha1.VolumeBackup) bool { return volumeIDOf(b) == status.VolumeID })
+			if status.Restore != nil {
+				requests = append(requests, r.deletionsOf(ctx, status.Restore.BackupID)...)
+			}
+			return requests
 		})).
 		Watches(&v1alpha1.BackupRepository{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, o client.Object) []ctrl.Request {
 			return r.backupRequests(ctx, backupsByRepository, o.GetName(), everyBackup)

@@ -70,6 +70,9 @@ func (d *backupDecision) judge(c *backupCase) {
 		d.hold(phase, obstacle{reasonNotGranted, fmt.Sprintf("BackupRepository %s no longer lets namespace %s restore this backup", c.repo.Name, c.namespace.Name)})
 	case c.listing == nil && phase == v1alpha1.BackupCompleted:
 		// A manager that has just started knows no better than the last.
+	case phase == v1alpha1.BackupCompleted && c.outageGrace() > 0:
+		// A repository may have thousands, and one failed listing is not worth two writes to each.
+		d.recheck.within(c.outageGrace())
 	case outage != obstacle{}:
 		d.hold(phase, outage)
 	case c.listing.unreadable[id] != nil && status.Volume != nil:

@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -14,6 +15,15 @@ import (
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 )
+
+// retainsBackup reports whether a VolumeBackup's reclaimPolicy is Retain. That is the default for one that only names
+// a backup, since another cluster may have made it.
+func retainsBackup(b *v1alpha1.VolumeBackup) bool {
+	if b.Spec.ReclaimPolicy == "" {
+		return b.Spec.BackupID != ""
+	}
+	return b.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain
+}
 
 // removal is what the fate of a deleted VolumeBackup's backup depends on.
 type removal struct {
@@ -30,7 +40,7 @@ func (m *removal) whyKept() string {
 	switch refusal := m.refusal(); {
 	case m.incidental:
 		return "it was not deleted by name"
-	case backup.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain:
+	case retainsBackup(backup):
 		return "its reclaimPolicy is Retain"
 	case refusal != obstacle{}:
 		return refusal.message
@@ -60,16 +70,21 @@ func (m *removal) owned() bool {
 // finalize lets a deleted VolumeBackup go once its pods have, and its backup too unless that is kept.
 func (r *backupReconciler) finalize(ctx context.Context, backup *v1alpha1.VolumeBackup) (ctrl.Result, error) {
 	again := ctrl.Result{RequeueAfter: 3 * r.options.listPatience()}
-	if left, err := r.retireJobs(ctx, client.ObjectKeyFromObject(backup), nil); err != nil {
+	key := client.ObjectKeyFromObject(backup)
+	if left, err := r.retireJobs(ctx, key, nil); err != nil {
 		return ctrl.Result{}, err
 	} else if left {
 		// An upload that went on could store the backup after its deletion.
 		return again, nil
 	}
 	if !controllerutil.ContainsFinalizer(backup, backupFinalizer) {
+		r.workers.withdrawDeletion(key)
 		return ctrl.Result{}, nil
 	}
-	waiting, err := r.reclaim(ctx, backup)
+	waiting, asked, err := r.reclaim(ctx, backup)
+	if !asked && r.workers.withdrawDeletion(key) {
+		waiting = cmp.Or(waiting, "a deletion that had begun is being stopped")
+	}
 	switch {
 	case err != nil:
 		return ctrl.Result{}, err
@@ -85,36 +100,38 @@ func (r *backupReconciler) finalize(ctx context.Context, backup *v1alpha1.Volume
 	return again, nil
 }
 
-// reclaim has the backup deleted unless it is to be kept, and says what that waits for.
-func (r *backupReconciler) reclaim(ctx context.Context, backup *v1alpha1.VolumeBackup) (waiting string, err error) {
+// reclaim has the backup deleted unless it is to be kept, and says what that waits for. Unless it has asked the
+// worker, an earlier request no longer holds.
+func (r *backupReconciler) reclaim(ctx context.Context, backup *v1alpha1.VolumeBackup) (waiting string, asked bool, err error) {
 	id, notBegun := repository.ParseID(backupIDOf(backup))
 	if notBegun != nil {
-		return "", nil //nolint:nilerr // A backup with no ID has stored nothing.
+		return "", false, nil //nolint:nilerr // A backup with no ID has stored nothing.
 	}
 	worker, latest := r.workers.of(backup.Spec.RepositoryName)
 	m, err := r.observeRemoval(ctx, backup, latest)
 	if err != nil {
-		return "", err
+		return "", false, err
 	}
 	if why := m.whyKept(); why != "" {
-		if !m.incidental && backup.Spec.ReclaimPolicy != v1alpha1.ReclaimRetain && backup.Status.Volume != nil {
+		if !m.incidental && !retainsBackup(backup) && backup.Status.Volume != nil {
 			r.note(backup, "BackupKept", "backup %s stays in the repository: %s", id, why)
 		}
-		return "", nil
+		return "", false, nil
 	}
-	if restoring, err := r.beingRestored(ctx, m.namesakes); err != nil || restoring {
-		return "the backup is deleted once no volume is being restored from it", err
+	if namespace, err := r.restoringIn(ctx, m.repo, id.String()); err != nil || namespace != "" {
+		return fmt.Sprintf("the backup is deleted once no volume is being restored from it, and one in namespace %s is: wait, delete that volume "+
+			"or its claim, withdraw that namespace's grant, or set spec.reclaimPolicy to Retain to leave the backup", namespace), false, err
 	}
 	if worker == nil {
-		return m.outage().message, nil
+		return m.outage().message, false, nil
 	}
-	switch done, fault := worker.deleteBackup(id); {
+	switch done, fault := worker.deleteBackup(id, client.ObjectKeyFromObject(backup)); {
 	case done:
-		return "", nil
+		return "", true, nil
 	case fault != obstacle{}:
-		return "the backup cannot be deleted yet; to leave it in the repository, set spec.reclaimPolicy to Retain: " + fault.message, nil
+		return "the backup cannot be deleted yet; to leave it in the repository, set spec.reclaimPolicy to Retain: " + fault.message, true, nil
 	default:
-		return "the backup is being deleted", nil
+		return "the backup is being deleted", true, nil
 	}
 }
 
@@ -132,7 +149,7 @@ func (r *backupReconciler) observeRemoval(ctx context.Context, backup *v1alpha1.
 		m.namespace, m.incidental = &corev1.Namespace{}, true
 		return m, nil
 	}
-	if m.incidental, err = r.backupGoesWithOperator(ctx, backup); err != nil {
+	if m.incidental, err = r.goesWithOperator(ctx, "volumebackups", backup); err != nil {
 		return nil, err
 	}
 	namesakes, err := r.backupsWith(ctx, backupsByID, backupIDOf(backup))
@@ -140,33 +157,34 @@ func (r *backupReconciler) observeRemoval(ctx context.Context, backup *v1alpha1.
 	return m, err
 }
 
-// backupGoesWithOperator reports whether the CRD or the operator's namespace is being deleted, or was before this installation.
-func (c *cluster) backupGoesWithOperator(ctx context.Context, backup *v1alpha1.VolumeBackup) (bool, error) {
-	for _, holder := range []*metav1.PartialObjectMetadata{
-		{
-			TypeMeta:   metav1.TypeMeta{APIVersion: "apiextensions.k8s.io/v1", Kind: "CustomResourceDefinition"},
-			ObjectMeta: metav1.ObjectMeta{Name: "volumebackups." + v1alpha1.GroupVersion.Group},
-		},
-		{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Namespace"}, ObjectMeta: metav1.ObjectMeta{Name: c.options.Namespace}},
-	} {
-		if err := c.live.Get(ctx, client.ObjectKeyFromObject(holder), holder); err != nil {
-			return false, fmt.Errorf("find out whether the operator is being removed: %w", err)
+// restoringIn returns the first namespace in which a volume has yet to get its contents from a backup, or "". A restore
+// counts between its attempts too, but not once it has lost its grant.
+func (c *cluster) restoringIn(ctx context.Context, repo *v1alpha1.BackupRepository, id string) (first string, _ error) {
+	var volumes v1alpha1.CodedVolumeList
+	if err := c.List(ctx, &volumes, client.UnsafeDisableDeepCopy); err != nil {
+		return "", err
+	}
+	for i := range volumes.Items {
+		v := &volumes.Items[i]
+		restore := v.Status.Restore
+		if !awaitsRestore(v) || givenUp(v) || restore == nil || restore.RepositoryName != repo.Name || restore.BackupID != id {
+			continue
 		}
-		if deleting(holder) || !holder.CreationTimestamp.Before(backup.DeletionTimestamp) {
-			return true, nil
+		namespace, err := find(ctx, c, "", v.DisplayKey().Namespace, &corev1.Namespace{})
+		if err != nil {
+			return "", err
+		}
+		if namespace != nil && mayRestore(repo, namespace, restore.Namespace) && (first == "" || namespace.Name < first) {
+			first = namespace.Name
 		}
 	}
-	return false, nil
+	return first, nil
 }
 
-// beingRestored reports whether a volume has yet to get its contents from any of some VolumeBackups.
-func (c *cluster) beingRestored(ctx context.Context, backups []v1alpha1.VolumeBackup) (bool, error) {
-	var volumes v1alpha1.CodedVolumeList
-	err := c.List(ctx, &volumes, client.UnsafeDisableDeepCopy)
-	return slices.ContainsFunc(volumes.Items, func(v v1alpha1.CodedVolume) bool {
-		return v.Spec.FromBackup != nil && v.Status.Attachment != nil && !v.Status.Initialized && !deleting(&v) &&
-			slices.ContainsFunc(backups, func(b v1alpha1.VolumeBackup) bool {
-				return b.Namespace == v.DisplayKey().Namespace && b.Name == v.Spec.FromBackup.Name
-			})
-	}), err
+// deletionsOf returns the VolumeBackups that name a backup, and are being deleted.
+func (c *cluster) deletionsOf(ctx context.Context, id string) []ctrl.Request {
+	if id == "" {
+		return nil
+	}
+	return c.backupRequests(ctx, backupsByID, id, func(b *v1alpha1.VolumeBackup) bool { return deleting(b) })
 }

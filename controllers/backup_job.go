@@ -31,6 +31,7 @@ const (
 	backupAnnotation = "codedvolume.io/backup"
 	// jobStartPatience is how long a pod may take to find a node and its image.
 	jobStartPatience = 15 * time.Minute
+	verifyPodPrefix  = "verify-"
 )
 
 // jobState is what has become of a job.
@@ -58,7 +59,7 @@ func jobName(b *v1alpha1.VolumeBackup) string {
 		return uploadPodName(b, b.Status.Failures)
 	case !unfinished(b) && verificationAsked(b):
 		// With the last request in it, a value that is used again gets another pod.
-		return fmt.Sprintf("verify-%s-%08x", b.UID, crc32.ChecksumIEEE([]byte(b.Status.Verified+"\n"+b.Annotations[v1alpha1.VerifyAnnotation])))
+		return fmt.Sprintf("%s%s-%08x", verifyPodPrefix, b.UID, crc32.ChecksumIEEE([]byte(b.Status.Verified+"\n"+b.Annotations[v1alpha1.VerifyAnnotation])))
 	default:
 		return ""
 	}
@@ -102,7 +103,7 @@ func describeJob(pod *corev1.Pod, now time.Time) jobState {
 			job.exitCode = own.State.Terminated.ExitCode
 		}
 		if job.exitCode != 0 {
-			job.failure = plain.Text(access.Explain(lastWords(pod)))
+			job.failure = plain.Text(access.Explain(exitCause(pod)))
 		}
 	case !engineRuns(pod):
 		job.waiting = "it waits for pod " + pod.Name + " to start" + startTrouble(pod)
@@ -111,6 +112,17 @@ func describeJob(pod *corev1.Pod, now time.Time) jobState {
 		}
 	}
 	return job
+}
+
+// exitCause returns the error that a pod's process ended with. Only of one that gave none does it say how it ended.
+func exitCause(pod *corev1.Pod) string {
+	if own := ownStatus(pod); own != nil && own.State.Terminated != nil {
+		message := strings.TrimSpace(own.State.Terminated.Message)
+		if cause, given := strings.CutPrefix(message[strings.LastIndexByte(message, '\n')+1:], "codedvolume: "); given {
+			return cause
+		}
+	}
+	return lastWords(pod)
 }
 
 // startTrouble returns the end of a sentence, or "".
@@ -127,8 +139,23 @@ func startTrouble(pod *corev1.Pod) string {
 }
 
 func (r *backupReconciler) hasRoom(ctx context.Context, backup *v1alpha1.VolumeBackup, pods []corev1.Pod) bool {
+	if !unfinished(backup) && !verificationHasRoom(pods, r.options.backupConcurrency()) {
+		return false
+	}
 	rivals := r.repositoriesWhere(ctx, func(repo *v1alpha1.BackupRepository) bool { return repo.Name != backup.Spec.RepositoryName })
 	return jobHasRoom(pods, backup.Spec.RepositoryName, r.options.backupConcurrency(), len(rivals) > 0)
+}
+
+// verificationHasRoom leaves half the places to uploads. A free place goes to the oldest VolumeBackup, which a new
+// backup never is.
+func verificationHasRoom(pods []corev1.Pod, limit int) bool {
+	running := 0
+	for i := range pods {
+		if pod := &pods[i]; !engineExited(pod) && strings.HasPrefix(pod.Name, verifyPodPrefix) {
+			running++
+		}
+	}
+	return running < max(1, limit/2)
 }
 
 // jobHasRoom keeps the last place for a repository that has no pod, if there are others. So a slow server cannot
@@ -188,6 +215,9 @@ func (r *backupReconciler) startJob(ctx context.Context, backup *v1alpha1.Volume
 	if err != nil || !r.hasRoom(ctx, backup, pods.Items) {
 		return err
 	}
+	if err := r.avoidDeadNodes(ctx, pod); err != nil {
+		return err
+	}
 	if err = r.Create(ctx, pod); apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || apierrors.IsBadRequest(err) {
 		r.starts.record(pod.Name, err, time.Now())
 		return nil
@@ -196,7 +226,8 @@ func (r *backupReconciler) startJob(ctx context.Context, backup *v1alpha1.Volume
 }
 
 // retireJobs removes a VolumeBackup's pods and Secrets, but for those with a name in keep. It reports whether any such
-// pod is left. It does not wait long for a node that cannot confirm, since two pods of one backup do no harm.
+// pod is left. A pod that is stranded goes too, and so is made again.
+// It does not wait long for a node that cannot confirm, since two pods of one backup do no harm.
 func (r *backupReconciler) retireJobs(ctx context.Context, backup client.ObjectKey, keep []string) (left bool, failures error) {
 	ofBackup := func(o client.Object) bool {
 		key, isJob := r.backupOfJob(o)
@@ -208,7 +239,7 @@ func (r *backupReconciler) retireJobs(ctx context.Context, backup client.ObjectK
 		unwanted := ofBackup(pod) && !slices.Contains(keep, pod.Name)
 		if ofBackup(pod) && deleting(pod) && time.Now().After(pod.DeletionTimestamp.Time) {
 			failures = errors.Join(failures, r.remove(ctx, pod.DeepCopy(), client.GracePeriodSeconds(0)))
-		} else if unwanted && !deleting(pod) {
+		} else if ofBackup(pod) && !deleting(pod) && (unwanted || r.stranded(ctx, pod)) {
 			failures = errors.Join(failures, r.remove(ctx, pod.DeepCopy()))
 		}
 		left = left || unwanted

@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
@@ -191,6 +192,17 @@ func (c *backupCase) stored() *repository.Backup {
 		return b
 	}
 	return nil
+}
+
+// outagePolls is how long a repository may be unreachable before its completed backups say so: three minutes.
+const outagePolls = 90
+
+// outageGrace returns how much longer a repository that is unreachable is expected back, if it is.
+func (c *backupCase) outageGrace() time.Duration {
+	if c.listing == nil || access.Cause(c.listing.fault.reason) != access.Unreachable {
+		return 0
+	}
+	return c.listing.failingSince.Add(outagePolls * c.options.PollInterval).Sub(c.now)
 }
 
 // outage says why the listing cannot be gone by, if it cannot. Its text stays the same while the cause does.

@@ -15,7 +15,6 @@ import (
 
 const (
 	backupComponent    = "backup"
-	backupSecretDir    = "/etc/codedvolume/repository"
 	backupUser         = 65532
 	backupGraceSeconds = 10
 
@@ -102,7 +101,7 @@ func (c *cluster) backupPod(seen *backupCase, name, orders string) *corev1.Pod {
 	mount := func(volume, dir, secret, flag string) {
 		mountSecret(pod, volume, dir, secret, flag, dir).DefaultMode = new(int32(0o440))
 	}
-	mount("repository", backupSecretDir, seen.repo.Spec.SecretName, "--repository-dir")
+	mount("repository", repositoryDir, seen.repo.Spec.SecretName, "--repository-dir")
 	if volume := seen.volume; volume != nil {
 		pod.Spec.Containers[0].Resources = o.backupResources(volume.GrantedBytes())
 		mount("tls", tlsDir, name, "--tls-dir")

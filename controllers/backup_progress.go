@@ -20,7 +20,8 @@ import (
 
 const maxProgressBytes = 1 << 10
 
-// progressPoller asks the backups' pods how far they are. Nothing is decided by the answers, which anyone could give.
+// progressPoller asks the backups' pods how far they are. Anyone could give the answers, so all that they decide is
+// whether a backup gets a bounded number of further attempts.
 type progressPoller struct {
 	*cluster
 	client *http.Client

@@ -8,11 +8,15 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // maxBackupAttempts bounds the pods that may fail. The waits between them add up to 21 minutes.
 const maxBackupAttempts = 7
+
+// maxFailuresWithProgress bounds those that may fail besides, because each got further than any before.
+const maxFailuresWithProgress = 50
 
 // snapshotPolls is how long a backup waits for its snapshot: five minutes.
 const snapshotPolls = 150
@@ -148,13 +152,32 @@ func (d *backupDecision) follow(c *backupCase) {
 
 func (d *backupDecision) retry(c *backupCase, cause string) {
 	status := &d.backup.Status
-	if status.Failures++; status.Failures >= maxBackupAttempts {
+	creditProgress(status)
+	allowed := maxBackupAttempts + status.FailuresWithProgress
+	if status.Failures++; status.Failures >= allowed {
 		d.keep = nil
 		d.fail(c, obstacle{"UploadFailed", fmt.Sprintf("it was given up after %d attempts: %s", status.Failures, cause)})
 		return
 	}
-	why := obstacle{"Retrying", fmt.Sprintf("attempt %d of %d failed: %s", status.Failures, maxBackupAttempts, cause)}
-	status.RetryTime, status.Progress = stamp(c.now.Add(c.options.retryDelay(status.Failures))), nil
+	why := obstacle{"Retrying", fmt.Sprintf("attempt %d of %d failed: %s", status.Failures, allowed, cause)}
+	status.RetryTime, status.Progress = stamp(c.now.Add(c.options.retryDelay(max(1, status.Failures-status.FailuresWithProgress)))), nil
 	d.hold(v1alpha1.BackupRunning, why)
 	d.events.Warn(why.reason, "%s", why.message)
+}
+
+// creditProgress spares an attempt that has failed, if it left less to do than any before, by the unit in which a
+// backup resumes. What is done would not tell, since each attempt counts that from zero.
+func creditProgress(status *v1alpha1.VolumeBackupStatus) {
+	p := status.Progress
+	if p == nil || status.FailuresWithProgress >= maxFailuresWithProgress {
+		return
+	}
+	before, remaining := p.TotalBytes, p.TotalBytes-p.DoneBytes
+	if status.RemainingBytes != nil {
+		before = min(before, *status.RemainingBytes)
+	}
+	if before-remaining >= repository.RegionBytes {
+		status.FailuresWithProgress++
+		status.RemainingBytes = &remaining
+	}
 }

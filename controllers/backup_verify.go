@@ -7,6 +7,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/backup/verdict"
 	"github.com/codedvolume/codedvolume/internal/engine/backuppod"
 )
 
@@ -17,8 +18,8 @@ func verificationAsked(b *v1alpha1.VolumeBackup) bool {
 
 // damageFound returns what the last verification that could finish has found.
 func damageFound(b *v1alpha1.VolumeBackup) obstacle {
-	if c := meta.FindStatusCondition(b.Status.Conditions, v1alpha1.ConditionVerified); c != nil && c.Reason == reasonDamaged {
-		return obstacle{reasonDamaged, c.Message}
+	if c := meta.FindStatusCondition(b.Status.Conditions, v1alpha1.ConditionVerified); c != nil && c.Reason == verdict.Damaged {
+		return obstacle{verdict.Damaged, c.Message}
 	}
 	return obstacle{}
 }
@@ -37,12 +38,12 @@ func (d *backupDecision) verify(c *backupCase) {
 	case stored == nil && c.listing.opened != nil:
 		d.unverified(ready.Message)
 	case job.ended && job.exitCode == 0:
-		why := obstacle{"Intact", "all of the backup has been read, and is intact"}
+		why := obstacle{verdict.Intact, "all of the backup has been read, and is intact"}
 		d.answerVerification(metav1.ConditionTrue, why)
 		d.events.Note("Verified", "%s", why.message)
 		d.judge(c)
 	case job.ended && job.exitCode == backuppod.ExitDamaged:
-		why := obstacle{reasonDamaged, job.failure}
+		why := obstacle{verdict.Damaged, job.failure}
 		d.answerVerification(metav1.ConditionFalse, why)
 		d.fail(c, why)
 	case job.failure != "":
@@ -59,12 +60,12 @@ func (d *backupDecision) verify(c *backupCase) {
 // awaitVerdict leaves known damage on record. Only a verification that passes clears it.
 func (d *backupDecision) awaitVerdict(message string) {
 	if damageFound(d.backup) == (obstacle{}) {
-		d.setCondition(v1alpha1.ConditionVerified, metav1.ConditionUnknown, obstacle{"Verifying", message})
+		d.setCondition(v1alpha1.ConditionVerified, metav1.ConditionUnknown, obstacle{verdict.Verifying, message})
 	}
 }
 
 func (d *backupDecision) unverified(cause string) {
-	why := obstacle{"NotVerified", "the backup could not be verified: " + cause}
+	why := obstacle{verdict.NotVerified, "the backup could not be verified: " + cause}
 	d.events.Warn(why.reason, "%s", why.message)
 	if damage := damageFound(d.backup); damage != (obstacle{}) {
 		d.answerVerification(metav1.ConditionFalse, damage)
@@ -73,7 +74,7 @@ func (d *backupDecision) unverified(cause string) {
 	}
 }
 
-func (d *backupDecision) answerVerification(verdict metav1.ConditionStatus, why obstacle) {
+func (d *backupDecision) answerVerification(answer metav1.ConditionStatus, why obstacle) {
 	d.backup.Status.Verified, d.backup.Status.Progress = d.backup.Annotations[v1alpha1.VerifyAnnotation], nil
-	d.setCondition(v1alpha1.ConditionVerified, verdict, why)
+	d.setCondition(v1alpha1.ConditionVerified, answer, why)
 }

@@ -29,10 +29,10 @@ func (c *cluster) announce(obj client.Object, eventType, reason, message string)
 	if volume, ok := obj.(*v1alpha1.CodedVolume); ok && volume.Status.Claim != "" {
 		// The cache has had the PVCs since the manager started, so this neither waits nor fails.
 		if claim, _ := findUser(context.Background(), c, volume); claim != nil {
-			// The recorder folds an event into an earlier one whatever its message, unless the action or the related
-			// object's version differs. A volume with no place is made anew at each attempt, and those must fold.
+			// The related object's version keeps events apart. A volume with no place is made anew at each attempt,
+			// and those must fold.
 			if volume.Status.VolumeID == "" {
-				c.events.Eventf(claim, nil, eventType, reason, fmt.Sprintf("%s/%08x", reason, crc32.ChecksumIEEE([]byte(message))), "%s", clipEvent(message))
+				c.tell(claim, eventType, reason, message)
 			} else {
 				c.events.Eventf(claim, volume, eventType, reason, reason, "%s", clipEvent(message))
 			}
@@ -42,6 +42,12 @@ func (c *cluster) announce(obj client.Object, eventType, reason, message string)
 		}
 	}
 	c.events.Eventf(obj, nil, eventType, reason, reason, "%s", clipEvent(message))
+}
+
+// tell gives each message an action of its own. The recorder folds an event into an earlier one whatever its message,
+// unless the action or an object's version differs.
+func (c *cluster) tell(obj client.Object, eventType, reason, message string) {
+	c.events.Eventf(obj, nil, eventType, reason, fmt.Sprintf("%s/%08x", reason, crc32.ChecksumIEEE([]byte(message))), "%s", clipEvent(message))
 }
 
 func clipEvent(message string) string {

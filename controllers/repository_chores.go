@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 )
 
@@ -35,7 +37,11 @@ type chores struct {
 
 // deletion is the state of one backup's.
 type deletion struct {
-	due bool
+	// asker is the VolumeBackup that last asked for it.
+	asker client.ObjectKey
+	due   bool
+	// abort is set while an attempt is in flight, and ends that.
+	abort context.CancelFunc
 	// ended is when the last attempt did. Fault is why that failed, and done is set if it did not.
 	ended time.Time
 	fault obstacle
@@ -50,8 +56,8 @@ type cleanUp struct {
 }
 
 // deleteBackup asks for a backup to be deleted, and says how that is going. Each call after a failure allows one more
-// attempt, so a caller that changes its mind only has to stop calling.
-func (w *repositoryWorker) deleteBackup(id repository.ID) (done bool, fault obstacle) {
+// attempt, and a caller that changes its mind must call withdrawDeletion.
+func (w *repositoryWorker) deleteBackup(id repository.ID, asker client.ObjectKey) (done bool, fault obstacle) {
 	c := &w.chores
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -67,11 +73,39 @@ func (w *repositoryWorker) deleteBackup(id repository.ID) (done bool, fault obst
 		delete(c.deletions, id)
 		return true, obstacle{}
 	}
+	d.asker = asker
 	if !d.due && time.Since(d.ended) >= w.options.listPatience() {
 		d.due = true
 		c.wanted.give()
 	}
 	return false, d.fault
+}
+
+// withdrawDeletion takes back what a VolumeBackup has asked for. It reports whether an attempt is still in flight.
+// That is then cancelled, and so ends soon whatever the server does.
+func (ws *repositoryWorkers) withdrawDeletion(asker client.ObjectKey) (inFlight bool) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for _, w := range ws.byName {
+		inFlight = w.chores.withdraw(asker) || inFlight
+	}
+	return inFlight
+}
+
+func (c *chores) withdraw(asker client.ObjectKey) (inFlight bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for id, d := range c.deletions {
+		switch {
+		case d.asker != asker:
+		case d.abort != nil:
+			d.abort()
+			inFlight = true
+		default:
+			delete(c.deletions, id)
+		}
+	}
+	return inFlight
 }
 
 // askCleanUp starts a clean-up, unless one runs or has lately.
@@ -105,31 +139,53 @@ func (w *repositoryWorker) keepFreeing(ctx context.Context) {
 	}
 }
 
+// beginDeletions returns those that are due, which are in flight from now on.
+func (c *chores) beginDeletions(abort context.CancelFunc) map[repository.ID]*deletion {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	batch := map[repository.ID]*deletion{}
+	for id, d := range c.deletions {
+		if d.due {
+			batch[id], d.abort = d, abort
+		} else if time.Since(d.ended) > listInterval {
+			delete(c.deletions, id)
+		}
+	}
+	return batch
+}
+
 // runDeletions counts a backup as deleted only once a listing lacks it, or its VolumeBackup would be made again.
+// If one of a batch is withdrawn, the others are asked for again.
 func (w *repositoryWorker) runDeletions(ctx context.Context) {
 	c := &w.chores
-	c.mu.Lock()
-	maps.DeleteFunc(c.deletions, func(_ repository.ID, d *deletion) bool { return !d.due && time.Since(d.ended) > listInterval })
-	ids := slices.DeleteFunc(slices.Collect(maps.Keys(c.deletions)), func(id repository.ID) bool { return !c.deletions[id].due })
-	c.mu.Unlock()
-	if len(ids) == 0 {
+	attempt, abort := context.WithCancel(ctx)
+	defer abort()
+	batch := c.beginDeletions(abort)
+	if len(batch) == 0 {
 		return
 	}
 	var fault obstacle
 	after := w.latest.Load()
 	if after.good() {
-		if _, err := after.opened.Delete(ctx, ids...); err != nil {
+		if _, err := after.opened.Delete(attempt, slices.Collect(maps.Keys(batch))...); err != nil && !errors.Is(attempt.Err(), context.Canceled) {
 			fault = repositoryFault(err)
 		}
+	}
+	c.mu.Lock()
+	for _, d := range batch {
+		d.abort = nil
+	}
+	c.mu.Unlock()
+	if after.good() {
 		after = w.list(ctx)
 	}
 	if after != nil && !after.good() {
 		fault = after.fault
 	}
 	c.mu.Lock()
-	for _, id := range ids {
+	for id, d := range batch {
 		// If the manifest has gone and its room has not, a clean-up frees that.
-		*c.deletions[id] = deletion{ended: time.Now(), fault: fault, done: after.good() && !after.has(id.String())}
+		*d = deletion{asker: d.asker, ended: time.Now(), fault: fault, done: after.good() && !after.has(id.String())}
 	}
 	c.mu.Unlock()
 	if after != nil {

@@ -87,23 +87,20 @@ func (r *repositoryReconciler) ensureWorker(ctx context.Context, repo *v1alpha1.
 	settings := fmt.Sprint(repo.UID, repo.Spec.S3, repo.Spec.ReadOnly, repo.Spec.SecretName)
 	secret, refusal := r.repositorySecret(ctx, repo)
 	if refusal == nil {
-		settings += " " + secret.ResourceVersion
+		settings += fmt.Sprint(access.Fingerprint(secret.Data))
 		way, refusal = access.New(placeOf(repo), secret.Data)
 	} else if !errors.Is(refusal, access.ErrBadSecret) {
 		return refusal
 	}
-	if worker, _ := r.workers.of(repo.Name); worker != nil && worker.settings == settings {
+	settings += fmt.Sprint(refusal)
+	way.Patience, way.ReadOnly = r.options.listPatience(), repo.Spec.ReadOnly
+	name := repo.Name
+	if worker, _ := r.workers.of(name); worker != nil && worker.settings == settings {
+		worker.renew(&way)
 		return nil
 	}
-	way.Patience, way.ReadOnly = r.options.listPatience(), repo.Spec.ReadOnly
-	name, open := repo.Name, way.OpenOrCreate
-	if refusal != nil {
-		open = func(context.Context) (*repository.Repository, error) { return nil, refusal }
-	} else if repo.Spec.ReadOnly {
-		open = way.Open
-	}
-	return r.workers.replace(ctx, name, &repositoryWorker{
-		settings: settings, open: open, options: &r.options,
+	worker := &repositoryWorker{
+		settings: settings, refusal: refusal, options: &r.options,
 		announce: func(ctx context.Context, before, after *listing) {
 			for _, listener := range r.listeners {
 				select {
@@ -112,7 +109,9 @@ func (r *repositoryReconciler) ensureWorker(ctx context.Context, repo *v1alpha1.
 				}
 			}
 		},
-	})
+	}
+	worker.way.Store(&way)
+	return r.workers.replace(ctx, name, worker)
 }
 
 func cleanUpDue(repo *v1alpha1.BackupRepository, now time.Time) bool {

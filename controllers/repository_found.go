@@ -93,7 +93,7 @@ func (r *repositoryReconciler) showFound(ctx context.Context, repo *v1alpha1.Bac
 		case b.Labels[v1alpha1.FoundLabel] != "true" || b.Spec.BackupID == "":
 		case latest.has(b.Spec.BackupID):
 			room--
-		case b.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain && !deleting(b):
+		case retainsBackup(b) && !deleting(b):
 			failures = errors.Join(failures, ignoreStale(r.Delete(ctx, b.DeepCopy(), client.Preconditions{UID: &b.UID, ResourceVersion: &b.ResourceVersion})))
 		}
 	}

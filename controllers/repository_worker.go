@@ -10,6 +10,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
+	"github.com/codedvolume/codedvolume/internal/backup/store"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/plain"
 )
@@ -33,9 +34,11 @@ type listing struct {
 	number int
 	ended  time.Time
 	// fault is why the look failed. The rest is then that of the last one that did not, and opened is nil if none.
-	fault   obstacle
-	opened  *repository.Repository
-	catalog repository.Catalog
+	fault obstacle
+	// failingSince is when the first of the looks that have failed in a row ended.
+	failingSince time.Time
+	opened       *repository.Repository
+	catalog      repository.Catalog
 	// backups and unreadable have the catalog by ID.
 	backups    map[string]*repository.Backup
 	unreadable map[string]error
@@ -68,10 +71,12 @@ func repositoryFault(err error) obstacle {
 
 // repositoryWorker does all the manager's I/O with one repository, for as long as its settings stay as they are.
 type repositoryWorker struct {
-	// settings changes with whatever open depends on.
+	// settings changes with whatever opens the repository, but for the credentials.
 	settings string
-	open     func(context.Context) (*repository.Repository, error)
-	options  *Options
+	// way has the latest credentials. It cannot be used if refusal is set, which says why.
+	way     atomic.Pointer[access.Access]
+	refusal error
+	options *Options
 	// announce is told of each listing and the one before, which may be nil.
 	announce func(ctx context.Context, before, after *listing)
 	stop     context.CancelFunc
@@ -145,7 +150,9 @@ func (w *repositoryWorker) list(ctx context.Context) *listing {
 		next = *before
 	}
 	if opened, catalog, err := w.read(ctx, next.catalog); err != nil {
-		next.fault = repositoryFault(err)
+		if next.fault = repositoryFault(err); next.failingSince.IsZero() {
+			next.failingSince = time.Now()
+		}
 	} else {
 		next = newListing(opened, catalog)
 	}
@@ -167,6 +174,25 @@ func (w *repositoryWorker) beginListing() (number int) {
 	}
 	w.begun++
 	return w.begun
+}
+
+// renew has the worker use other credentials, if they are. A chore that is under way takes them up once it is denied.
+func (w *repositoryWorker) renew(way *access.Access) {
+	if w.refusal == nil && w.way.Swap(way).Credentials() != way.Credentials() {
+		w.hurried.give()
+	}
+}
+
+func (w *repositoryWorker) open(ctx context.Context) (*repository.Repository, error) {
+	if w.refusal != nil {
+		return nil, w.refusal
+	}
+	way := *w.way.Load()
+	way.Renew = func() store.Credentials { return w.way.Load().Credentials() }
+	if way.ReadOnly {
+		return way.Open(ctx)
+	}
+	return way.OpenOrCreate(ctx)
 }
 
 func (w *repositoryWorker) read(ctx context.Context, earlier repository.Catalog) (*repository.Repository, repository.Catalog, error) {

@@ -52,8 +52,8 @@ func observeBackupSeries(ctx context.Context, c *cluster, s *v1alpha1.BackupSche
 	for i := range backups.Items {
 		if b := &backups.Items[i]; b.Spec.RepositoryName == s.Spec.RepositoryName && ofItsNamespace(b) {
 			point := backupPoint(b)
-			// Deleting one that says Retain would free nothing, and the next listing of the repository would bring it back.
-			point.Managed = b.Labels[v1alpha1.ScheduleLabel] == s.Name && (b.Spec.ReclaimPolicy != v1alpha1.ReclaimRetain || point.State == schedule.Unfinished)
+			// Deleting one that retains its backup would free nothing, and the next listing of the repository would bring it back.
+			point.Managed = b.Labels[v1alpha1.ScheduleLabel] == s.Name && (!retainsBackup(b) || point.State == schedule.Unfinished)
 			series.add(b, point)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"sync"
 	"time"
 
@@ -159,11 +158,6 @@ func (r *scheduleReconciler) writeStatus(ctx context.Context, s *v1alpha1.Backup
 		r.tell(s, corev1.EventTypeWarning, string(warning.reason), warning.message)
 	}
 	return nil
-}
-
-// tell gives each message an action of its own, or the recorder would fold it into the last of its reason.
-func (r *scheduleReconciler) tell(s *v1alpha1.BackupSchedule, eventType, reason, message string) {
-	r.events.Eventf(s, nil, eventType, reason, fmt.Sprintf("%s/%08x", reason, crc32.ChecksumIEEE([]byte(message))), "%s", clipEvent(message))
 }
 
 func (r *scheduleReconciler) register(mgr ctrl.Manager) error {

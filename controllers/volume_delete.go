@@ -109,3 +109,23 @@ func freeVolume(ctx context.Context, c *cluster, tombstones *tombstoneWriter, se
 	}
 	return nil
 }
+
+// goesWithOperator reports whether a deleted object is going only because its CRD or the operator's namespace is, or
+// was before this installation. It takes the plural that names the CRD.
+func (c *cluster) goesWithOperator(ctx context.Context, plural string, deleted client.Object) (bool, error) {
+	for _, holder := range []*metav1.PartialObjectMetadata{
+		{
+			TypeMeta:   metav1.TypeMeta{APIVersion: "apiextensions.k8s.io/v1", Kind: "CustomResourceDefinition"},
+			ObjectMeta: metav1.ObjectMeta{Name: plural + "." + v1alpha1.GroupVersion.Group},
+		},
+		{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Namespace"}, ObjectMeta: metav1.ObjectMeta{Name: c.options.Namespace}},
+	} {
+		if err := c.live.Get(ctx, client.ObjectKeyFromObject(holder), holder); err != nil {
+			return false, fmt.Errorf("find out whether the operator is being removed: %w", err)
+		}
+		if deleting(holder) || !holder.CreationTimestamp.Before(deleted.GetDeletionTimestamp()) {
+			return true, nil
+		}
+	}
+	return false, nil
+}

@@ -53,8 +53,7 @@ type VolumeBackupSpec struct {
 	BackupID string `json:"backupID,omitempty"`
 	// ReclaimPolicy is Delete to delete the backup from the repository when the VolumeBackup is
 	// deleted by name, or Retain. Deleting its namespace, its repository or the operator never does.
-	// One that the manager makes for a backup that it finds says Retain.
-	// +kubebuilder:default=Delete
+	// Unset, it means Delete with claimName, and Retain with backupID.
 	// +optional
 	ReclaimPolicy ReclaimPolicy `json:"reclaimPolicy,omitempty"`
 }
@@ -131,6 +130,12 @@ type VolumeBackupStatus struct {
 	// Failures counts the attempts to upload it that have failed.
 	// +optional
 	Failures int32 `json:"failures,omitempty"`
+	// FailuresWithProgress counts those of them that got further than any before, and so are not held against it.
+	// +optional
+	FailuresWithProgress int32 `json:"failuresWithProgress,omitempty"`
+	// RemainingBytes is what the last of those had left to do.
+	// +optional
+	RemainingBytes *int64 `json:"remainingBytes,omitempty"`
 	// RetryTime is when the next attempt begins, after one has failed.
 	// +optional
 	RetryTime *metav1.Time `json:"retryTime,omitempty"`

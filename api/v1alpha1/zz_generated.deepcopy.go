@@ -1025,6 +1025,11 @@ func (in *VolumeBackupStatus) DeepCopyInto(out *VolumeBackupStatus) {
 		*out = new(TransferProgress)
 		**out = **in
 	}
+	if in.RemainingBytes != nil {
+		in, out := &in.RemainingBytes, &out.RemainingBytes
+		*out = new(int64)
+		**out = **in
+	}
 	if in.RetryTime != nil {
 		in, out := &in.RetryTime, &out.RetryTime
 		*out = (*in).DeepCopy()

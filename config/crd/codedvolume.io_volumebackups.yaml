@@ -83,11 +83,10 @@ spec:
                 - message: claimName cannot be changed
                   rule: self == oldSelf
               reclaimPolicy:
-                default: Delete
                 description: |-
                   ReclaimPolicy is Delete to delete the backup from the repository when the VolumeBackup is
                   deleted by name, or Retain. Deleting its namespace, its repository or the operator never does.
-                  One that the manager makes for a backup that it finds says Retain.
+                  Unset, it means Delete with claimName, and Retain with backupID.
                 enum:
                 - Delete
                 - Retain
@@ -189,6 +188,11 @@ spec:
                 description: Failures counts the attempts to upload it that have failed.
                 format: int32
                 type: integer
+              failuresWithProgress:
+                description: FailuresWithProgress counts those of them that got further
+                  than any before, and so are not held against it.
+                format: int32
+                type: integer
               lostBytes:
                 description: LostBytes is what the volume had lost. Those blocks fail
                   to read in a restored volume too.
@@ -219,6 +223,11 @@ spec:
                 - doneBytes
                 - totalBytes
                 type: object
+              remainingBytes:
+                description: RemainingBytes is what the last of those had left to
+                  do.
+                format: int64
+                type: integer
               retryTime:
                 description: RetryTime is when the next attempt begins, after one
                   has failed.

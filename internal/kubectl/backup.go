@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/backup/verdict"
 	"github.com/codedvolume/codedvolume/internal/plain"
 )
 
@@ -95,7 +96,7 @@ func summaryOf(b *v1alpha1.VolumeBackup) backupSummary {
 	switch request := b.Annotations[v1alpha1.VerifyAnnotation]; {
 	case request != "" && request != status.Verified:
 		s.Verification = verificationRunning
-		if outcome != nil && outcome.Reason == "Verifying" {
+		if outcome != nil && outcome.Reason == verdict.Verifying {
 			s.VerificationMessage = outcome.Message
 		}
 	case outcome == nil:

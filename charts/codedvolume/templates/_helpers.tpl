@@ -30,7 +30,8 @@ serviceAccountName: codedvolume-{{ last . }}
 priorityClassName: {{ $values.priorityClassName.controlPlane | quote }}
 imagePullSecrets: {{ toJson $values.imagePullSecrets }}
 enableServiceLinks: false
-dnsPolicy: Default
+{{- /* The manager talks to BackupRepositories, whose endpoints may be Services. */}}
+dnsPolicy: {{ eq (last .) "manager" | ternary "ClusterFirst" "Default" }}
 {{ include "codedvolume.nonRoot" (first .) }}
 nodeSelector: {{ toJson $values.controlPlane.nodeSelector }}
 tolerations:
@@ -112,6 +113,12 @@ overcommitPercent: {{ .Values.overcommitPercent }}
 repairsPerNode: {{ .Values.repair.perNode }}
 failover: {{ .Values.failover.enabled }}
 evictOnCordon: {{ .Values.evictOnCordon | default false }}
+{{- with .Values.backups }}
+backups: {{ toJson . }}
+{{- end }}
+{{- with .Values.monitoring.engineTokenSecret }}
+engineMetricsSecret: {{ quote . }}
+{{- end }}
 {{- end }}
 
 {{- define "codedvolume.csiProbe" -}}

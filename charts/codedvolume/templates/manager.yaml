@@ -1,10 +1,4 @@
 {{- $options := include "codedvolume.options" . -}}
-{{- with .Values.backups -}}
-  {{- $options = printf "%s\nbackups: %s" $options (toJson .) -}}
-{{- end -}}
-{{- with .Values.monitoring.engineTokenSecret -}}
-  {{- $options = printf "%s\nengineMetricsSecret: %s" $options (quote .) -}}
-{{- end -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -35,8 +29,7 @@ spec:
         {{- include "codedvolume.meshAnnotations" . | nindent 8 }}
         codedvolume.io/options: {{ $options | sha256sum | trunc 16 | quote }}
     spec:
-      {{- /* A BackupRepository's endpoint may be a Service. */}}
-      {{- include "codedvolume.controlPlanePod" (list . "manager") | replace "dnsPolicy: Default" "dnsPolicy: ClusterFirst" | nindent 6 }}
+      {{- include "codedvolume.controlPlanePod" (list . "manager") | nindent 6 }}
       containers:
         - name: manager
           {{- include "codedvolume.image" . | nindent 10 }}

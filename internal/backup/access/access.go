@@ -4,6 +4,7 @@ package access
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -47,6 +48,8 @@ type Access struct {
 	Patience time.Duration
 	// ReadOnly makes every write and deletion fail.
 	ReadOnly bool
+	// Renew, if set, gives the Secret's credentials as they are now. See [store.Options].
+	Renew func() store.Credentials
 
 	place             Place
 	options           func() store.Options
@@ -75,8 +78,29 @@ func New(place Place, secret map[string][]byte) (a Access, err error) {
 	return a, nil
 }
 
-// Mounted takes the folder where the Secret is mounted.
+// Credentials returns those that it was made with.
+func (a Access) Credentials() store.Credentials { return a.options().Credentials }
+
+// Fingerprint changes with all that counts of a Secret's data, but for the credentials, which can be renewed in use.
+func Fingerprint(secret map[string][]byte) [sha256.Size]byte {
+	return sha256.Sum256(fmt.Appendf(nil, "%q %q %q", secret[caBundle], secret[passphrase], secret[previousPassphrase]))
+}
+
+// Mounted takes the folder where the Secret is mounted. It reads that again when a request is denied, since the
+// kubelet keeps it current.
 func Mounted(place Place, dir string) (Access, error) {
+	a, err := readFolder(place, dir)
+	a.Renew = func() store.Credentials {
+		now, err := readFolder(place, dir)
+		if err != nil {
+			return store.Credentials{}
+		}
+		return now.Credentials()
+	}
+	return a, err
+}
+
+func readFolder(place Place, dir string) (Access, error) {
 	secret := map[string][]byte{}
 	for _, key := range secretKeys {
 		value, err := os.ReadFile(filepath.Join(dir, key))
@@ -116,7 +140,7 @@ type opener func(context.Context, store.Store, keys.Passphrase) (*repository.Rep
 
 func (a Access) open(ctx context.Context, open opener) (r *repository.Repository, outdated bool, err error) {
 	options := a.options()
-	options.Patience = a.Patience
+	options.Patience, options.Renew = a.Patience, a.Renew
 	at := url.URL{Scheme: "s3", Host: a.place.Bucket, Path: "/" + strings.Trim(a.place.Prefix, "/")}
 	s, err := store.Open(at.String(), options)
 	if err != nil {

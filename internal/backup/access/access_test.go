@@ -3,6 +3,7 @@ package access_test
 import (
 	"fmt"
 	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/backup/access"
+	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/backup/store/storetest"
 )
 
@@ -116,5 +118,46 @@ func TestAMountedSecretStaysHiddenAndReadOnlyWritesNothing(t *testing.T) {
 	a.ReadOnly = false
 	if _, err := a.OpenOrCreate(t.Context()); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestAnOpenRepositoryTakesUpRenewedCredentials(t *testing.T) {
+	proxy, dir := storetest.Start(t).Proxy(t), t.TempDir()
+	mount := func(token string) {
+		for key, value := range secretWith(proxy.Access, "sessionToken", token) {
+			if err := os.WriteFile(filepath.Join(dir, key), value, 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	mount("first-token")
+	a, err := access.Mounted(placeAt(proxy.Access), dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	repo, err := a.OpenOrCreate(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	proxy.Inject(storetest.Rule{Fault: func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if token := r.Header.Get("X-Amz-Security-Token"); token != "third-token" {
+			storetest.Refuse(http.StatusBadRequest, "ExpiredToken", token+" has expired")(w, r, server)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	}})
+	for _, step := range []struct {
+		token    string
+		requests int
+		denied   bool
+	}{{"first-token", 1, true}, {"second-token", 2, true}, {"third-token", 2, false}, {"third-token", 1, false}} {
+		mount(step.token)
+		proxy.TakeCounts()
+		_, err := repo.List(t.Context(), repository.Catalog{})
+		requests := proxy.TakeCounts().Requests[storetest.List]
+		if requests != step.requests || (err != nil) != step.denied ||
+			err != nil && (access.CauseOf(err) != access.Denied || strings.Contains(err.Error(), "-token")) {
+			t.Errorf("%+v: after %d requests: %v", step, requests, err)
+		}
 	}
 }

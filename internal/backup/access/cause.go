@@ -48,8 +48,7 @@ func CauseOf(err error) Cause {
 		return UnknownFormat
 	case errors.Is(err, format.ErrDamaged):
 		return Damaged
-	case strings.Contains(err.Error(), "NoSuchBucket"):
-		// The store quotes the server's code, and has no error of its own for it.
+	case errors.Is(err, store.ErrNoBucket):
 		return NoBucket
 	default:
 		return Unreachable

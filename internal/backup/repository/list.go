@@ -26,6 +26,9 @@ type Catalog struct {
 	// Backups is in the order of their snapshots' times.
 	Backups    []Backup
 	Unreadable []Unreadable
+
+	// listed has, by name, the manifests as the store listed them before they were read.
+	listed map[string]store.Object
 }
 
 // Has reports whether a backup is in either list.
@@ -34,7 +37,8 @@ func (c Catalog) Has(id ID) bool {
 		slices.ContainsFunc(c.Unreadable, func(u Unreadable) bool { return u.ID == id })
 }
 
-// List reads the catalog. It does not read again the backups that an earlier one has, which may be empty.
+// List reads the catalog. It does not read again a backup that an earlier one has, unless the size or the time of
+// its manifest has changed. The earlier one may be empty.
 func (r *Repository) List(ctx context.Context, earlier Catalog) (Catalog, error) {
 	c, err := r.list(ctx, backupsFolder, earlier)
 	if err != nil {
@@ -52,8 +56,13 @@ func (r *Repository) list(ctx context.Context, folder string, earlier Catalog) (
 	for _, b := range earlier.Backups {
 		known[backupName(b.series.name, b.ID)] = b
 	}
+	c.listed = make(map[string]store.Object, len(objects))
+	for _, o := range objects {
+		c.listed[o.Name] = o
+	}
 	for one, err := range ordered(ctx, transfers, each(objects), func(ctx context.Context, o store.Object) (Catalog, error) {
-		if b, ok := known[o.Name]; ok {
+		was := earlier.listed[o.Name]
+		if b, ok := known[o.Name]; ok && was.Bytes == o.Bytes && was.Modified.Equal(o.Modified) {
 			return Catalog{Backups: []Backup{b}}, nil
 		}
 		return r.describe(ctx, o.Name)

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
-	"unicode"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
@@ -20,26 +20,32 @@ const (
 	defaultRegion       = "us-east-1"
 	defaultPatience     = 3 * time.Minute
 	defaultStallTimeout = time.Minute
+	maxFormerSecrets    = 16
 )
 
 // bucket keeps objects under a prefix of an S3 bucket.
 type bucket struct {
-	name        string
-	prefix      string
-	url         string
-	endpoint    *url.URL
-	credentials Credentials
-	transport   *transport
-	patience    time.Duration
-	client      atomic.Pointer[client]
+	name      string
+	prefix    string
+	url       string
+	endpoint  *url.URL
+	renew     func() Credentials
+	transport *transport
+	patience  time.Duration
+	client    atomic.Pointer[client]
+	// changing is held while the client is replaced, so that a new region and new credentials do not undo each other.
+	changing sync.Mutex
 	// refusesCRC is set once the server has turned down the header that carries a CRC32C.
 	refusesCRC atomic.Bool
 }
 
-// client signs for one region.
+// client signs for one region, with one set of credentials.
 type client struct {
 	minio.Core
-	region string
+	region      string
+	credentials Credentials
+	// secrets are what no error may show: its own, and those of earlier clients, whose requests may yet fail.
+	secrets []string
 }
 
 func openBucket(at location, options Options) (Store, error) {
@@ -48,15 +54,13 @@ func openBucket(at location, options Options) (Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A value from a file or a Secret often ends with a newline.
-	given, trim := options.Credentials, strings.TrimSpace
 	b := &bucket{
-		name:        at.bucket,
-		prefix:      at.prefix,
-		url:         (&url.URL{Scheme: "s3", Host: at.bucket, Path: strings.TrimSuffix("/"+at.prefix, "/")}).String(),
-		endpoint:    endpoint,
-		credentials: Credentials{trim(given.AccessKey), trim(given.SecretKey), trim(given.SessionToken)},
-		patience:    cmp.Or(options.Patience, defaultPatience),
+		name:     at.bucket,
+		prefix:   at.prefix,
+		url:      (&url.URL{Scheme: "s3", Host: at.bucket, Path: strings.TrimSuffix("/"+at.prefix, "/")}).String(),
+		endpoint: endpoint,
+		renew:    options.Renew,
+		patience: cmp.Or(options.Patience, defaultPatience),
 	}
 	if rawEndpoint != "" {
 		b.url += "?endpoint=" + endpoint.String()
@@ -68,26 +72,29 @@ func openBucket(at location, options Options) (Store, error) {
 }
 
 func (b *bucket) configure(region string, options Options) (err error) {
-	keys := b.credentials
-	if keys.AccessKey == "" || keys.SecretKey == "" {
-		return errors.New("there are no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-	}
-	if strings.ContainsFunc(keys.AccessKey+keys.SessionToken, unicode.IsControl) {
-		return errors.New("the credentials have a control character: correct AWS_ACCESS_KEY_ID or AWS_SESSION_TOKEN")
+	keys, err := options.Credentials.checked()
+	if err != nil {
+		return err
 	}
 	if b.transport, err = newTransport(options.CABundle, cmp.Or(options.StallTimeout, defaultStallTimeout)); err != nil {
 		return err
 	}
-	return b.useRegion(cmp.Or(region, s3utils.GetRegionFromURL(*b.endpoint), defaultRegion))
+	return b.useClient(cmp.Or(region, s3utils.GetRegionFromURL(*b.endpoint), defaultRegion), keys)
 }
 
-// useRegion always gives minio-go a region, or it would ask for the bucket's, which takes another permission.
 func (b *bucket) useRegion(region string) error {
+	b.changing.Lock()
+	defer b.changing.Unlock()
+	return b.useClient(region, b.client.Load().credentials)
+}
+
+// useClient always gives minio-go a region, or it would ask for the bucket's, which takes another permission.
+func (b *bucket) useClient(region string, keys Credentials) error {
 	if !regionPattern.MatchString(region) {
 		return errors.New("the region is not valid: use a name such as us-east-1")
 	}
 	core, err := minio.NewCore(b.endpoint.Host, &minio.Options{
-		Creds:     credentials.NewStaticV4(b.credentials.AccessKey, b.credentials.SecretKey, b.credentials.SessionToken),
+		Creds:     credentials.NewStaticV4(keys.AccessKey, keys.SecretKey, keys.SessionToken),
 		Secure:    b.endpoint.Scheme == "https",
 		Region:    region,
 		Transport: b.transport,
@@ -97,7 +104,11 @@ func (b *bucket) useRegion(region string) error {
 	if err != nil {
 		return err
 	}
-	b.client.Store(&client{Core: *core, region: region})
+	secrets := []string{keys.SessionToken, keys.SecretKey}
+	if last := b.client.Load(); last != nil {
+		secrets = append(secrets, last.secrets[:min(len(last.secrets), maxFormerSecrets)]...)
+	}
+	b.client.Store(&client{Core: *core, region: region, credentials: keys, secrets: secrets})
 	return nil
 }
 

@@ -19,12 +19,14 @@ func answerOf(err error) (minio.ErrorResponse, bool) {
 	return errors.AsType[minio.ErrorResponse](err)
 }
 
-// isNoSuchKey trusts only the server's own words. minio-go makes the code up for any 404, also for that of a proxy
+// serverSaid trusts only the server's own words. minio-go makes a code up for any 404, also for that of a proxy
 // which has lost its route.
-func isNoSuchKey(err error) bool {
+func serverSaid(err error, code string) bool {
 	answer, _ := answerOf(err)
-	return answer.Code == minio.NoSuchKey && (answer.XMLName.Local != "" || answer.StatusCode == 0)
+	return answer.Code == code && (answer.XMLName.Local != "" || answer.StatusCode == 0)
 }
+
+func isNoSuchKey(err error) bool { return serverSaid(err, minio.NoSuchKey) }
 
 // isFull goes by the code too, since a quota is a 403 from Ceph and versitygw, and a 400 from MinIO.
 func isFull(answer minio.ErrorResponse) bool {
@@ -68,6 +70,7 @@ func otherRegion(err error, signedFor string) string {
 
 // diagnose returns what to do about a failure, if that is known, and which of the package's errors it is, if any.
 func diagnose(err error) (advice string, kind error) {
+	const bucketAdvice = "check the bucket's name and the endpoint, or create the bucket"
 	answer, isAnswer := answerOf(err)
 	switch code, status := answer.Code, answer.StatusCode; {
 	case isUntrusted(err):
@@ -88,8 +91,10 @@ func diagnose(err error) (advice string, kind error) {
 		return "renew the credentials and AWS_SESSION_TOKEN", ErrDenied
 	case code == minio.AccessDenied || status == http.StatusForbidden || status == http.StatusUnauthorized:
 		return "check the credentials, and that they may list, get, put and delete objects there", ErrDenied
-	case code == minio.NoSuchBucket || status == http.StatusNotFound:
-		return "check the bucket's name and the endpoint, or create the bucket", nil
+	case serverSaid(err, minio.NoSuchBucket):
+		return bucketAdvice, ErrNoBucket
+	case status == http.StatusNotFound:
+		return bucketAdvice, nil
 	case code == minio.AuthorizationHeaderMalformed || code == minio.InvalidRegion || status/100 == 3:
 		return "check the region and the endpoint", nil
 	default:
@@ -137,7 +142,7 @@ func (b *bucket) describe(err error) string {
 			text = fmt.Sprintf("%s%d %s (%s)", lead, answer.StatusCode, answer.Code, answer.Message)
 		}
 	}
-	for _, secret := range []string{b.credentials.SessionToken, b.credentials.SecretKey} {
+	for _, secret := range b.client.Load().secrets {
 		if secret != "" {
 			text = strings.ReplaceAll(text, secret, hidden)
 		}

@@ -14,12 +14,14 @@ const (
 	strangerPatience = 15 * time.Second
 	// maxRegionChanges stops a server that names a new region each time.
 	maxRegionChanges = 2
+	// maxRenewals allows for credentials that were read while they were being replaced.
+	maxRenewals = 2
 )
 
 // retry repeats an attempt while its failure may pass and the patience lasts, and returns the last failure.
 func (b *bucket) retry(ctx context.Context, attempt func(context.Context, *client) error) error {
 	var firstFailure time.Time
-	backoff, regionChanges := firstBackoff, 0
+	backoff, regionChanges, renewals := firstBackoff, 0, 0
 	for attempts := 1; ; attempts++ {
 		c := b.client.Load()
 		err := attempt(ctx, c)
@@ -31,6 +33,10 @@ func (b *bucket) retry(ctx context.Context, attempt func(context.Context, *clien
 		}
 		if region := otherRegion(err, c.region); region != "" && regionChanges < maxRegionChanges && b.useRegion(region) == nil {
 			regionChanges++
+			continue
+		}
+		if renewals < maxRenewals && b.renewedAfter(err, c.credentials) {
+			renewals++
 			continue
 		}
 		if !isPassing(err) {

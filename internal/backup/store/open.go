@@ -21,6 +21,9 @@ type Options struct {
 	// Region is the first to try. The store follows a server that names another. One in the URL comes first.
 	Region      string
 	Credentials Credentials
+	// Renew, if set, is asked when a request is denied. If it gives other credentials, the request is sent again, and
+	// they are used from then on. It is called concurrently, and gives the zero value if it has none.
+	Renew func() Credentials
 	// CABundle has certificates, in PEM, to trust beside the system's.
 	CABundle []byte
 	// Patience is how long a call goes on retrying after its first failure. It retries at least once.
@@ -39,7 +42,7 @@ func (o Options) Format(out fmt.State, _ rune) {
 		o.Create, o.Endpoint, o.Region, o.Credentials, len(o.CABundle), o.Patience, o.StallTimeout)
 }
 
-// Credentials are the only ones that a store uses. It never asks a metadata service for others.
+// Credentials come only from the Options. A store never asks a metadata service for others.
 type Credentials struct {
 	AccessKey    string
 	SecretKey    string

@@ -9,8 +9,10 @@ import (
 )
 
 var (
-	// ErrNotFound means that the store was reached, and has no such object. A missing bucket is another error.
+	// ErrNotFound means that the store was reached, and has no such object. A missing bucket is ErrNoBucket.
 	ErrNotFound = errors.New("no such object")
+	// ErrNoBucket means that the server says that it has no such bucket.
+	ErrNoBucket = errors.New("no such bucket")
 	// ErrFull means that the store has no room, or that a quota is used up.
 	ErrFull = errors.New("the repository is full")
 	// ErrDenied means that the store refuses the credentials, or refuses them this request.
