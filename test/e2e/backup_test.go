@@ -142,10 +142,6 @@ func backupAfter(moment time.Time) (latest v1alpha1.VolumeBackup) {
 	return latest
 }
 
-func filesWith(text, node, dir string) string {
-	return cluster.OnNode(node, fmt.Sprintf("grep -rlsF %s %s || true", text, dir))
-}
-
 // destroyInstallation leaves no object of the product, and no shard.
 func destroyInstallation() {
 	GinkgoHelper()
@@ -215,13 +211,9 @@ var _ = Describe("A backup", func() {
 		atMost := bank.awaitProgress()
 
 		By("looking for a marker")
-		Expect(cluster.Kubectl("exec", "--namespace", namespace, string(bank), "--container", "server", "--",
-			"bash", "-c", `cat $PGDATA/pg_wal/0* | tr -cs '[:alnum:]' '\n' | while read -r word; do [[ $word != *`+marker+`* ]] || echo found; done`)).
-			To(ContainSubstring("found"))
-		for _, node := range volume.Nodes() {
-			Expect(filesWith(marker, node, testbed.DataDir)).To(BeEmpty())
-		}
-		Expect(filesWith(marker, testbed.ControlPlane, bucketDir)).To(BeEmpty())
+		Expect(cluster.OnNode(attachmentOf(volume).Node, "grep -rlsF "+marker+" /var/lib/kubelet/pods/*/volumes/*/"+volume.Name+" || true")).NotTo(BeEmpty())
+		Expect(filesWith(volume, marker)).To(BeEmpty())
+		Expect(cluster.OnNode(testbed.ControlPlane, fmt.Sprintf("cd %s && { grep -rlsF %s . || true; }", bucketDir, marker))).To(BeEmpty())
 
 		By("destroying the operator and every shard")
 		kubectl("delete pod " + string(bank))
