@@ -47,12 +47,15 @@ func TestTheChartClosesEnginesMetrics(t *testing.T) {
 	}
 	sh.contains(strings.Join(objects("monitoring", closed), ""), `credentials: {name: "scraper", key: `+key+"}")
 
-	for values, peers := range map[string]int{"": 0, ",networkPolicy.engineMetricsFrom[0].namespaceSelector.matchLabels.team=ops": 1} {
-		var policy networkingv1.NetworkPolicy
-		sh.must(yaml.UnmarshalStrict([]byte(objects("networkpolicy", "networkPolicy.enabled=true"+values)[1]), &policy))
-		if rules := policy.Spec.Ingress; !labels.SelectorFromSet(policy.Spec.PodSelector.MatchLabels).Matches(labels.Set(engine.Labels)) ||
-			len(rules) != 1 || rules[0].Ports[0].Port.IntVal != container.Ports[0].ContainerPort || len(rules[0].From) != peers {
-			t.Errorf("with %q the engines' policy is %+v", values, policy.Spec)
-		}
+	// Policies add up, so one that admitted everybody would undo a default denial.
+	if policies := objects("networkpolicy", "networkPolicy.enabled=true"); len(policies) != 1 {
+		t.Errorf("with no peers named, there are %d policies", len(policies))
+	}
+	var policy networkingv1.NetworkPolicy
+	const peer = "networkPolicy.enabled=true,networkPolicy.engineMetricsFrom[0].namespaceSelector.matchLabels.team=ops"
+	sh.must(yaml.UnmarshalStrict([]byte(objects("networkpolicy", peer)[1]), &policy))
+	if rules := policy.Spec.Ingress; !labels.SelectorFromSet(policy.Spec.PodSelector.MatchLabels).Matches(labels.Set(engine.Labels)) ||
+		len(rules) != 1 || rules[0].Ports[0].Port.IntVal != container.Ports[0].ContainerPort || len(rules[0].From) != 1 {
+		t.Errorf("the engines' policy is %+v", policy.Spec)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -161,7 +162,15 @@ func TestAnEncryptedVolumeHidesItsBytesAndIsRepairedWithNoSecret(t *testing.T) {
 	if w.awaitCondition(v, v1alpha1.ConditionReady, "Serving"); w.engine(v).volume != log {
 		t.Fatal("the engine was replaced")
 	}
-	w.putAway(v)
+	// The copy may be the last, so it outlives the engine. It serves no other, and a wrong Secret does not replace it.
+	w.detach(v)
+	w.awaitLockedOut(v, secretMissing, "is kept in Secret "+operatorNamespace+"/"+loanSecret(v.Status.VolumeID))
+	secret = w.setPassphrase(userNamespace, secondWord)
+	w.askFor(v, spare)
+	w.awaitLockedOut(v, wrongPassphrase, "is kept in Secret")
+	w.askFor(v, "")
+	w.must(api.Delete(t.Context(), secret))
+	kept := string(w.loanOf(v).Data[v1alpha1.PassphraseKey])
 
 	w.kubelet.setDown(lost, true)
 	w.patch(v, `{"spec":{"repairDelay":"1s"}}`)
@@ -173,8 +182,33 @@ func TestAnEncryptedVolumeHidesItsBytesAndIsRepairedWithNoSecret(t *testing.T) {
 	if w.stores(marker) || w.stores([]byte(firstWord)) {
 		t.Error("an agent has the marker or the passphrase")
 	}
-	w.setPassphrase(userNamespace, firstWord)
+	w.setPassphrase(userNamespace, kept)
+	w.eventually("the copy to go", func() bool { return w.loanOf(v) == nil })
 	w.verifyWithout(v, []int{0, 2}, 0, 1)
+}
+
+func TestTrialsOfPassphrasesHoldUpNoOtherVolume(t *testing.T) {
+	w := newWorld(t, 3)
+	secret := w.setPassphrase(userNamespace, firstWord)
+	v, plain := w.create(encryptedWith("key", newVolume("data", 2, 1))), w.create(newVolume("plain", 2, 1))
+	log := w.attach(v, "n0")
+	w.write(log, 0)
+	w.awaitCurrent(v, secret)
+
+	w.stopManager()
+	trialTurn.Lock()
+	release := sync.OnceFunc(trialTurn.Unlock)
+	defer release()
+	w.startManager()
+	w.write(w.attach(plain, "n1"), 0)
+	// Only a reconcile that does not wait for its trial can grow the volume.
+	w.patch(v, `{"spec":{"size":"2Gi"}}`)
+	w.eventually("the volume to grow", func() bool { return w.refresh(v).Size.String() == "2Gi" })
+	release()
+	w.awaitCurrent(v, w.setPassphrase(userNamespace, secondWord))
+	if w.write(log, 1); w.engine(v).volume != log {
+		t.Error("the engine was replaced")
+	}
 }
 
 func TestAVolumeWaitsForTheRightPassphraseAndIsDeletedWithNone(t *testing.T) {

@@ -3,7 +3,9 @@ package controllers
 import (
 	"cmp"
 	"fmt"
+	"hash/crc32"
 	"slices"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -66,6 +68,19 @@ func mismatchOf(volume *v1alpha1.CodedVolume) obstacle {
 // planKeys decides whether a volume may have an engine, and with which passphrases. Copyable is set unless it has a
 // source that is refused.
 func planKeys(seen *observation, d *decision, copyable bool, trials *trialMemory) keyWork {
+	status := &d.volume.Status
+	trials.urgent, trials.putOff = status.RequestedNode != "" && (status.Attachment == nil || !status.Attachment.Ready), false
+	work := tryKeys(seen, d, copyable, trials)
+	if !trials.putOff {
+		return work
+	}
+	// The volumes that were put off together come back apart.
+	spread := time.Duration(crc32.ChecksumIEEE([]byte(status.VolumeID)) % 1000)
+	d.recheck.within(seen.options.PollInterval * (1000 + spread*(secretPolls-1)) / 1000)
+	return tryKeys(seen, d, copyable, trials)
+}
+
+func tryKeys(seen *observation, d *decision, copyable bool, trials *trialMemory) keyWork {
 	volume, secrets := d.volume, &seen.secrets
 	if fault := mismatchOf(volume); fault != (obstacle{}) || volume.Spec.Encryption == nil {
 		if fault == (obstacle{}) && seen.source != nil && copyable {
@@ -145,11 +160,18 @@ func settleKeys(seen *observation, d *decision, wanted bool) (unready obstacle) 
 	// An edit is a new passphrase only while there is a loan, so that goes only once the Secret has been read.
 	work.keep = len(work.Loan.Current) > 0 && (status.Attachment != nil || work.Loan.Change != "" ||
 		secrets.loan != nil && (inUse || secrets.own.fault.reason == secretUnreadable))
+	if !work.keep && work.Sole {
+		work.keep, work.Loan.Namespace = true, ""
+	}
+	if work.keep && work.Loan.Namespace == "" && work.State != policy.PassphraseUnchecked {
+		work.locked, work.fault = true, faultOf(work.State, &secrets.own)
+		work.fault.message += fmt.Sprintf("; the passphrase that last opened the volume is kept in Secret %s/%s", seen.options.Namespace, loanSecret(work.volumeID))
+	}
 	switch poll := seen.options.PollInterval; {
 	case d.volume.Spec.Encryption == nil:
 	case work.State == policy.PassphraseChanging:
 		d.recheck.within(poll)
-	case inUse || wanted || work.locked && secrets.claimed || secrets.loan != nil:
+	case inUse || wanted || work.locked && secrets.claimed || secrets.loan != nil && work.Loan.Namespace != "":
 		d.recheck.within(secretPolls * poll)
 	default:
 		d.recheck.within(idleSecretPolls * poll)

@@ -169,16 +169,19 @@ func endLoan(ctx context.Context, c *cluster, loan *corev1.Secret) error {
 	return ignoreStale(c.Delete(ctx, loan, client.Preconditions{UID: &loan.UID, ResourceVersion: &loan.ResourceVersion}))
 }
 
-// endLastLoan ends that of a volume which is being freed. If its shards stay, so does a change that is unfinished:
-// whoever adopts them finishes it.
+// endLastLoan ends that of a volume which is being freed. If its shards stay, so does a passphrase that the user's
+// Secret has lost, and a change that is unfinished: whoever adopts them finishes it.
 func endLastLoan(ctx context.Context, c *cluster, seen *observation, shardsStay bool) error {
 	if !encrypted(seen.volume) {
 		return nil
 	}
 	// Nothing looks again, so the cache's word is not enough.
 	loan, err := find(ctx, c.live, c.options.Namespace, loanSecret(seen.volume.Status.VolumeID), &corev1.Secret{})
-	if err != nil || loan != nil && shardsStay && len(loan.Data[handoff.ChangeFile]) > 0 {
+	if loan == nil {
 		return err
+	}
+	if shardsStay && (len(loan.Data[handoff.ChangeFile]) > 0 || !bytes.Equal(loan.Data[handoff.PassphraseFile], seen.secrets.own.passphrases.Current)) {
+		return nil
 	}
 	return endLoan(ctx, c, loan)
 }

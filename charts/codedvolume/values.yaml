@@ -118,9 +118,9 @@ snapshots:
   enabled: true
 
 networkPolicy:
-  # Let only the operator's own pods reach agents, and nothing reach engines but for their metrics.
+  # Let only the operator's own pods reach agents.
   enabled: false
-  # Who may do that, as the peers of a NetworkPolicy. Empty is anyone.
+  # With that, let only these peers of a NetworkPolicy reach engines, and only for their metrics.
   engineMetricsFrom: []
 
 monitoring:

@@ -17,12 +17,13 @@ spec:
             matchExpressions:
               # `kubectl coded doctor` tries the agents from each node's csi-node pod.
               - {key: app.kubernetes.io/component, operator: In, values: [manager, agent, engine, backup, csi-node]}
+{{- with $.Values.networkPolicy.engineMetricsFrom }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: codedvolume-engines
-  namespace: {{ .Release.Namespace | quote }}
+  namespace: {{ $.Release.Namespace | quote }}
 spec:
   podSelector:
     matchLabels:
@@ -31,7 +32,6 @@ spec:
   ingress:
     # Engines take no connection but for their metrics. No policy keeps out their own node's probes.
     - ports: [{port: 7001}]
-      {{- with .Values.networkPolicy.engineMetricsFrom }}
       from: {{ toJson . }}
-      {{- end }}
+{{- end }}
 {{- end }}

@@ -10,7 +10,8 @@ func (Passphrases) String() string { return "(passphrases)" }
 // Loan is the copy of a user's Secret that a volume's engines read. The zero value is none.
 type Loan struct {
 	Passphrases
-	// Namespace is where it was copied from.
+	// Namespace is where it was copied from. It is empty once the loan is set aside: no engine gets it then, and it
+	// is kept only so that a person can.
 	Namespace string
 	// Change names a change to Current that the shards have yet to confirm, or is empty. Until they do, the loan
 	// may be all that opens the volume, so it must be kept.
@@ -68,38 +69,46 @@ type PassphrasePlan struct {
 	Loan Loan
 	// Unlocked is set if an engine may be started with it.
 	Unlocked bool
+	// Sole is set if the loan may be all that opens the volume, since the user's Secret has lost it.
+	Sole bool
 }
 
 // PlanPassphrase decides what a volume's engines are lent. A Secret that differs from a working loan is a new
 // passphrase, but only from the namespace that gave the loan: any other must show that it knows the old one. One
 // change is finished before the next begins, so the loan's two passphrases always include one that opens the volume.
 func PlanPassphrase(c PassphraseCase) PassphrasePlan {
+	state, loan, unlocked := nextLoan(c)
+	keyless := c.Lock.Known && c.Lock.Wrappings == 0
+	return PassphrasePlan{state, loan, unlocked, !keyless && !bytes.Equal(c.Given.Current, loan.Current) && c.Lock.Admits(loan.Current)}
+}
+
+func nextLoan(c PassphraseCase) (state PassphraseState, loan Loan, unlocked bool) {
 	lent, lock, given := c.Lent, c.Lock, c.Given.Current
 	if lent.Change != "" && lock.Certain && lock.Wrappings == 1 && lock.Opens(lent.Current) {
 		lent.Previous, lent.Change = nil, ""
 	}
 	works := lock.Admits(lent.Current) || lock.Admits(lent.Previous)
-	own := works && lent.Namespace == c.Namespace
-	changeFrom := func(previous []byte) PassphrasePlan {
-		return PassphrasePlan{PassphraseChanging, Loan{Passphrases{given, previous}, c.Namespace, c.FreshChange}, true}
+	own := works && lent.Namespace == c.Namespace && c.Namespace != ""
+	changeFrom := func(previous []byte) (PassphraseState, Loan, bool) {
+		return PassphraseChanging, Loan{Passphrases{given, previous}, c.Namespace, c.FreshChange}, true
 	}
 	switch {
 	case own && lent.Change != "":
-		return PassphrasePlan{PassphraseChanging, lent, true}
+		return PassphraseChanging, lent, true
 	case len(given) == 0:
-		return PassphrasePlan{PassphraseAbsent, lent, own}
+		return PassphraseAbsent, lent, own
 	case own && c.Claimed && !bytes.Equal(given, lent.Current):
 		return changeFrom(lent.Current)
 	case !lock.Known:
-		return PassphrasePlan{PassphraseUnchecked, lent, own}
+		return PassphraseUnchecked, lent, own
 	case !lock.Admits(given) && !lock.Admits(c.Given.Previous):
-		return PassphrasePlan{PassphraseWrong, lent, false}
+		return PassphraseWrong, lent, false
 	case works && lent.Change != "":
 		// The volume has passed to a namespace that can open it, in the midst of a change.
 		lent.Namespace = c.Namespace
-		return PassphrasePlan{PassphraseChanging, lent, true}
+		return PassphraseChanging, lent, true
 	case lock.Wrappings > 1 || !lock.Admits(given):
 		return changeFrom(c.Given.Previous)
 	}
-	return PassphrasePlan{PassphraseCurrent, Loan{Passphrases: Passphrases{Current: given}, Namespace: c.Namespace}, true}
+	return PassphraseCurrent, Loan{Passphrases: Passphrases{Current: given}, Namespace: c.Namespace}, true
 }

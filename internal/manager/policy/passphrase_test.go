@@ -65,3 +65,29 @@ func TestPlanPassphrase(t *testing.T) {
 		}
 	}
 }
+
+func TestALoanIsSoleOnceTheSecretHasLostIt(t *testing.T) {
+	opensWithB := Lock{true, true, 1, func(p []byte) bool { return string(p) == "b" }}
+	for name, tt := range map[string]struct {
+		given, lent, from string
+		lock              Lock
+		sole, unlocked    bool
+	}{
+		"the Secret has it":                 {"b", "b", "ours", opensWithB, false, true},
+		"the Secret is gone":                {"", "b", "ours", opensWithB, true, true},
+		"it was edited twice, and released": {"a", "b", "ours", opensWithB, true, false},
+		"too few shards answer":             {"a", "b", "ours", Lock{}, true, true},
+		"the volume has no key yet":         {"", "b", "ours", Lock{Known: true}, false, true},
+		"the loan opens nothing":            {"", "c", "ours", opensWithB, false, false},
+		"one that is set aside serves none": {"", "b", "", opensWithB, true, false},
+		"until the Secret has it again":     {"b", "b", "", opensWithB, false, true},
+	} {
+		plan := PlanPassphrase(PassphraseCase{
+			Given: Passphrases{Current: []byte(tt.given)}, Namespace: "ours", Lock: tt.lock,
+			Lent: Loan{Passphrases: Passphrases{Current: []byte(tt.lent)}, Namespace: tt.from},
+		})
+		if plan.Sole != tt.sole || plan.Unlocked != tt.unlocked {
+			t.Errorf("%s: sole is %t, and unlocked %t", name, plan.Sole, plan.Unlocked)
+		}
+	}
+}
