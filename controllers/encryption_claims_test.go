@@ -76,8 +76,9 @@ func TestAClaimsVolumeTakesOnlyItsOwnNamespacesSecret(t *testing.T) {
 	w.setSecret(theirs, "data-key", v1alpha1.PassphraseKey, secondWord)
 	w.rebind(v.Name, theirs)
 	w.awaitCondition(v, v1alpha1.ConditionPassphraseCurrent, string(wrongPassphrase))
-	w.putAway(v)
-	w.awaitLockedOut(v, wrongPassphrase, "Secret "+theirs+"/data-key is wrong")
+	w.detach(v)
+	w.contains(w.awaitCondition(v, v1alpha1.ConditionReady, string(wrongPassphrase)), "Secret "+theirs+"/data-key is wrong")
+	w.awaitLockedOut(v, wrongPassphrase, "is kept in Secret")
 	w.setSecret(theirs, "data-key", v1alpha1.PassphraseKey, firstWord)
 	w.verify(w.attach(v, "n2"), 0)
 }

@@ -63,6 +63,12 @@ func (o options) compares(p part, with peer) bool { return p.peers.has(with) && 
 
 func main() {
 	log.SetFlags(log.Ltime)
+	if len(os.Args) == 3 && os.Args[1] == restorerCommand {
+		if err := restoreVolume(context.Background(), os.Args[2]); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
 	var (
 		o     = options{peers: slices.Clone(allPeers)}
 		names []string

@@ -16,8 +16,10 @@ const (
 	Good
 	// Lossy can be restored, but for blocks that the volume had lost.
 	Lossy
-	// Failed was given up, or is damaged.
+	// Failed was given up, and holds nothing.
 	Failed
+	// Damaged was complete once. One missing object can damage all the backups that share it, and may come back.
+	Damaged
 )
 
 // Restorable reports whether it is Good or Lossy.
@@ -29,6 +31,8 @@ type Point struct {
 	State State
 	// Time is the moment that it shows, or until that is known, when it was asked for.
 	Time time.Time
+	// Seen is when the cluster knew of it, if that can be told. Time goes by the clock of an engine, which may be ahead.
+	Seen time.Time
 	// Claim is the name of its claim.
 	Claim string
 	// VolumeID is "" until its volume is known.
@@ -56,6 +60,9 @@ func HistoryOf(points []Point, claim, volumeID string) History {
 // LastSuccess returns the time of the newest point that can be restored, managed or not, or zero.
 func (h History) LastSuccess() time.Time {
 	if i := slices.IndexFunc(h, func(p Point) bool { return p.State.Restorable() }); i >= 0 {
+		if seen := h[i].Seen; !seen.IsZero() && seen.Before(h[i].Time) {
+			return seen
+		}
 		return h[i].Time
 	}
 	return time.Time{}
@@ -92,6 +99,7 @@ func (h History) Surplus(keep Retention) (names []string) {
 		case Failed:
 			surplus = surplus || failed >= keep.Failed
 			failed++
+		case Damaged:
 		}
 		if surplus {
 			names = append(names, p.Name)

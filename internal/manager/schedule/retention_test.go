@@ -14,7 +14,7 @@ func pointsOf(letters string) (points []Point) {
 	for i, letter := range strings.Split(letters, "") {
 		upper := strings.ToUpper(letter)
 		points = append(points, Point{
-			Name: fmt.Sprint(i), State: map[string]State{"G": Good, "L": Lossy, "F": Failed, "U": Unfinished}[upper],
+			Name: fmt.Sprint(i), State: map[string]State{"G": Good, "L": Lossy, "F": Failed, "D": Damaged, "U": Unfinished}[upper],
 			Time: time.Unix(int64(i), 0), Claim: "db", VolumeID: "now", Managed: letter == upper,
 		})
 	}
@@ -31,6 +31,8 @@ func TestSurplus(t *testing.T) {
 		{"failed and unfinished ones push out no good one", "GGFFU", 2, "GGFFU"},
 		{"failed ones are bounded", "GFFFFF", 1, "G...FF"},
 		{"a failed one goes with the good ones of its time", "FGFG", 2, ".GFG"},
+		{"failed ones push out no damaged one", "DDFFF", 2, "DD.FF"},
+		{"good ones do", "DGDG", 2, ".GDG"},
 		{"an unfinished one stays", "UGG", 1, "U.G"},
 		{"the last that lost no block stays", "GGLLL", 2, ".G.LL"},
 		{"until there is another", "GLLG", 2, "..LG"},
@@ -75,5 +77,12 @@ func TestNamesAreValidAndDistinct(t *testing.T) {
 		if len(name) > maxNameBytes || !valid.MatchString(name) || slices.Contains(names[:i], name) {
 			t.Errorf("%s is not valid, or is used twice", name)
 		}
+	}
+}
+
+func TestAClockThatIsAheadPutsNoSuccessInTheFuture(t *testing.T) {
+	now := time.Unix(1000, 0)
+	if got := (History{{State: Good, Time: now.AddDate(0, 1, 0), Seen: now}}).LastSuccess(); !got.Equal(now) {
+		t.Errorf("the last success was at %s", got)
 	}
 }
