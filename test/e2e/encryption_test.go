@@ -67,7 +67,7 @@ var _ = Describe("An encrypted claim", func() {
 		cluster.Apply(namespace, encryptedManifest)
 		DeferCleanup(func() {
 			cluster.Kubectl("delete", "storageclass", "e2e-encrypted")
-			cluster.Kubectl("delete", "statefulsets,pvc/data", "--namespace", namespace, "--timeout", testbed.Patience.String())
+			cluster.Kubectl("delete", "statefulsets,pvc", "--all", "--namespace", namespace, "--timeout", testbed.Patience.String())
 		})
 		volume := cluster.ClaimedVolume(namespace, "data")
 		nodes := volume.Nodes()
