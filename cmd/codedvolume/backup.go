@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"log/slog"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -34,6 +35,7 @@ With too few shards to take a snapshot, it reads the volume as it stands, from a
 				return err
 			}
 			collectEarly()
+			defer startProfile(slog.Default(), "backup")()
 			job := backupJob{cmd: cmd, agents: &agents, id: repository.NewID()}
 			if job.config, job.repo, err = prepareBackup(cmd, &agents, args[0], &key, &repo); err != nil {
 				return err
