@@ -21,6 +21,7 @@ import (
 const (
 	reasonNotGranted = "NotGranted"
 	reasonDamaged    = "Damaged"
+	reasonMissing    = "Missing"
 )
 
 // backupDecision is what one reconcile makes of a backupCase.
@@ -78,7 +79,7 @@ func (d *backupDecision) judge(c *backupCase) {
 	case c.listing.unreadable[id] != nil && status.Volume != nil:
 		d.fail(c, obstacle{reasonDamaged, "its manifest cannot be read: " + repositoryFault(c.listing.unreadable[id]).message})
 	case phase == v1alpha1.BackupCompleted:
-		d.fail(c, obstacle{"Missing", fmt.Sprintf("BackupRepository %s no longer has backup %s", c.repo.Name, id)})
+		d.fail(c, obstacle{reasonMissing, fmt.Sprintf("BackupRepository %s no longer has backup %s", c.repo.Name, id)})
 	case c.fresh:
 		// A stranger's backup looks like none.
 		d.fail(c, obstacle{"NotFound", fmt.Sprintf("BackupRepository %s has no backup %s that namespace %s may restore", c.repo.Name, id, c.namespace.Name)})

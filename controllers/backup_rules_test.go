@@ -12,6 +12,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 func repositoryGranting(grants ...v1alpha1.BackupGrant) *v1alpha1.BackupRepository {
@@ -107,6 +108,47 @@ func TestOneRepositoryCannotTakeEveryPod(t *testing.T) {
 	}
 }
 
+func TestVerificationsLeaveRoomForUploads(t *testing.T) {
+	verifying := corev1.Pod{ObjectMeta: metav1.ObjectMeta{Name: verifyPodPrefix + "a"}}
+	uploading := corev1.Pod{ObjectMeta: metav1.ObjectMeta{Name: uploadPodName(backupOfClaim("data", "b"), 0)}}
+	if !verificationHasRoom(nil, 1) || !verificationHasRoom([]corev1.Pod{verifying, uploading, uploading}, 4) {
+		t.Error("a verification gets no place")
+	}
+	if verificationHasRoom([]corev1.Pod{verifying, verifying}, 4) {
+		t.Error("verifications get three places of four")
+	}
+}
+
+func TestAnAttemptThatGetsFurtherIsNotHeldAgainstABackup(t *testing.T) {
+	attemptsUntilFailure := func(regionsEach int64) (attempts int32) {
+		c := uploadCase()
+		c.fresh, c.job = true, jobState{pod: &corev1.Pod{}, ended: true, exitCode: 1, failure: "killed"}
+		for left := int64(1000); unfinished(c.backup); left -= regionsEach {
+			c.backup.Status.Progress = &v1alpha1.TransferProgress{TotalBytes: left * repository.RegionBytes, DoneBytes: regionsEach * repository.RegionBytes}
+			c.backup = decideBackup(c).backup
+		}
+		return c.backup.Status.Failures
+	}
+	if stuck, advancing := attemptsUntilFailure(0), attemptsUntilFailure(1); stuck != maxBackupAttempts || advancing != maxBackupAttempts+maxFailuresWithProgress {
+		t.Errorf("a backup that is stuck gets %d attempts, and one that advances %d", stuck, advancing)
+	}
+}
+
+func TestOnlyALongOutageShowsOnACompletedBackup(t *testing.T) {
+	for _, tt := range []struct {
+		fault  policy.Reason
+		lasted time.Duration
+		shows  bool
+	}{{"Unreachable", time.Second, false}, {"Unreachable", time.Hour, true}, {"Denied", time.Second, true}} {
+		c := uploadCase()
+		c.backup.Status.Phase = v1alpha1.BackupCompleted
+		c.listing.fault.reason, c.listing.failingSince = tt.fault, c.now.Add(-tt.lasted)
+		if got := reasonOf(decideBackup(c).backup.Status.Conditions, v1alpha1.ConditionReady); (got == "RepositoryNotReady") != tt.shows {
+			t.Errorf("%+v: the reason is %q", tt, got)
+		}
+	}
+}
+
 // uploadCase is a backup that has its snapshot, and whose repository is empty.
 func uploadCase() *backupCase {
 	now, empty := time.Now(), newListing(nil, repository.Catalog{})
@@ -168,6 +210,7 @@ func TestWhichDeletionsKeepTheBackup(t *testing.T) {
 		"by name":                     {func(*removal) {}, ""},
 		"with the operator":           {func(m *removal) { m.incidental = true }, "not deleted by name"},
 		"Retain":                      {func(m *removal) { m.backup.Spec.ReclaimPolicy = v1alpha1.ReclaimRetain }, "Retain"},
+		"named by its ID":             {func(m *removal) { m.backup.Spec.BackupID = m.backup.Status.BackupID }, "Retain"},
 		"no repository":               {func(m *removal) { m.repo = nil }, "no BackupRepository"},
 		"with the repository":         {func(m *removal) { m.repo.DeletionTimestamp = new(metav1.Now()) }, "no BackupRepository"},
 		"read-only":                   {func(m *removal) { m.repo.Spec.ReadOnly = true }, "read-only"},

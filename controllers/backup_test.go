@@ -155,7 +155,9 @@ func TestABackupToAServerInTroubleEndsRightOrSaysWhy(t *testing.T) {
 	w.write(log, 1)
 	w.proxy.Inject(storetest.Rule{Kind: storetest.Put, Key: "/data/", After: 2, Fault: storetest.Full()})
 	full := w.ask(v, "full")
-	w.contains(w.awaitBackup(full, v1alpha1.BackupRunning, "Retrying"), "the repository is full")
+	if message := w.awaitBackup(full, v1alpha1.BackupRunning, "Retrying"); !strings.Contains(message, "the repository is full") || strings.Contains(message, "exit code") {
+		t.Errorf("a full repository gave %q", message)
+	}
 	w.spendAttempts(full)
 	w.contains(w.awaitBackup(full, v1alpha1.BackupFailed, "UploadFailed"), "the repository is full")
 	w.awaitSnapshots(v, good)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
@@ -72,7 +73,9 @@ func (d *backupDecision) doWithoutSnapshot(c *backupCase) bool {
 	entry := c.volume.Status.Snapshot(status.SnapshotID)
 	taken := status.SnapshotTime != nil || entry != nil && entry.CreationTime != nil
 	overdue := entry != nil && status.StartTime != nil && c.now.Sub(status.StartTime.Time) > snapshotPolls*c.options.PollInterval
-	without := !taken && c.shards.Readable() && (overdue || !c.shards.Writable())
+	// Half of a new filesystem is of no use.
+	formatted := c.volume.Status.Initialized || c.volume.Spec.VolumeMode == corev1.PersistentVolumeBlock
+	without := !taken && formatted && c.shards.Readable() && (overdue || !c.shards.Writable())
 	if without && !status.WithoutSnapshot {
 		d.events.Warn("WithoutSnapshot", "the volume takes no snapshot, so it is read as it stands, with every flushed write%s", volumeTrouble(c.volume))
 	}

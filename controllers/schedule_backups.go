@@ -16,8 +16,7 @@ import (
 func observeBackupSeries(ctx context.Context, c *cluster, s *v1alpha1.BackupSchedule) (*pointSeries, error) {
 	series := &pointSeries{
 		kind: "VolumeBackup",
-		// One missing object can fail all the backups that share it. None of them is then deleted at once, since it may come back.
-		keep: schedule.Retention{Restorable: int(s.Spec.Keep), Failed: max(int(s.Spec.Keep), minFailedKept)},
+		keep: schedule.Retention{Restorable: int(s.Spec.Keep), Failed: minFailedKept},
 		newObject: func(name string, claim pickedClaim) client.Object {
 			return &v1alpha1.VolumeBackup{
 				ObjectMeta: metav1.ObjectMeta{Namespace: s.Namespace, Name: name, Labels: map[string]string{v1alpha1.ScheduleLabel: s.Name}},
@@ -67,15 +66,20 @@ func ofItsNamespace(b *v1alpha1.VolumeBackup) bool {
 
 // backupPoint describes a backup as the rules of schedules know it.
 func backupPoint(b *v1alpha1.VolumeBackup) schedule.Point {
-	point := schedule.Point{Name: b.Name, Time: b.CreationTimestamp.Time, Claim: b.Spec.ClaimName}
+	point := schedule.Point{Name: b.Name, Time: b.CreationTimestamp.Time, Seen: b.CreationTimestamp.Time, Claim: b.Spec.ClaimName}
+	if b.Status.CompletionTime != nil {
+		point.Seen = b.Status.CompletionTime.Time
+	}
 	if volume := b.Status.Volume; volume != nil {
 		point.Claim, point.VolumeID = volume.ClaimName, volume.VolumeID
 	}
 	if b.Status.SnapshotTime != nil {
 		point.Time = b.Status.SnapshotTime.Time
 	}
-	switch {
-	case b.Status.Phase == v1alpha1.BackupFailed || failedVerification(b):
+	switch reason := reasonOf(b.Status.Conditions, v1alpha1.ConditionReady); {
+	case failedVerification(b) || reason == reasonDamaged || reason == reasonMissing:
+		point.State = schedule.Damaged
+	case b.Status.Phase == v1alpha1.BackupFailed:
 		point.State = schedule.Failed
 	case b.Status.Phase != v1alpha1.BackupCompleted:
 		point.State = schedule.Unfinished

@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/schedule"
 )
 
 func TestAScheduleRunsOnceAtEachTime(t *testing.T) {
@@ -254,4 +255,15 @@ func TestAClaimIsOverdue(t *testing.T) {
 	}))
 	r.finish(v1alpha1.BackupCompleted, "v1")
 	expect(7*time.Hour, false)
+}
+
+func TestABackupThatWasOnceCompleteIsNoMereFailure(t *testing.T) {
+	for reason, want := range map[string]schedule.State{"UploadFailed": schedule.Failed, reasonDamaged: schedule.Damaged, reasonMissing: schedule.Damaged} {
+		b := &v1alpha1.VolumeBackup{Status: v1alpha1.VolumeBackupStatus{
+			Phase: v1alpha1.BackupFailed, Conditions: []metav1.Condition{{Type: v1alpha1.ConditionReady, Reason: reason}},
+		}}
+		if got := backupPoint(b).State; got != want {
+			t.Errorf("with reason %s, the state is %d", reason, got)
+		}
+	}
 }

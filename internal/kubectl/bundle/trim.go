@@ -44,6 +44,7 @@ func trimOptions(config *corev1.ConfigMap) bool {
 
 var knownParameters = []string{
 	"k", "r", "construction", "parityRepair", "minWriteShards", "repairDelay", "failureDomain", "nodeSelector", "fsType", "sectorSize",
+	"encryption.secretName", "encryptionSecretName",
 }
 
 func trimClass(class *storagev1.StorageClass) bool {
