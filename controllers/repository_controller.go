@@ -24,7 +24,6 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/access"
-	"github.com/codedvolume/codedvolume/internal/backup/repository"
 )
 
 // maxUnreadable is the most IDs that status.unreadable takes.
