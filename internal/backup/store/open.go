@@ -23,7 +23,7 @@ type Options struct {
 	Credentials Credentials
 	// Renew, if set, is asked when a request is denied. If it gives other credentials, the request is sent again, and
 	// they are used from then on. It is called concurrently, and gives the zero value if it has none.
-	Renew func() Credentials
+	Renew func() Credentials `json:"-"`
 	// CABundle has certificates, in PEM, to trust beside the system's.
 	CABundle []byte
 	// Patience is how long a call goes on retrying after its first failure. It retries at least once.
