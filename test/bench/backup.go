@@ -140,11 +140,12 @@ func benchBackup(b *bench) section {
 	out := table{{"data", "repository", "work", "MiB/s", "against", "that, MiB/s", "ratio", "memory, MiB"}}
 	for _, run := range []struct {
 		sizeBytes int64
+		repeats   int
 		kind      string
 		start     func(*rig.Cluster) destination
-	}{{small, "a directory", b.directory}, {small, "S3", b.bucket}, {large, "S3", b.bucket}} {
+	}{{small, b.repeats, "a directory", b.directory}, {small, b.repeats, "S3", b.bucket}, {large, 1, "S3", b.bucket}} {
 		var trips roundTrips
-		for range b.repeats {
+		for range run.repeats {
 			b.scope(func() { b.roundTrip(&trips, run.sizeBytes, run.start) })
 		}
 		row := func(work string, t transfer, against string, that samples) {

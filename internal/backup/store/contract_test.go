@@ -114,7 +114,7 @@ func manyNames(count int) (names []string) {
 
 func TestGetReturnsWhatWasLastPut(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s store.Store, _ string) {
-		for _, length := range []int{1 << 20, 0, 16 << 20, 1} {
+		for _, length := range []int{1 << 20, 0, 16 << 20, 1, 1<<20 + 4097} {
 			content := randomBytes(length)
 			must(t, s.Put(t.Context(), "a/b/c", content))
 			wantContent(t, s, "a/b/c", content)

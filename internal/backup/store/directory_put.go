@@ -58,7 +58,7 @@ func (d *directory) writeIncoming(content []byte) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if _, err = file.Write(content); err == nil {
+	if err = writeObject(file, content); err == nil {
 		err = file.Sync()
 	}
 	if closeErr := file.Close(); err == nil {
