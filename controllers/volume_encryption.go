@@ -75,8 +75,8 @@ func planKeys(seen *observation, d *decision, copyable bool, trials *trialMemory
 		return work
 	}
 	// The volumes that were put off together come back apart.
-	spread := time.Duration(crc32.ChecksumIEEE([]byte(status.VolumeID)) % 1000)
-	d.recheck.within(seen.options.PollInterval * (1000 + spread*(secretPolls-1)) / 1000)
+	spread := crc32.ChecksumIEEE([]byte(status.VolumeID)) % 1000
+	d.recheck.within(seen.options.PollInterval * time.Duration(1000+spread*(secretPolls-1)) / 1000)
 	return tryKeys(seen, d, copyable, trials)
 }
 

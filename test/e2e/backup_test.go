@@ -179,7 +179,9 @@ var _ = Describe("A backup", func() {
 		verifyCopy(restored, node)
 
 		By("deleting it")
-		largeObjects := func() string { return cluster.OnNode(testbed.ControlPlane, "find "+bucketDir+" -type f -size +64k || true") }
+		largeObjects := func() string {
+			return cluster.OnNode(testbed.ControlPlane, "find "+bucketDir+" -type f -size +64k || true")
+		}
 		Expect(largeObjects()).NotTo(BeEmpty())
 		kubectl("delete volumebackup first --timeout " + testbed.Patience.String())
 		Expect(largeObjects()).To(BeEmpty())

@@ -42,10 +42,13 @@ func writeAligned(file *os.File, content []byte) (written int, err error) {
 	buffer, _ := directBuffers.Get().(*directBuffer)
 	defer directBuffers.Put(buffer)
 	aligned := buffer[-uintptr(unsafe.Pointer(buffer))%directAlignment:][:maxDirectBytes]
-	for n := 0; written < len(content) && err == nil; written += n {
-		n, err = file.Write(aligned[:copy(aligned, content[written:])])
+	for written < len(content) {
+		n, err := file.Write(aligned[:copy(aligned, content[written:])])
+		if written += n; err != nil {
+			return written, err
+		}
 	}
-	return written, err
+	return written, nil
 }
 
 func setDirect(file *os.File, on bool) error {
