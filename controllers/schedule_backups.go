@@ -66,9 +66,11 @@ func ofItsNamespace(b *v1alpha1.VolumeBackup) bool {
 
 // backupPoint describes a backup as the rules of schedules know it.
 func backupPoint(b *v1alpha1.VolumeBackup) schedule.Point {
-	point := schedule.Point{Name: b.Name, Time: b.CreationTimestamp.Time, Seen: b.CreationTimestamp.Time, Claim: b.Spec.ClaimName}
+	point := schedule.Point{Name: b.Name, Time: b.CreationTimestamp.Time, Claim: b.Spec.ClaimName}
 	if b.Status.CompletionTime != nil {
 		point.Seen = b.Status.CompletionTime.Time
+	} else if b.Spec.BackupID != "" {
+		point.Seen = b.CreationTimestamp.Time
 	}
 	if volume := b.Status.Volume; volume != nil {
 		point.Claim, point.VolumeID = volume.ClaimName, volume.VolumeID

@@ -62,7 +62,6 @@ func snapshotPoint(snapshot *unstructured.Unstructured) schedule.Point {
 	point := schedule.Point{
 		Name: snapshot.GetName(), Time: snapshot.GetCreationTimestamp().Time, VolumeID: snapshot.GetLabels()[v1alpha1.VolumeIDLabel], Managed: true,
 	}
-	point.Seen = point.Time
 	point.Claim, _, _ = unstructured.NestedString(snapshot.Object, "spec", "source", "persistentVolumeClaimName")
 	taken, _, _ := unstructured.NestedString(snapshot.Object, "status", "creationTime")
 	if moment, err := time.Parse(time.RFC3339, taken); err == nil {
