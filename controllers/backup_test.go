@@ -70,6 +70,7 @@ func TestBackupsAreIncrementalAndAnyCanBeDeleted(t *testing.T) {
 	w.deleteBackup(second)
 	w.awaitEvent("second", "BackupKept")
 	w.expectContents(twin, 1, 2, 3)
+	w.patch(twin, `{"spec":{"reclaimPolicy":"Delete"}}`)
 	w.deleteBackup(twin)
 	if left, _ := w.objects("data"); len(left) > 0 || len(w.backupsIn(userNamespace)) > 0 {
 		t.Errorf("with no backup, the repository has %v", left)
