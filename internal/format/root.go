@@ -113,7 +113,8 @@ type Root struct {
 	NextSegment uint64
 	// Written is set once a sealed segment has held a record.
 	Written bool
-	// Copying is set while the volume holds only part of its first contents: a copy, or a new filesystem.
+	// Copying is set while the volume holds only part of its first contents: a copy, or a new filesystem. A
+	// later log of a volume has it from its creation until it has taken over.
 	Copying bool
 	// Cleanable is set if an engine would find enough to free that one should be started for it. It is stored
 	// from V2 on, and nothing but space depends on it.
@@ -129,6 +130,9 @@ type Root struct {
 	Loss Loss
 	// Keys has an encrypted volume's key, wrapped under each passphrase that opens it. It is stored from V2 on.
 	Keys []keys.Wrapped
+	// Change and Fill are stored from V2 on.
+	Change Change
+	Fill   Fill
 	// Snapshots has the oldest first.
 	Snapshots []Snapshot
 }
@@ -173,6 +177,10 @@ const (
 	copyingFlag
 	cleanableFlag
 	keyedFlag
+	changeFlag
+	fillFlag
+
+	v2Flags = cleanableFlag | keyedFlag | changeFlag | fillFlag
 )
 
 func (r *Root) flags() (flags uint64) {
@@ -187,6 +195,12 @@ func (r *Root) flags() (flags uint64) {
 	}
 	if len(r.Keys) > 0 && r.Format >= V2 {
 		flags |= keyedFlag
+	}
+	if r.Change.State != NoChange && r.Format >= V2 {
+		flags |= changeFlag
+	}
+	if r.Fill != (Fill{}) && r.Format >= V2 {
+		flags |= fillFlag
 	}
 	return flags
 }
@@ -219,6 +233,12 @@ func (e *encoder) root(r *Root) {
 	if r.flags()&keyedFlag != 0 {
 		e.keys(r.Keys)
 	}
+	if r.flags()&changeFlag != 0 {
+		e.change(r.Change)
+	}
+	if r.flags()&fillFlag != 0 {
+		e.fill(r.Fill)
+	}
 	e.snapshots(r)
 }
 
@@ -227,9 +247,9 @@ func (d *decoder) root(shards int) Root {
 	d.require(CheckSize(r.SizeBytes) == nil, "its size is impossible")
 	r.WriteSet = ShardSet(d.upTo(1<<shards - 1))
 	r.Open, r.NextSegment = d.segmentID(), d.uint()
-	flags := d.upTo(writtenFlag | copyingFlag | cleanableFlag | keyedFlag)
+	flags := d.upTo(writtenFlag | copyingFlag | v2Flags)
 	r.Written, r.Copying, r.Cleanable = flags&writtenFlag != 0, flags&copyingFlag != 0, flags&cleanableFlag != 0
-	d.require(flags&(cleanableFlag|keyedFlag) == 0 || r.Format >= V2, "it has a flag of a later version")
+	d.require(flags&v2Flags == 0 || r.Format >= V2, "it has a flag of a later version")
 	var previous SegmentID
 	for n := d.count(MaxSegments); n > 0 && d.err == nil; n-- {
 		step := d.segmentID()
@@ -248,6 +268,12 @@ func (d *decoder) root(shards int) Root {
 	}
 	if flags&keyedFlag != 0 {
 		r.Keys = d.keys()
+	}
+	if flags&changeFlag != 0 {
+		r.Change = d.change()
+	}
+	if flags&fillFlag != 0 {
+		r.Fill = d.fill()
 	}
 	d.snapshots(&r)
 	return r

@@ -50,13 +50,13 @@ func Unlock(v Volume, r *Root, passphrases []keys.Passphrase) (Unlocked, error) 
 		}
 		return Unlocked{}, nil
 	}
-	failure := ErrWrongPassphrase
+	failure, owner := ErrWrongPassphrase, Identity(v)
 	for _, p := range passphrases {
 		if p.IsZero() {
 			continue
 		}
 		for _, w := range r.Keys {
-			key, err := w.Unwrap(p, v.ID[:])
+			key, err := w.Unwrap(p, owner[:])
 			if err == nil {
 				return Unlocked{key, w}, nil
 			}

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -24,8 +25,10 @@ const (
 	MaxShards = 32
 
 	maxNameBytes = 512
-	// encryptedFlag is added to the stored sector size, which is even.
+	// encryptedFlag is added to the stored sector size, which is a multiple of four.
 	encryptedFlag = 1
+	// revisedFlag is added to it too.
+	revisedFlag = 2
 )
 
 // VolumeID is a volume's random identity.
@@ -58,7 +61,7 @@ func randomID() (id [16]byte) {
 	return id
 }
 
-// Volume is what never changes about a volume.
+// Volume is what never changes about a volume, unless it moves to another log to change its code.
 type Volume struct {
 	ID VolumeID
 	// Name is for people. Nothing is stored or authorised under it.
@@ -70,6 +73,9 @@ type Volume struct {
 	SectorBytes int
 	// Encrypted is set if its blocks are stored encrypted, so that reading or writing them needs a passphrase.
 	Encrypted bool
+	// Origin is the ID of the volume's first log, and Revision orders its later ones. Both are zero in the first.
+	Origin   VolumeID
+	Revision uint32
 }
 
 // DefaultMinWriteShards keeps one spare shard on every write, except where r = 1 and that would
@@ -104,7 +110,7 @@ func CheckSectorSize(bytes int) error {
 
 // FirstVersion returns the oldest version that can describe a volume. It is created with that one.
 func FirstVersion(v Volume) Version {
-	if SectorSize(v) != BlockBytes || v.Encrypted {
+	if SectorSize(v) != BlockBytes || v.Encrypted || v.Revision > 0 {
 		return V2
 	}
 	return V1
@@ -120,6 +126,9 @@ func (v Volume) Validate() error {
 func Resolve(v Volume) (Volume, *msrcode.Code, error) {
 	if v.ID == (VolumeID{}) {
 		return v, nil, errors.New("the volume has no ID")
+	}
+	if first := v.Revision == 0; first != (v.Origin == VolumeID{}) || !first && (v.Origin == v.ID || !Kin(v.Origin, v.ID)) {
+		return v, nil, fmt.Errorf("%s cannot be revision %d of volume %s", v.ID, v.Revision, v.Origin)
 	}
 	if len(v.Name) > maxNameBytes {
 		return v, nil, fmt.Errorf("a volume's name has at most %d bytes, not %d", maxNameBytes, len(v.Name))
@@ -181,7 +190,13 @@ func (e *encoder) volume(v Volume) {
 		if v.Encrypted {
 			word |= encryptedFlag
 		}
-		e.uint(word)
+		if v.Revision == 0 {
+			e.uint(word)
+			return
+		}
+		e.uint(word | revisedFlag)
+		e.raw(v.Origin[:])
+		e.uint(uint64(v.Revision))
 	}
 }
 
@@ -193,8 +208,12 @@ func (d *decoder) volume() Volume {
 	v.Code.ParityRepair = msrcode.ParityRepair(d.text(maxNameBytes))
 	v.MinWriteShards = int(d.upTo(MaxShards))
 	if d.format >= V2 {
-		word := d.upTo(BlockBytes | encryptedFlag)
-		v.SectorBytes, v.Encrypted = int(word&^encryptedFlag), word&encryptedFlag != 0
+		word := d.upTo(BlockBytes | encryptedFlag | revisedFlag)
+		v.SectorBytes, v.Encrypted = int(word&^(encryptedFlag|revisedFlag)), word&encryptedFlag != 0
+		if word&revisedFlag != 0 {
+			v.Origin, v.Revision = d.id(), uint32(d.upTo(math.MaxUint32))
+			d.require(v.Revision > 0, "its revision is zero")
+		}
 	}
 	if d.err != nil {
 		return Volume{}

@@ -58,6 +58,25 @@ func (k Key) IsZero() bool { return k.reveal == nil }
 
 func (Key) String() string { return "(a key)" }
 
+// Reveal returns the secret, or nil if there is none. It is for passing the key to another process, in memory.
+func (k Key) Reveal() []byte {
+	if k.IsZero() {
+		return nil
+	}
+	return slices.Clone(k.reveal())
+}
+
+// Revealed reverses [Key.Reveal].
+func Revealed(secret []byte) (Key, error) {
+	if len(secret) == 0 {
+		return Key{}, nil
+	}
+	if len(secret) != KeyBytes {
+		return Key{}, fmt.Errorf("a key has %d bytes, not %d", KeyBytes, len(secret))
+	}
+	return Key{func() []byte { return secret }}, nil
+}
+
 // Derive returns the secret for one purpose. It says nothing of those for others.
 func (k Key) Derive(purpose string) []byte {
 	return must(hkdf.Expand(sha256.New, k.reveal(), purpose, KeyBytes))

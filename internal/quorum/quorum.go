@@ -201,15 +201,21 @@ func (v View) Snapshots() (snapshots []format.Snapshot, certain bool) {
 	if !v.Quorate() {
 		return nil, false
 	}
+	return v.Root.Snapshots, v.settled(func(r *format.Root) bool {
+		return slices.EqualFunc(r.Snapshots, v.Root.Snapshots, func(a, b format.Snapshot) bool { return a.ID == b.ID })
+	})
+}
+
+// settled reports whether more than r shards have had a root that agrees from the newest root's engine. Any k include
+// one of those.
+func (v View) settled(agrees func(*format.Root) bool) bool {
 	witnesses := 0
 	for _, shard := range v.Voters.List() {
-		state := &v.Reports[shard].State
-		if state.Witness && state.Root.Version.Epoch == v.Root.Version.Epoch &&
-			slices.EqualFunc(state.Root.Snapshots, v.Root.Snapshots, func(a, b format.Snapshot) bool { return a.ID == b.ID }) {
+		if state := &v.Reports[shard].State; state.Witness && state.Root.Version.Epoch == v.Root.Version.Epoch && agrees(&state.Root) {
 			witnesses++
 		}
 	}
-	return v.Root.Snapshots, witnesses > v.Volume.Code.R
+	return witnesses > v.Volume.Code.R
 }
 
 // Whole reports, by shard, which hold everything that may have been acknowledged.

@@ -61,7 +61,7 @@ func written(tb testing.TB, dir string) (*Server, *shardstore.Shard, format.Span
 	must(tb, err)
 	shard, err := server.service.store.Shard(ctx, testVolume.ID)
 	must(tb, err)
-	must(tb, shard.Fence(ctx, testGrant, format.Newest))
+	must(tb, shard.Fence(ctx, testGrant, format.Lineage{}, format.Newest))
 	request, span := appendRequest(format.FirstRecordOffset)
 	request.Root = format.EncodeRoot(&format.Root{
 		Format: format.V1, Version: format.RootVersion{Epoch: 1, Sequence: 1}, SizeBytes: 1 << 20, Members: shard.State().Claims, WriteSet: 7, Open: testSegment, NextSegment: 2,

@@ -64,7 +64,7 @@ func (s *service) Create(ctx context.Context, r *agentpb.CreateRequest) (*agentp
 		Volume: v, Shard: int(r.GetShard()), Self: format.Member{Disk: s.store.Disk()},
 		Claims: make([]format.Member, v.Shards()), ScrubbedUnix: time.Now().Unix(),
 		// The first engine raises the version, once it has heard what all the agents know.
-		Root: format.Root{Format: first, SizeBytes: r.GetSizeBytes(), Members: make([]format.Member, v.Shards()), NextSegment: 1},
+		Root: format.Root{Format: first, SizeBytes: r.GetSizeBytes(), Members: make([]format.Member, v.Shards()), NextSegment: 1, Copying: v.Revision > 0},
 	}
 	state.Claims[state.Shard] = state.Self
 	_, err = s.store.Add(ctx, state, false)
@@ -143,10 +143,11 @@ func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.
 	if grant.Epoch == 0 || grant.Token == 0 {
 		return nil, invalid(errors.New("a grant needs an epoch and a token"))
 	}
+	lineage := format.Lineage{First: peer.Grant(r.GetResumes())}
 	if known := format.Announced(r.GetKnownFormat()); r.GetReserve() {
-		err = shard.Reserve(ctx, grant, known)
+		err = shard.Reserve(ctx, grant, lineage, known)
 	} else {
-		err = shard.Fence(ctx, grant, known)
+		err = shard.Fence(ctx, grant, lineage, known)
 	}
 	if err != nil {
 		return nil, asStatus(err)

@@ -76,7 +76,7 @@ func TestReadsOutliveTheirStreamAndHearOfAFence(t *testing.T) {
 	_, stop = serve(address)
 	defer stop()
 	must(t, read())
-	must(t, shard.Fence(t.Context(), format.Grant{Epoch: 2, Token: 1}, format.Newest))
+	must(t, shard.Fence(t.Context(), format.Grant{Epoch: 2, Token: 1}, format.Lineage{}, format.Newest))
 	if err := read(); !peer.IsFenced(err) {
 		t.Errorf("a fenced engine's read gave %v", err)
 	}

@@ -68,6 +68,10 @@ func fenced(held, asked format.Grant) error {
 	return fmt.Errorf("%w: epoch %d was given to another engine, and this one has %d", ErrFenced, held.Epoch, asked.Epoch)
 }
 
+func superseded(l format.Lineage) error {
+	return fmt.Errorf("%w: another engine has come since the device of epoch %d was made", ErrFenced, l.First.Epoch)
+}
+
 // checkGrant checks that g is the grant that the state holds.
 func checkGrant(state *format.State, g format.Grant) error {
 	switch {
@@ -101,8 +105,11 @@ func (s *Shard) CheckReader(epoch uint64) error {
 }
 
 // Reserve sets an epoch's number aside for one engine, and fences nobody.
-func (s *Shard) Reserve(ctx context.Context, g format.Grant, known format.Version) error {
+func (s *Shard) Reserve(ctx context.Context, g format.Grant, resumes format.Lineage, known format.Version) error {
 	return s.updateFor(ctx, known, func(state *format.State) error {
+		if !resumes.MayReserve(state) {
+			return superseded(resumes)
+		}
 		if !state.Reserved.Admits(g) {
 			return fmt.Errorf("%w: epoch %d is reserved already", ErrConflict, state.Reserved.Epoch)
 		}
@@ -113,13 +120,16 @@ func (s *Shard) Reserve(ctx context.Context, g format.Grant, known format.Versio
 
 // Fence grants an epoch. When it returns, older engines can add nothing, and all that they did add is
 // durable and counted.
-func (s *Shard) Fence(ctx context.Context, g format.Grant, known format.Version) error {
+func (s *Shard) Fence(ctx context.Context, g format.Grant, resumes format.Lineage, known format.Version) error {
 	err := s.updateFor(ctx, known, func(state *format.State) error {
 		if state.Granted == g {
 			return errUnchanged
 		}
 		if !state.Granted.Admits(g) {
 			return fenced(state.Granted, g)
+		}
+		if resumes.BrokenBy(state.Granted) {
+			return superseded(resumes)
 		}
 		raise(state, g, g)
 		return nil

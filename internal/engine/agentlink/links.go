@@ -20,8 +20,9 @@ type Link struct {
 	// Trouble says why the link does not work, until it has been tried.
 	Trouble string
 
-	volume format.Volume
-	log    *slog.Logger
+	volume  format.Volume
+	resumes format.Lineage
+	log     *slog.Logger
 	// conn and client are nil if there is no address, or it cannot be dialled.
 	conn   peer.Conn
 	client agentpb.AgentClient
@@ -43,11 +44,13 @@ type Links struct {
 	reader *logread.Reader
 	log    *slog.Logger
 	links  []*Link
+	// resumes goes with every fence, also with that of an agent which comes late.
+	resumes format.Lineage
 }
 
 // New returns links with no addresses, whose calls end with life.
-func New(life context.Context, volume format.Volume, dial peer.Dialer, reader *logread.Reader, log *slog.Logger) *Links {
-	ls := &Links{life: life, volume: volume, dial: dial, reader: reader, log: log}
+func New(life context.Context, volume format.Volume, resumes format.Lineage, dial peer.Dialer, reader *logread.Reader, log *slog.Logger) *Links {
+	ls := &Links{life: life, volume: volume, resumes: resumes, dial: dial, reader: reader, log: log}
 	for shard := range volume.Shards() {
 		ls.links = append(ls.links, ls.newLink(shard, ""))
 	}
@@ -81,7 +84,7 @@ func (ls *Links) Readdress(addresses []string) (replaced []*Link) {
 }
 
 func (ls *Links) newLink(shard int, address string) *Link {
-	l := &Link{Shard: shard, Address: address, Trouble: "it has no agent", volume: ls.volume, log: ls.log}
+	l := &Link{Shard: shard, Address: address, Trouble: "it has no agent", volume: ls.volume, resumes: ls.resumes, log: ls.log}
 	var stop context.CancelFunc
 	l.ctx, stop = context.WithCancel(ls.life)
 	l.close = stop
@@ -147,6 +150,7 @@ func (ls *Links) grant(ctx context.Context, shards format.ShardSet, grant format
 func (l *Link) fence(ctx context.Context, grant format.Grant, reserve bool) (*agentpb.ShardReport, error) {
 	return l.client.Fence(ctx, &agentpb.FenceRequest{
 		VolumeId: l.volume.ID[:], Shard: uint32(l.Shard), Grant: peer.GrantMessage(grant), Reserve: reserve, KnownFormat: uint32(format.Newest),
+		Resumes: peer.GrantMessage(l.resumes.First),
 	})
 }
 

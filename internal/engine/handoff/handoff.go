@@ -34,6 +34,9 @@ type Volume struct {
 	MinWriteShards int                  `json:"minWriteShards"`
 	SectorBytes    int                  `json:"sectorBytes,omitempty"`
 	Encrypted      bool                 `json:"encrypted,omitempty"`
+	// LogID and Revision name the log that has this code, unless it is the volume's first.
+	LogID    string `json:"logID,omitempty"`
+	Revision uint32 `json:"revision,omitempty"`
 	// Agents changes while the engine runs.
 	Agents []Agent `json:"agents"`
 }
@@ -92,8 +95,18 @@ type Orders struct {
 	// PassphraseChange, unless empty, has the engine make PassphraseFile's the volume's only passphrase, once
 	// ChangeFile says the same. It is random, and tells nothing of any passphrase.
 	PassphraseChange string `json:"passphraseChange,omitempty"`
+	// Change is set while the volume changes its code. Once that is done, Volume describes the new log.
+	Change *Change `json:"change,omitempty"`
 	// Stop does what SIGTERM does.
 	Stop bool `json:"stop,omitempty"`
+}
+
+// Change orders a change of code.
+type Change struct {
+	// To is the log that is to take over. Its shards have all been made, unless Withdraw is set.
+	To Volume `json:"to"`
+	// Withdraw has the engine record that the log will never serve, unless it has switched to it already.
+	Withdraw bool `json:"withdraw,omitempty"`
 }
 
 // Agent is where one shard is.

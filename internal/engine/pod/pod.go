@@ -119,8 +119,13 @@ func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, er
 // Describe names a volume as agents know it.
 func Describe(v *handoff.Volume) (agent.Volume, error) {
 	id, err := agent.ParseVolumeID(v.VolumeID)
+	var origin agent.VolumeID
+	if err == nil && v.LogID != "" {
+		origin = id
+		id, err = agent.ParseVolumeID(v.LogID)
+	}
 	return agent.Volume{
-		ID: id, Name: v.Name, MinWriteShards: v.MinWriteShards, SectorBytes: v.SectorBytes, Encrypted: v.Encrypted,
+		ID: id, Origin: origin, Revision: v.Revision, Name: v.Name, MinWriteShards: v.MinWriteShards, SectorBytes: v.SectorBytes, Encrypted: v.Encrypted,
 		Code: msrcode.Params{K: v.K, R: v.R, Construction: v.Construction, ParityRepair: v.ParityRepair},
 	}, err
 }

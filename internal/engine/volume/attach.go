@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/agentlink"
@@ -27,7 +28,7 @@ func Attach(ctx context.Context, config Config) (*Volume, error) {
 	}
 	var token [8]byte
 	_, _ = rand.Read(token[:]) // It never fails.
-	a := attachment{contact: c, grant: format.Grant{Token: binary.LittleEndian.Uint64(token[:]) | 1}}
+	a := attachment{contact: c, grant: format.Grant{Token: config.resumes().engines.Token(binary.LittleEndian.Uint64(token[:]))}}
 	v, err := a.run(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("attach volume %s: %w", c.info.Name, err)
@@ -77,10 +78,15 @@ func (a *attachment) run(ctx context.Context) (*Volume, error) {
 // reserve sets aside an epoch above all that k agents know, and returns who answered. Fencing starts
 // only after that, so an engine that dies while it fences leaves no epoch that a successor can miss.
 func (a *attachment) reserve(ctx context.Context) (format.ShardSet, error) {
-	if err := format.CheckPassphrases(a.info, a.config.Passphrases); err != nil {
+	resumes := a.config.resumes()
+	if err := format.CheckPassphrases(a.info, a.config.Passphrases); err != nil && a.config.Resume == nil {
 		return 0, err
 	}
 	seen := a.links.Inspect(ctx, false)
+	// Agents check this too, unless their build is older than the rule.
+	if slices.ContainsFunc(seen.Reports, func(r *quorum.Report) bool { return r != nil && !resumes.engines.MayReserve(&r.State) }) {
+		return 0, ErrFenced
+	}
 	if err := seen.Err(); err != nil {
 		return 0, notYetError{err}
 	}
@@ -89,7 +95,7 @@ func (a *attachment) reserve(ctx context.Context) (format.ShardSet, error) {
 			a.grant.Epoch = max(a.grant.Epoch, r.State.Reserved.Epoch+1, a.config.MinEpoch)
 		}
 	}
-	if limit := a.config.MaxEpoch; limit != 0 && a.grant.Epoch > limit {
+	if limit := a.config.MaxEpoch; limit != 0 && a.grant.Epoch > limit && a.config.Resume == nil {
 		return 0, ErrFenced
 	}
 	if err := a.unlock(seen.Root); err != nil {
@@ -156,6 +162,7 @@ func (a *attachment) start(found recovery) *Volume {
 	a.reader.Decrypt(cipher)
 	v := &Volume{
 		info: a.info, tuning: a.tuning, log: a.log, grant: a.grant, life: a.life, reader: a.reader, keyring: ring,
+		lineage:    cmp.Or(a.config.resumes().engines, format.Lineage{First: a.grant}),
 		writerDone: make(chan struct{}), wakeWriter: newSignal(), damage: damage{reports: make([]*quorum.Report, a.info.Shards()), news: newSignal()},
 		size: root.SizeBytes, cleanable: root.Cleanable || root.IsOpen(), index: found.index, queue: newQueue(a.code, cipher, a.tuning.RecordBytes),
 		agents: agents{links: a.links, sessions: make([]*agentlink.Session, a.info.Shards()), found: foundEnd{root.Version, found.end.Length}},

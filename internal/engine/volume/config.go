@@ -34,11 +34,16 @@ type Config struct {
 	// The engine's epoch is at least MinEpoch. If it would be above a MaxEpoch that is not zero, a
 	// successor exists, and Attach returns ErrFenced without disturbing it.
 	MinEpoch, MaxEpoch uint64
-	Logger             *slog.Logger
-	Tuning             Tuning
+	// Resume, if set, makes Attach return ErrFenced if any engine but those of the lineage has come since its first.
+	// Neither MaxEpoch nor a passphrase is then looked at.
+	Resume *Lineage
+	Logger *slog.Logger
+	Tuning Tuning
 	// Requests says what the engine does with those that other processes [Submit].
 	Requests RequestPolicy
 }
+
+func (c *Config) resumes() Lineage { return *cmp.Or(c.Resume, &Lineage{}) }
 
 // Tuning scales the log down, so that a test reaches cleaning and checkpoints with little data. Zero
 // values are the defaults. A volume opens whatever it was written with.

@@ -53,7 +53,7 @@ func newContact(config Config) (*contact, error) {
 	if c.reader = logread.New(info, code); config.OlderDisks != nil {
 		c.reader.AwaitOlderDisks(config.OlderDisks)
 	}
-	c.links = agentlink.New(c.life, info, dial, c.reader, c.log)
+	c.links = agentlink.New(c.life, info, config.resumes().engines, dial, c.reader, c.log)
 	return c, nil
 }
 
@@ -125,6 +125,12 @@ func (c *contact) inspect(ctx context.Context) (quorum.View, error) {
 // unlock opens a root's key, if it has one, and has the reader decrypt with that. A wrapping that it has just
 // opened costs no second stretch.
 func (c *contact) unlock(root *format.Root) (err error) {
+	if key := c.config.resumes().key; !key.IsZero() && len(root.Keys) > 0 {
+		// Of two wrappings, the first is the one that the user is surest to have.
+		c.unlocked = format.Unlocked{Key: key, Wrapped: root.Keys[0]}
+		c.reader.Decrypt(format.NewCipher(key))
+		return nil
+	}
 	if !c.unlocked.Key.IsZero() && slices.Contains(root.Keys, c.unlocked.Wrapped) {
 		return nil
 	}

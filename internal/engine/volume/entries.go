@@ -28,6 +28,8 @@ type userOp struct {
 type opTail struct {
 	// count numbers them. The last entry has those up to journaled, and those up to durable are safe.
 	count, journaled, durable uint64
+	// synced is the last that a synced record has.
+	synced uint64
 	// pending lists those that no entry and no synced record has, and pendingBlocks counts their blocks.
 	pending       []userOp
 	pendingBlocks int
@@ -48,7 +50,7 @@ func (t *opTail) add(op userOp) {
 
 // forget drops what a record that is now synced has.
 func (t *opTail) forget(r *record) {
-	t.pages -= r.entryPages
+	t.pages, t.synced = t.pages-r.entryPages, max(t.synced, r.lastOp)
 	for len(t.pending) > 0 && t.pending[0].record == r {
 		if op := t.pending[0]; !op.Discard {
 			t.pendingBlocks -= int(op.Count)

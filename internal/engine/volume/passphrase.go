@@ -43,7 +43,7 @@ func (c *contact) newKeyring(root *format.Root) keyring {
 	if ring.key.IsZero() {
 		first := slices.IndexFunc(c.config.Passphrases, func(p keys.Passphrase) bool { return !p.IsZero() })
 		ring.key = keys.New()
-		ring.known = c.tuning.wrap(ring.key, c.config.Passphrases[first], c.info.ID)
+		ring.known = c.tuning.wrap(ring.key, c.config.Passphrases[first], format.Identity(c.info))
 		ring.stored = []keys.Wrapped{ring.known}
 	}
 	return ring
@@ -69,7 +69,7 @@ func (v *Volume) SetPassphrase(ctx context.Context, p keys.Passphrase) error {
 	if errors.Is(err, ErrNotEncrypted) {
 		return err
 	} else if err != nil {
-		found.Wrapped = v.tuning.wrap(v.keyring.key, p, v.info.ID)
+		found.Wrapped = v.tuning.wrap(v.keyring.key, p, format.Identity(v.info))
 	}
 	return v.setWrappedKey(ctx, found.Wrapped)
 }

@@ -32,6 +32,8 @@ type record struct {
 	opened time.Time
 	// entryPages counts the pages of the journal entries that it is the first to cover.
 	entryPages int
+	// lastOp is the number of its last user's operation, or zero.
+	lastOp uint64
 	// A sealed record takes no more. An urgent one is waited for.
 	sealed, urgent bool
 	// shards is set once the record is encoded.
@@ -158,6 +160,7 @@ func (q *queue) add(r *record, by author, op format.Op, index uint32) {
 	if by == byUser {
 		q.lastUsers, q.lastWrite = r, time.Now()
 		q.tail.add(userOp{op, r, index})
+		r.lastOp = q.tail.count
 	}
 }
 

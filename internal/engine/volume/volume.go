@@ -33,6 +33,7 @@ type Volume struct {
 	tuning  Tuning
 	log     *slog.Logger
 	grant   format.Grant
+	lineage format.Lineage
 	life    *lifetime
 	reader  *logread.Reader
 	cleaner *cleaner.Cleaner

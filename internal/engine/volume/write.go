@@ -12,12 +12,12 @@ import (
 // WriteAt writes whole blocks. They are visible when it returns, and durable after the next Flush. It
 // waits while the queue or the agents' disks are full, until ctx ends.
 func (v *Volume) WriteAt(ctx context.Context, p []byte, offset int64) error {
-	return v.await(ctx, v.writing(p, offset))
+	return v.await(ctx, v.writing(p, offset, false))
 }
 
 // BeginWrite is WriteAt for a caller that cannot wait. It calls done once.
 func (v *Volume) BeginWrite(ctx context.Context, p []byte, offset int64, done func(error)) {
-	attempt := v.writing(p, offset)
+	attempt := v.writing(p, offset, false)
 	v.mu.Lock()
 	written, err := attempt()
 	v.mu.Unlock()
@@ -28,12 +28,13 @@ func (v *Volume) BeginWrite(ctx context.Context, p []byte, offset int64, done fu
 	}
 }
 
-// writing returns an attempt for await, which writes as much as it can of what is left.
-func (v *Volume) writing(p []byte, offset int64) func() (bool, error) {
+// writing returns an attempt for await, which writes as much as it can of what is left. A write that is owed
+// waits for nothing but the queue.
+func (v *Volume) writing(p []byte, offset int64, owed bool) func() (bool, error) {
 	return func() (bool, error) {
 		from, to, err := v.blockRange(offset, int64(len(p)))
 		for err == nil && from < to {
-			if admitted, err := v.admits(from, to); !admitted {
+			if admitted, err := v.admits(from, to); !admitted && (!owed || err != nil) {
 				return false, err
 			}
 			r := v.queue.open(byUser)

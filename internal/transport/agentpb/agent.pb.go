@@ -1559,8 +1559,11 @@ type FenceRequest struct {
 	Shard    uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
 	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
 	// Only reserve the epoch's number, which fences nobody.
-	Reserve       bool   `protobuf:"varint,4,opt,name=reserve,proto3" json:"reserve,omitempty"`
-	KnownFormat   uint32 `protobuf:"varint,5,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	Reserve     bool   `protobuf:"varint,4,opt,name=reserve,proto3" json:"reserve,omitempty"`
+	KnownFormat uint32 `protobuf:"varint,5,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	// The grant of the first engine of the device that this one resumes. The request is then refused if an engine of
+	// another device has come since. The engines of one device share the high 40 bits of their tokens.
+	Resumes       *Grant `protobuf:"bytes,6,opt,name=resumes,proto3" json:"resumes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1628,6 +1631,13 @@ func (x *FenceRequest) GetKnownFormat() uint32 {
 		return x.KnownFormat
 	}
 	return 0
+}
+
+func (x *FenceRequest) GetResumes() *Grant {
+	if x != nil {
+		return x.Resumes
+	}
+	return nil
 }
 
 type ClaimRequest struct {
@@ -3188,13 +3198,14 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x1b\n" +
 	"\twith_root\x18\x03 \x01(\bR\bwithRoot\x12!\n" +
-	"\fknown_format\x18\x04 \x01(\rR\vknownFormat\"\xb1\x01\n" +
+	"\fknown_format\x18\x04 \x01(\rR\vknownFormat\"\xe8\x01\n" +
 	"\fFenceRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\x05grant\x12\x18\n" +
 	"\areserve\x18\x04 \x01(\bR\areserve\x12!\n" +
-	"\fknown_format\x18\x05 \x01(\rR\vknownFormat\"\x86\x02\n" +
+	"\fknown_format\x18\x05 \x01(\rR\vknownFormat\x125\n" +
+	"\aresumes\x18\x06 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\aresumes\"\x86\x02\n" +
 	"\fClaimRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12#\n" +
@@ -3419,59 +3430,60 @@ var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
 	9,  // 9: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
 	14, // 10: codedvolume.agent.v1.StatusResponse.troubles:type_name -> codedvolume.agent.v1.Trouble
 	8,  // 11: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	8,  // 12: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	4,  // 13: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	27, // 14: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
-	5,  // 15: codedvolume.agent.v1.WriteRequest.covered:type_name -> codedvolume.agent.v1.EntryId
-	2,  // 16: codedvolume.agent.v1.WriteRequest.relaying:type_name -> codedvolume.agent.v1.Relaying
-	31, // 17: codedvolume.agent.v1.WriteRequest.reply:type_name -> codedvolume.agent.v1.EngineReply
-	0,  // 18: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
-	29, // 19: codedvolume.agent.v1.WriteResponse.relayed:type_name -> codedvolume.agent.v1.EngineRequest
-	30, // 20: codedvolume.agent.v1.EngineRequest.set_wrapping:type_name -> codedvolume.agent.v1.NewWrapping
-	29, // 21: codedvolume.agent.v1.RelayRequest.request:type_name -> codedvolume.agent.v1.EngineRequest
-	31, // 22: codedvolume.agent.v1.RelayResponse.reply:type_name -> codedvolume.agent.v1.EngineReply
-	35, // 23: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
-	3,  // 24: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
-	4,  // 25: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	4,  // 26: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	40, // 27: codedvolume.agent.v1.ProjectRequest.salvage:type_name -> codedvolume.agent.v1.RecordLengths
-	5,  // 28: codedvolume.agent.v1.EntriesRequest.from:type_name -> codedvolume.agent.v1.EntryId
-	5,  // 29: codedvolume.agent.v1.EntriesResponse.covered:type_name -> codedvolume.agent.v1.EntryId
-	12, // 30: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
-	15, // 31: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
-	17, // 32: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
-	19, // 33: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
-	21, // 34: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
-	23, // 35: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
-	24, // 36: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
-	25, // 37: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
-	26, // 38: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
-	34, // 39: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
-	37, // 40: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
-	39, // 41: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
-	39, // 42: codedvolume.agent.v1.Agent.Projections:input_type -> codedvolume.agent.v1.ProjectRequest
-	42, // 43: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
-	32, // 44: codedvolume.agent.v1.Agent.Relay:input_type -> codedvolume.agent.v1.RelayRequest
-	13, // 45: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
-	16, // 46: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
-	18, // 47: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
-	20, // 48: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
-	22, // 49: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
-	9,  // 50: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
-	9,  // 51: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
-	9,  // 52: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
-	28, // 53: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
-	36, // 54: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
-	38, // 55: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
-	41, // 56: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
-	41, // 57: codedvolume.agent.v1.Agent.Projections:output_type -> codedvolume.agent.v1.ProjectResponse
-	43, // 58: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
-	33, // 59: codedvolume.agent.v1.Agent.Relay:output_type -> codedvolume.agent.v1.RelayResponse
-	45, // [45:60] is the sub-list for method output_type
-	30, // [30:45] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	8,  // 12: codedvolume.agent.v1.FenceRequest.resumes:type_name -> codedvolume.agent.v1.Grant
+	8,  // 13: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	4,  // 14: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	27, // 15: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
+	5,  // 16: codedvolume.agent.v1.WriteRequest.covered:type_name -> codedvolume.agent.v1.EntryId
+	2,  // 17: codedvolume.agent.v1.WriteRequest.relaying:type_name -> codedvolume.agent.v1.Relaying
+	31, // 18: codedvolume.agent.v1.WriteRequest.reply:type_name -> codedvolume.agent.v1.EngineReply
+	0,  // 19: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
+	29, // 20: codedvolume.agent.v1.WriteResponse.relayed:type_name -> codedvolume.agent.v1.EngineRequest
+	30, // 21: codedvolume.agent.v1.EngineRequest.set_wrapping:type_name -> codedvolume.agent.v1.NewWrapping
+	29, // 22: codedvolume.agent.v1.RelayRequest.request:type_name -> codedvolume.agent.v1.EngineRequest
+	31, // 23: codedvolume.agent.v1.RelayResponse.reply:type_name -> codedvolume.agent.v1.EngineReply
+	35, // 24: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
+	3,  // 25: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
+	4,  // 26: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	4,  // 27: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	40, // 28: codedvolume.agent.v1.ProjectRequest.salvage:type_name -> codedvolume.agent.v1.RecordLengths
+	5,  // 29: codedvolume.agent.v1.EntriesRequest.from:type_name -> codedvolume.agent.v1.EntryId
+	5,  // 30: codedvolume.agent.v1.EntriesResponse.covered:type_name -> codedvolume.agent.v1.EntryId
+	12, // 31: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
+	15, // 32: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
+	17, // 33: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
+	19, // 34: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
+	21, // 35: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
+	23, // 36: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
+	24, // 37: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
+	25, // 38: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
+	26, // 39: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
+	34, // 40: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
+	37, // 41: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
+	39, // 42: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
+	39, // 43: codedvolume.agent.v1.Agent.Projections:input_type -> codedvolume.agent.v1.ProjectRequest
+	42, // 44: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
+	32, // 45: codedvolume.agent.v1.Agent.Relay:input_type -> codedvolume.agent.v1.RelayRequest
+	13, // 46: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
+	16, // 47: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
+	18, // 48: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
+	20, // 49: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
+	22, // 50: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
+	9,  // 51: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
+	9,  // 52: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
+	9,  // 53: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
+	28, // 54: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
+	36, // 55: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
+	38, // 56: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
+	41, // 57: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
+	41, // 58: codedvolume.agent.v1.Agent.Projections:output_type -> codedvolume.agent.v1.ProjectResponse
+	43, // 59: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
+	33, // 60: codedvolume.agent.v1.Agent.Relay:output_type -> codedvolume.agent.v1.RelayResponse
+	46, // [46:61] is the sub-list for method output_type
+	31, // [31:46] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_codedvolume_agent_v1_agent_proto_init() }

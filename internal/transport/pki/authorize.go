@@ -1,7 +1,6 @@
 package pki
 
 import (
-	"bytes"
 	"context"
 	"slices"
 	"strings"
@@ -10,6 +9,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
+
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 const (
@@ -58,8 +59,10 @@ func authorize(ctx context.Context, method string) (volume []byte, err error) {
 	return nil, nil
 }
 
+// checkVolume admits a message that names any log of the volume.
 func checkVolume(request any, volume []byte) error {
-	if r, ok := request.(interface{ GetVolumeId() []byte }); ok && bytes.Equal(r.GetVolumeId(), volume) {
+	if r, ok := request.(interface{ GetVolumeId() []byte }); ok && len(r.GetVolumeId()) == len(volume) &&
+		format.Kin(format.VolumeID(r.GetVolumeId()), format.VolumeID(volume)) {
 		return nil
 	}
 	return status.Errorf(codes.PermissionDenied, "this certificate opens only volume %x", volume)

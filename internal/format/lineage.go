@@ -1,0 +1,30 @@
+package format
+
+// tokenOwnBits is how many low bits of a token are an engine's own. The rest are those of its lineage.
+const tokenOwnBits = 24
+
+// Lineage names the engines that serve one device, each resuming where the last has died. A device holds writes
+// that only it knows of, so its engines must never follow an engine of another. The zero value is that of an engine
+// which resumes nothing.
+type Lineage struct {
+	// First is the grant of the first of them.
+	First Grant
+}
+
+// Token turns a random number into an engine's token.
+func (l Lineage) Token(random uint64) uint64 {
+	if l == (Lineage{}) {
+		return random | 1
+	}
+	return l.First.Token>>tokenOwnBits<<tokenOwnBits | random%(1<<tokenOwnBits) | 1
+}
+
+// BrokenBy reports whether a grant shows that a stranger has come since the first engine. One whose holder is not
+// known shows nothing: a repair has it from the manager, and an engine that has written is known to any k shards.
+func (l Lineage) BrokenBy(g Grant) bool {
+	return l != Lineage{} && g.Token != 0 && g.Epoch >= l.First.Epoch && g.Token>>tokenOwnBits != l.First.Token>>tokenOwnBits
+}
+
+// MayReserve reports whether a shard lets the lineage have another epoch. A stranger that has only reserved one is
+// about to fence, and goes first.
+func (l Lineage) MayReserve(s *State) bool { return !l.BrokenBy(s.Reserved) && !l.BrokenBy(s.Granted) }
