@@ -184,8 +184,12 @@ func (r *backupReconciler) runJob(ctx context.Context, seen *backupCase, d *back
 		if view == nil {
 			return nil
 		}
+		source, exists := locateFor(d.job.pod, seen.volume, view.Cluster)
+		if !exists {
+			return r.remove(ctx, d.job.pod)
+		}
 		orders.Upload = &backuppod.Upload{
-			Source:      handoff.Source{Volume: locate(seen.volume, view.Cluster), SnapshotID: d.backup.Status.SnapshotID},
+			Source:      handoff.Source{Volume: source, SnapshotID: d.backup.Status.SnapshotID},
 			Description: describeBackup(d.backup, seen.volume),
 		}
 		if err := r.lendVolume(ctx, seen, d.job.name); err != nil {

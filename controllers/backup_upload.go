@@ -10,7 +10,6 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
-	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // maxBackupAttempts bounds the pods that may fail. The waits between them add up to 21 minutes.
@@ -96,8 +95,8 @@ func (d *backupDecision) awaitSnapshot(c *backupCase) (taken bool) {
 		status.SnapshotTime = entry.CreationTime
 		return true
 	case entry != nil:
-	case len(c.volume.Status.Snapshots) >= format.MaxSnapshots:
-		waiting = obstacle{"TooManySnapshots", fmt.Sprintf("a backup needs a snapshot, and the volume has %d, which is the most: delete one", format.MaxSnapshots)}
+	case len(c.volume.Status.Snapshots) >= snapshotLimit(c.volume):
+		waiting = obstacle{"TooManySnapshots", fmt.Sprintf("a backup needs a snapshot, and the volume has %d, which is the most: delete one", len(c.volume.Status.Snapshots))}
 	default:
 		d.takeSnapshot = true
 	}

@@ -19,6 +19,7 @@ import (
 const (
 	volumesByRequestedNode = "requestedNode"
 	volumesBySource        = "source"
+	volumesByLog           = "log"
 	podsByClaim            = "claim"
 	podsByRole             = "role"
 	pvsByHandle            = "handle"
@@ -81,6 +82,7 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 			func(v *v1alpha1.CodedVolume) []string { return []string{v.Status.RequestedNode} }),
 		index(ctx, indexer, &v1alpha1.CodedVolume{}, volumesBySource,
 			func(v *v1alpha1.CodedVolume) []string { return []string{copiesFrom(v)} }),
+		index(ctx, indexer, &v1alpha1.CodedVolume{}, volumesByLog, logIDs),
 		index(ctx, indexer, &corev1.Pod{}, podsByClaim, claimsOf),
 		index(ctx, indexer, &corev1.Pod{}, podsByRole,
 			func(p *corev1.Pod) []string {
@@ -119,11 +121,15 @@ func handleOf(pv *corev1.PersistentVolume) string {
 
 // volumeByID returns nil if no volume has the ID.
 func (c *cluster) volumeByID(ctx context.Context, id string) (*v1alpha1.CodedVolume, error) {
-	if id == "" {
+	return c.volumeWith(ctx, v1alpha1.VolumeIDField, id)
+}
+
+func (c *cluster) volumeWith(ctx context.Context, index, key string) (*v1alpha1.CodedVolume, error) {
+	if key == "" {
 		return nil, nil
 	}
 	var volumes v1alpha1.CodedVolumeList
-	if err := c.List(ctx, &volumes, client.MatchingFields{v1alpha1.VolumeIDField: id}); err != nil || len(volumes.Items) == 0 {
+	if err := c.List(ctx, &volumes, client.MatchingFields{index: key}); err != nil || len(volumes.Items) == 0 {
 		return nil, err
 	}
 	return &volumes.Items[0], nil

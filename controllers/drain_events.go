@@ -94,7 +94,9 @@ func (f *fleet) describeUse(ctx context.Context, volume *v1alpha1.CodedVolume) s
 
 // nameOn names a volume that has a shard or an engine on a node. It may be an orphan.
 func (v *fleetView) nameOn(node, volumeID string) string {
-	if i := slices.IndexFunc(v.volumes, func(v volumeView) bool { return v.Status.VolumeID == volumeID }); i >= 0 {
+	if i := slices.IndexFunc(v.volumes, func(v volumeView) bool {
+		return v.Status.VolumeID == volumeID || slices.Contains(logIDs(v.CodedVolume), volumeID)
+	}); i >= 0 {
 		return v.volumes[i].DisplayName()
 	}
 	for _, orphan := range v.nodes[node].storage.Status.Orphans {

@@ -134,7 +134,7 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 		return last.Survey.Address(shard.Node) != view.Survey.Address(shard.Node)
 	}
 	for _, v := range view.volumes {
-		if last == nil || !v.settled() || view.Planned(v.Status.VolumeID) || slices.ContainsFunc(v.Status.Shards, moved) ||
+		if last == nil || !v.settled() || !codeSettled(view, v) || view.Planned(v.record.ID) || slices.ContainsFunc(v.Status.Shards, moved) ||
 			spreadNews(view, v) || v.engineNews(last.reports, view.reports) || last.failovers.Hold(v.Status.RequestedNode) != view.failovers.Hold(v.Status.RequestedNode) {
 			wake(ctx, f.wakeVolumes, v.CodedVolume)
 		}

@@ -66,9 +66,15 @@ func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[
 	for i := range in.volumes {
 		records[i] = recordOf(&in.volumes[i])
 	}
+	for i := range in.volumes {
+		// The other logs come last, so that a volume has the same place in both lists.
+		if v := &in.volumes[i]; len(v.Status.OtherLogs()) > 0 {
+			records = append(records, logsOf(v).All()[1:]...)
+		}
+	}
 	addForgotten(nodes, in.nodes, records)
 	view.Cluster = policy.NewCluster(now, options.settings(), nodes, survey, records)
-	for i, assessed := range view.Volumes {
+	for i, assessed := range view.Volumes[:len(in.volumes)] {
 		view.volumes[i] = volumeView{CodedVolume: &in.volumes[i], record: assessed.Volume, health: assessed.Health}
 	}
 	return view
@@ -111,6 +117,7 @@ func (n *nodeView) describe(options *AgentOptions) policy.Node {
 		Eligible: keepsShards(n.node, options) && !n.storage.Spec.Unschedulable && !deleting(n.storage),
 		Cordoned: n.cordoned(), Evicting: n.storage.Spec.Evict, Unreachable: nodeUnreachable(n.node), Gone: n.node == nil,
 		Departing: departing(n.node), Freeing: slices.Concat(n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans),
+		Tombstones: n.storage.Status.Tombstones,
 	}
 	for _, orphan := range n.storage.Status.Orphans {
 		node.Orphans = append(node.Orphans, orphan.VolumeID)

@@ -83,6 +83,9 @@ func (e *exporter) Describe(out chan<- *prometheus.Desc) {
 	} {
 		out <- desc
 	}
+	for _, desc := range changeGauges {
+		out <- desc
+	}
 	for _, counter := range e.repairs.counters() {
 		counter.Describe(out)
 	}
@@ -132,6 +135,7 @@ func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) 
 	domain, _ := view.DomainThatStopsWrites(v.record)
 	gauge(volumeSpread, oneIf(domain == ""))
 	gauge(volumeSize, v.GrantedBytes())
+	collectChange(gauge, view, v)
 
 	var stored, missing, damaged, unmendable, scrubbing int64
 	var oldest time.Time

@@ -14,15 +14,20 @@ import (
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-// recordOf describes a CodedVolume as the policy knows it.
+// recordOf describes a CodedVolume as the policy knows it, by the log in use.
 func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
-	spec, status := &volume.Spec, &volume.Status
+	spec, status, log := &volume.Spec, &volume.Status, volume.LogInUse()
 	record := &policy.Volume{
-		ID: status.VolumeID, Name: volume.DisplayName(), K: int(spec.K), R: int(spec.R), MinWriteShards: minWriteShards(volume),
+		ID: log.ID, Revision: uint32(log.Revision), Name: volume.DisplayName(), K: int(log.K), R: int(log.R),
+		Construction: msrcode.Construction(log.Construction), ParityRepair: msrcode.ParityRepair(log.ParityRepair),
+		MinWriteShards: minWriteShards(volume), MinWriteShardsNamed: log.MinWriteShardsNamed,
 		SizeBytes: volume.GrantedBytes(), NodeSelector: spec.NodeSelector, FailureDomain: spec.FailureDomain,
 		Provisioned: status.Provisioned, Attached: status.Attachment != nil, HasSnapshots: len(status.Snapshots) > 0,
 		Deleting: deleting(volume), Phase: health.Phase(status.Phase), Shards: make([]policy.Shard, len(status.Shards)),
 		ObservedEpoch: uint64(status.ObservedEpoch), GrantedEpoch: uint64(status.GrantedEpoch),
+	}
+	if log.Revision > 0 {
+		record.Origin = status.VolumeID
 	}
 	if spec.RepairDelay != nil {
 		record.RepairDelay = spec.RepairDelay.Duration
@@ -93,16 +98,25 @@ func setReview(status *v1alpha1.CodedVolumeStatus, review *policy.Review) {
 // currentNodes lists the node of each shard.
 func currentNodes(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).CurrentNodes() }
 
-// nodesOf lists every node that keeps a shard of the volume, or a former copy of one.
-func nodesOf(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).AllNodes() }
+// nodesOf lists every node that keeps a shard of any of the volume's logs, or a former copy of one.
+func nodesOf(volume *v1alpha1.CodedVolume) (nodes []string) {
+	for _, log := range logsOf(volume).All() {
+		nodes = append(nodes, log.AllNodes()...)
+	}
+	return nodes
+}
 
-func shardCount(volume *v1alpha1.CodedVolume) int { return int(volume.Spec.K + volume.Spec.R) }
+func shardCount(volume *v1alpha1.CodedVolume) int {
+	code := codeOf(volume)
+	return code.K + code.R
+}
 
 func minWriteShards(volume *v1alpha1.CodedVolume) int {
 	if known := cmp.Or(volume.Status.MinWriteShards, volume.Spec.MinWriteShards); known != 0 {
 		return int(known)
 	}
-	return agent.DefaultMinWriteShards(int(volume.Spec.K), int(volume.Spec.R))
+	code := codeOf(volume)
+	return agent.DefaultMinWriteShards(code.K, code.R)
 }
 
 // fullName is what the shards store. Messages use DisplayName.
@@ -112,21 +126,26 @@ func codeName(code msrcode.Params) string {
 	return fmt.Sprintf("%d+%d %s", code.K, code.R, code.Construction)
 }
 
+// codeOf returns the code in use.
 func codeOf(volume *v1alpha1.CodedVolume) msrcode.Params {
+	log := volume.LogInUse()
 	return msrcode.Params{
-		K: int(volume.Spec.K), R: int(volume.Spec.R),
-		Construction: msrcode.Construction(volume.Spec.CodeConstruction()),
-		ParityRepair: msrcode.ParityRepair(volume.Spec.ParityRepair),
+		K: int(log.K), R: int(log.R), Construction: msrcode.Construction(log.Construction), ParityRepair: msrcode.ParityRepair(log.ParityRepair),
 	}
 }
 
-// describe names the volume as agents know it.
+// describe names the log in use as agents know it.
 func describe(volume *v1alpha1.CodedVolume) (agent.Volume, error) {
-	id, err := agent.ParseVolumeID(volume.Status.VolumeID)
-	return agent.Volume{
-		ID: id, Name: shardName(volume), Code: codeOf(volume), MinWriteShards: minWriteShards(volume), SectorBytes: sectorOrder(volume),
-		Encrypted: encrypted(volume),
-	}, err
+	log := volume.LogInUse()
+	id, err := agent.ParseVolumeID(log.ID)
+	described := agent.Volume{
+		ID: id, Revision: uint32(log.Revision), Name: shardName(volume), Code: codeOf(volume), MinWriteShards: minWriteShards(volume),
+		SectorBytes: sectorOrder(volume), Encrypted: encrypted(volume),
+	}
+	if err == nil && log.Revision > 0 {
+		described.Origin, err = agent.ParseVolumeID(volume.Status.VolumeID)
+	}
+	return described, err
 }
 
 // sectorOrder leaves the default out, so that the orders of an engine that is older than the field stay as they are.

@@ -148,6 +148,22 @@ func (p *populator) classOf(ctx context.Context, claim *corev1.PersistentVolumeC
 	return class, obstacle{}, nil
 }
 
+// attributesOf returns the parameters of a claim's VolumeAttributesClass, if it has one, or why they cannot be used.
+func (p *populator) attributesOf(ctx context.Context, claim *corev1.PersistentVolumeClaim) (map[string]string, obstacle, error) {
+	name := claim.Spec.VolumeAttributesClassName
+	if name == nil || *name == "" {
+		return nil, obstacle{}, nil
+	}
+	class, err := find(ctx, p.live, "", *name, &storagev1.VolumeAttributesClass{})
+	switch {
+	case class == nil:
+		return nil, obstacle{badClaim, "there is no VolumeAttributesClass " + *name}, err
+	case class.DriverName != v1alpha1.DriverName:
+		return nil, obstacle{badClaim, fmt.Sprintf("VolumeAttributesClass %s is of %s, and not of %s", *name, class.DriverName, v1alpha1.DriverName)}, nil
+	}
+	return class.Parameters, obstacle{}, nil
+}
+
 // createVolume makes no volume that would be refused, so a claim that cannot be restored leaves none to look at.
 func (p *populator) createVolume(ctx context.Context, claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass) (obstacle, error) {
 	ref := claim.Spec.DataSourceRef
@@ -161,7 +177,11 @@ func (p *populator) createVolume(ctx context.Context, claim *corev1.PersistentVo
 	if loan, waiting, err := borrowBackup(ctx, p.cluster, claim.Namespace, restoreOf(backup)); loan == nil {
 		return waiting, err
 	}
-	volume, refusal := p.driver.VolumeFor(claim, class, backup.Status.Volume)
+	mutable, waiting, err := p.attributesOf(ctx, claim)
+	if waiting != (obstacle{}) {
+		return waiting, err
+	}
+	volume, refusal := p.driver.VolumeFor(claim, class, mutable, backup.Status.Volume)
 	if refusal == nil {
 		if waiting = misfit(&volume.Spec, backup); waiting != (obstacle{}) {
 			return waiting, nil
@@ -196,6 +216,10 @@ func provisionedPV(claim *corev1.PersistentVolumeClaim, class *storagev1.Storage
 	spec.Capacity[corev1.ResourceStorage] = *resource.NewQuantity(volume.GrantedBytes(), resource.BinarySI)
 	spec.AccessModes, spec.StorageClassName, spec.MountOptions = claim.Spec.AccessModes, class.Name, class.MountOptions
 	spec.ClaimRef.Namespace, spec.ClaimRef.Name, spec.ClaimRef.UID = claim.Namespace, claim.Name, claim.UID
+	if name := claim.Spec.VolumeAttributesClassName; name != nil && *name != "" {
+		// Only then does Kubernetes bind the two.
+		spec.VolumeAttributesClassName = name
+	}
 	// The API server gives every class a policy.
 	if spec.PersistentVolumeReclaimPolicy = *class.ReclaimPolicy; spec.PersistentVolumeReclaimPolicy == corev1.PersistentVolumeReclaimDelete {
 		pv.Finalizers = []string{provisionerFinalizer}

@@ -23,6 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/plain"
 	"github.com/codedvolume/codedvolume/pkg/agent"
@@ -160,15 +161,10 @@ func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.Stora
 		if absent && !slices.Contains(storage.Status.Tombstones, id) {
 			continue
 		}
-		volume, err := r.volumeByID(ctx, id)
+		verdict, err := r.judgeTombstone(ctx, current, storage.Name, id)
 		if err != nil {
 			return err
 		}
-		var owner *policy.Volume
-		if volume != nil {
-			owner = recordOf(volume)
-		}
-		verdict := current.JudgeTombstone(storage.Name, owner)
 		done := verdict == policy.TombstoneVoid
 		if verdict == policy.TombstoneDue {
 			err = deleteShard(ctx, current.agents[storage.Name], id)
@@ -180,6 +176,18 @@ func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.Stora
 		}
 	}
 	return failures
+}
+
+// judgeTombstone takes the ID of a log. Its volume is the one that lists it, or else the one that its shard names.
+func (r *nodeReconciler) judgeTombstone(ctx context.Context, current *fleetView, node, id string) (policy.TombstoneVerdict, error) {
+	volume, err := r.volumeWith(ctx, volumesByLog, id)
+	if held := current.Survey.Held(node, id); err == nil && volume == nil && held != nil {
+		volume, err = r.volumeByID(ctx, format.Identity(held.Volume).String())
+	}
+	if volume == nil {
+		return current.JudgeTombstone(node, nil), err
+	}
+	return current.JudgeLogTombstone(node, id, logsOf(volume)), nil
 }
 
 func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error {
@@ -239,10 +247,14 @@ func reportDisk(out *v1alpha1.StorageNodeStatus, answer *policy.Answer, placed m
 	out.Orphans = nil
 	for id, shard := range answer.Shards {
 		if !placed[id] && !slices.Contains(out.Tombstones, id) {
-			out.Orphans = append(out.Orphans, v1alpha1.Orphan{
+			orphan := v1alpha1.Orphan{
 				VolumeID: id, Name: plain.Text(shard.Volume.Name), Code: codeName(shard.Volume.Code),
 				Size: *resource.NewQuantity(shard.SizeBytes, resource.BinarySI), Shard: int32(shard.Shard),
-			})
+			}
+			if shard.Volume.Revision > 0 {
+				orphan.Origin = shard.Volume.Origin.String()
+			}
+			out.Orphans = append(out.Orphans, orphan)
 		}
 	}
 	slices.SortFunc(out.Orphans, func(a, b v1alpha1.Orphan) int { return cmp.Compare(a.VolumeID, b.VolumeID) })

@@ -9,6 +9,7 @@ import (
 	"k8s.io/client-go/util/retry"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // tombstoneWriter adds to the StorageNodes' lists of shards to delete. A tombstone destroys nothing by
@@ -19,7 +20,19 @@ type tombstoneWriter struct {
 	mu sync.Mutex
 }
 
-// leave has each node free its shard of a volume. A node with no StorageNode gets no tombstone: should
+// leaveAll is leave for the shards of several logs.
+func (t *tombstoneWriter) leaveAll(ctx context.Context, all ...policy.Tombstones) error {
+	for _, tombstones := range all {
+		for id, nodes := range tombstones {
+			if err := t.leave(ctx, id, nodes); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// leave has each node free its shard of a log. A node with no StorageNode gets no tombstone: should
 // it return, its shard is an orphan.
 func (t *tombstoneWriter) leave(ctx context.Context, volumeID string, nodes []string) error {
 	for _, name := range nodes {

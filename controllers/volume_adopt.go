@@ -4,18 +4,14 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
-	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
-	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 // detachRecheck is how often an adoption that waits for a pod is tried again.
@@ -46,7 +42,7 @@ func idToAdopt(volume *v1alpha1.CodedVolume, options *Options) string {
 func adopt(seen *observation, d *decision) obstacle {
 	volume, status, view, rivals := d.volume, &d.volume.Status, seen.fleet, seen.rivals
 	id := idToAdopt(volume, seen.options)
-	shards, sizeBytes, err := findOrphans(volume, id, view)
+	found, err := findOrphans(volume, id, view, keptID(volume, seen.options) != "")
 	switch {
 	case err != nil:
 	case rivals.keeper != nil && rivals.keeperIdle:
@@ -64,14 +60,15 @@ func adopt(seen *observation, d *decision) obstacle {
 		return obstacle{"CannotAdopt", fmt.Sprintf("cannot adopt the shards of %s: %v", id, err)}
 	}
 	status.VolumeID, status.Provisioned = id, true
-	status.Size = resource.NewQuantity(min(sizeBytes, volume.Spec.Size.Value()), resource.BinarySI)
-	setShards(status, shards)
-	// A volume that was never used has yet to get its filesystem. Its engine checks that again.
-	var held []*agent.ShardStatus
-	for _, shard := range shards {
-		held = append(held, view.Survey.Held(shard.Node, id))
+	status.Size = resource.NewQuantity(min(found.sizeBytes, volume.Spec.Size.Value()), resource.BinarySI)
+	code := found.log.Code
+	status.MinWriteShards, status.Log = int32(found.log.MinWriteShards), &v1alpha1.Log{
+		ID: found.log.ID.String(), Revision: int64(found.log.Revision), K: int32(code.K), R: int32(code.R),
+		Construction: v1alpha1.Construction(code.Construction), ParityRepair: v1alpha1.ParityRepair(code.ParityRepair),
 	}
-	written, _ := agent.Contents(held)
+	setShards(status, found.shards)
+	// A volume that was never used has yet to get its filesystem. Its engine checks that again.
+	written, _ := agent.Contents(found.best)
 	status.Initialized = status.Initialized || written
 	learnFromShards(volume, view.Survey, &d.events)
 	if keptID(volume, seen.options) != "" {
@@ -82,61 +79,74 @@ func adopt(seen *observation, d *decision) obstacle {
 	return obstacle{}
 }
 
+// orphans are the shards of the log that a volume last had in use.
+type orphans struct {
+	log    agent.Volume
+	shards []policy.Shard
+	// best has the copy that each shard is placed on, or nil.
+	best      []*agent.ShardStatus
+	sizeBytes int64
+}
+
 // findOrphans places each shard where its best copy is. Only shards that were made under the
 // volume's own namespace and name count, so nobody can adopt what was another namespace's.
-func findOrphans(volume *v1alpha1.CodedVolume, id string, view *fleetView) (shards []policy.Shard, sizeBytes int64, err error) {
-	shards = slices.Repeat([]policy.Shard{{State: health.Pending}}, shardCount(volume))
-	best := make([]*agent.ShardStatus, len(shards))
-	found, adopter := 0, *volume
+// A keeper's spec is one that was wanted, so its code need not be theirs.
+func findOrphans(volume *v1alpha1.CodedVolume, id string, view *fleetView, keeper bool) (found orphans, err error) {
+	adopter := *volume
 	adopter.Status.VolumeID = id
-	name := shardName(&adopter)
-	for _, node := range slices.Sorted(maps.Keys(view.nodes)) {
-		held := view.Survey.Held(node, id)
-		if held == nil || held.Volume.Name != name || slices.Contains(view.nodes[node].storage.Status.Tombstones, id) {
-			continue
+	name, inReach, needed := shardName(&adopter), 0, int(volume.Spec.K)
+	if found.log, _ = view.LogInUse(id); found.log.Name == name {
+		if origin := format.Identity(found.log).String(); origin != id {
+			return found, fmt.Errorf("that is the ID of a later log: adopt %s instead", origin)
 		}
-		code, want := held.Volume.Code, codeOf(volume)
-		if code.Construction == msrcode.ReedSolomon {
-			want.ParityRepair = code.ParityRepair
-		}
-		if asked := int(volume.Spec.MinWriteShards); code != want || asked != 0 && asked != held.Volume.MinWriteShards || held.Shard >= len(shards) {
-			return nil, 0, fmt.Errorf("make the volume again with their code: %s, parityRepair %s, minWriteShards %d",
-				codeName(code), code.ParityRepair, held.Volume.MinWriteShards)
-		}
-		if held.Volume.SectorBytes != sectorOrder(volume) {
-			return nil, 0, fmt.Errorf("make the volume again with their sectorSize, %d", format.SectorSize(held.Volume))
-		}
-		if held.Volume.Encrypted && !encrypted(volume) {
-			return nil, 0, errors.New("they are encrypted: make the volume again with spec.encryption")
-		} else if !held.Volume.Encrypted && encrypted(volume) {
-			return nil, 0, errors.New("they are not encrypted: make the volume again without spec.encryption")
-		}
-		sizeBytes = max(sizeBytes, held.SizeBytes)
-		switch rival, shard := best[held.Shard], &shards[held.Shard]; {
-		case rival == nil:
-			found++
-			fallthrough
-		case held.Epoch > rival.Epoch, held.Epoch == rival.Epoch && held.MissingBytes < rival.MissingBytes:
-			best[held.Shard] = held
-			*shard = shard.MovedTo(node, health.Pending)
-		default:
-			shard.FormerNodes = append(shard.FormerNodes, node)
+		found.shards, found.best = view.FindShards(found.log)
+		needed = found.log.Code.K
+	}
+	for _, held := range found.best {
+		if held != nil {
+			inReach, found.sizeBytes = inReach+1, max(found.sizeBytes, held.SizeBytes)
 		}
 	}
-	if found < int(volume.Spec.K) {
-		return nil, 0, fmt.Errorf("%d are in reach under the name %s, and %d are needed", found, name, volume.Spec.K)
+	if inReach > 0 {
+		err = checkAdoptedSpec(volume, found, keeper)
 	}
-	switch written, unfinished := agent.Contents(best); {
+	if err == nil && inReach < needed {
+		err = fmt.Errorf("%d are in reach under the name %s, and %d are needed", inReach, name, needed)
+	}
+	if err != nil {
+		return found, err
+	}
+	return found, checkAdoptedContents(volume, found)
+}
+
+// checkAdoptedSpec refuses another code, unless the shards were changing to it: a slip must not have the volume copied.
+func checkAdoptedSpec(volume *v1alpha1.CodedVolume, found orphans, anyCode bool) error {
+	log, wanted, last := found.log, wantedCode(volume), agent.LastChange(found.best)
+	switch {
+	case !anyCode && !wanted.Admits(policy.CodeOf(log)) && (last.Withdrawn || !wanted.Admits(policy.CodeOf(last.To))):
+		return fmt.Errorf("give the volume their code: %s, parityRepair %s, minWriteShards %d", codeName(log.Code), log.Code.ParityRepair, log.MinWriteShards)
+	case log.SectorBytes != sectorOrder(volume):
+		return fmt.Errorf("make the volume again with their sectorSize, %d", format.SectorSize(log))
+	case log.Encrypted && !encrypted(volume):
+		return errors.New("they are encrypted: make the volume again with spec.encryption")
+	case !log.Encrypted && encrypted(volume):
+		return errors.New("they are not encrypted: make the volume again without spec.encryption")
+	}
+	return nil
+}
+
+func checkAdoptedContents(volume *v1alpha1.CodedVolume, found orphans) error {
+	switch written, unfinished := agent.Contents(found.best); {
 	case unfinished:
-		return nil, 0, errors.New("they hold a new filesystem or a copy that was never finished: discard them, and make the volume afresh")
+		return errors.New("they hold a new filesystem or a copy that was never finished: discard them, and make the volume afresh")
 	case volume.Spec.Source != nil && !written:
 		// Writes in the open segment do not count as written, so these shards may yet hold data.
-		return nil, 0, errors.New("they record no finished copy: make the volume again without spec.source to see what they hold")
+		return errors.New("they record no finished copy: make the volume again without spec.source to see what they hold")
 	case volume.Spec.FromBackup != nil && !written:
-		return nil, 0, errors.New("they record no finished restore: make the volume again without spec.fromBackup to see what they hold")
+		return errors.New("they record no finished restore: make the volume again without spec.fromBackup to see what they hold")
 	}
-	if v1alpha1.CapacityBytes(volume.Spec.Size) < sizeBytes {
-		return nil, 0, fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(sizeBytes, resource.BinarySI))
+	if v1alpha1.CapacityBytes(volume.Spec.Size) < found.sizeBytes {
+		return fmt.Errorf("raise the size to theirs, %s", resource.NewQuantity(found.sizeBytes, resource.BinarySI))
 	}
-	return shards, sizeBytes, nil
+	return nil
 }

@@ -40,5 +40,5 @@ func adviceFor(seen *observation) string {
 	if spec.MinWriteShards != 0 {
 		written["minWriteShards"] = strconv.Itoa(int(spec.MinWriteShards))
 	}
-	return lead + advice.Describe(written) + ". To use it, delete the volume, and create it again with those values"
+	return lead + advice.Describe(written) + ". To use it, put those values in the volume's spec"
 }

@@ -46,6 +46,7 @@ type volumeMemory struct {
 	service  serviceMemory
 	cleaning policy.Cleaning
 	trials   trialMemory
+	change   changeMemory
 	// formatRefused is set if an agent would not make a shard, for its format version.
 	formatRefused bool
 
@@ -55,6 +56,8 @@ type volumeMemory struct {
 
 // ordersGiven has what each shard's agent was last told to do.
 type ordersGiven struct {
+	// log is the ID of the one that the shards are of.
+	log     string
 	repairs policy.RepairOrders
 	scrubs  scrubOrders
 }
@@ -121,10 +124,10 @@ func (r *volumeReconciler) load(ctx context.Context, key client.ObjectKey) (*v1a
 }
 
 // settleForgotten does the work that nothing would recall once the new status is written: it leaves
-// tombstones for former copies, and restarts the consumers of a lost engine. Both may be repeated, and both
-// do no harm if the write then fails.
+// tombstones for former copies and logs, and restarts the consumers of a lost engine. Both may be repeated, and
+// both do no harm if the write then fails.
 func (r *volumeReconciler) settleForgotten(ctx context.Context, d *decision) error {
-	return errors.Join(r.tombstones.leave(ctx, d.volume.Status.VolumeID, d.retired), restartConsumers(ctx, r.cluster, d.volume, d.stranded))
+	return errors.Join(r.tombstones.leaveAll(ctx, d.free...), restartConsumers(ctx, r.cluster, d.volume, d.stranded))
 }
 
 // writeStatus is the only place where the manager writes a volume's status. It fails if the volume has
@@ -173,6 +176,7 @@ func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decisi
 		offerClaim(ctx, r.cluster, d.volume, seen.claim, seen.pvs),
 		releaseClaim(ctx, r.cluster, d.volume, seen.claim),
 		sendRepairs(ctx, r.fleet, seen.fleet, d.volume, d.repairs.send),
+		carryOutChange(ctx, r.fleet, seen.fleet, d, &memory.change),
 		sendScrubs(ctx, r.fleet, seen.fleet, &d.volume.Status, d.health, ordered.scrubs),
 	)
 }

@@ -15,9 +15,9 @@ type decision struct {
 	// volume is the observed one with its new status.
 	volume *v1alpha1.CodedVolume
 
-	// The new status forgets these, so they are dealt with before it is written. retired lists the nodes
+	// The new status forgets these, so they are dealt with before it is written. free lists the shards
 	// that get a tombstone, and stranded the consumers whose engine has been lost.
-	retired  []string
+	free     []policy.Tombstones
 	stranded []strandedPod
 
 	// events hold only once the status is written.
@@ -35,6 +35,7 @@ type decision struct {
 	service  serviceWork
 	failover failoverWork
 	repairs  repairWork
+	change   changeWork
 	// newScrub is set if status.scrub has just been begun.
 	newScrub bool
 
@@ -73,15 +74,21 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	nameClaim(seen, status)
 	status.PVReclaimPolicy = pvPolicy(seen)
 	status.SpecRetained = status.SpecRetained || seen.volume.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain
+	followShards(seen, d)
 	waiting := cmp.Or(deletionObstacle(seen), provision(seen, d))
 	if !status.Provisioned {
 		reportPending(volume, cmp.Or(waiting, formatObstacle(volume, memory.formatRefused)), &d.events)
 		return d
 	}
 
+	decideChange(seen, d, &memory.change)
 	review := seen.fleet.Review(recordOf(volume), seen.now)
+	if ordered.log != review.Volume.ID {
+		*ordered = ordersGiven{log: review.Volume.ID}
+	}
 	setReview(status, review)
-	d.health, d.retired, d.events = review.Health, review.Retired, append(d.events, review.Events...)
+	d.health, d.events = review.Health, append(d.events, review.Events...)
+	d.free = append(d.free, policy.Tombstones{review.Volume.ID: review.Retired})
 	d.repairs.send, d.repairs.ordered = seen.fleet.OrderRepairs(review, ordered.repairs, seen.now)
 
 	trackProgress(status, d.health, seen.fleet.At, seen.options.PollInterval)
@@ -97,18 +104,21 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	status.TakeBack = answerTakeBack(volume, copying, seen.fleet.Survey)
 	loan, unrestored := decideRestore(seen, d)
 	from := filling{original, loan}
-	cleaning := wantsCleaning(seen, volume, review, &memory.cleaning, &d.recheck)
+	cleaning := wantsCleaning(seen, volume, review, &memory.cleaning, &d.recheck) || d.change.needsEngine()
 	copyable := copying.reason != v1alpha1.ReasonBadSource
 	d.keys = planKeys(seen, d, copyable, &memory.trials)
 	wanted := wantedEngineNode(seen, volume, review, from, cleaning, d.keys.State == policy.PassphraseChanging)
+	wanted = onlyWithKnownLog(status, wanted)
 	d.stranded = decideEngine(seen, volume, review, d.keys.allowedNode(wanted, status.Attachment), unstarted, &d.events, &d.recheck)
 	locked := settleKeys(seen, d, wanted != "")
 	unserved := decideService(seen, d, unstarted, &memory.service)
 	d.engine = engineWorkFor(seen, volume, from, &d.recheck)
 	d.engine.orders.PassphraseChange = d.keys.change
+	d.engine.orders.Change = d.change.orders(volume, seen.fleet.Cluster)
+	d.service.replace = cmp.Or(d.service.replace, followSource(seen, &d.engine))
 	d.failover = decideFailover(seen, d.health, &d.recheck)
 
-	waiting = cmp.Or(waiting, claimObstacle(volume, seen.claim, seen.options))
+	waiting = cmp.Or(d.switchObstacle(), waiting, claimObstacle(volume, seen.claim, seen.options))
 	if copyable {
 		// No passphrase helps a copy whose source is refused, and the CSI driver goes by that reason.
 		waiting = cmp.Or(waiting, locked)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -59,22 +58,18 @@ func leavesOrphans(volume *v1alpha1.CodedVolume, options *Options) bool {
 		volume.Labels[v1alpha1.DynamicLabel] == "true" && volume.Namespace != options.Namespace
 }
 
-// nodesToFree lists the nodes that are to delete their shard of a deleted volume. If keep is set, some are left out.
-func nodesToFree(seen *observation) (nodes []string, keep bool) {
-	volume, survey := seen.volume, seen.fleet.Survey
+// shardsToFree lists the shards of a deleted volume that are to go, of all its logs. If keep is set, some are left out.
+func shardsToFree(seen *observation) (free policy.Tombstones, keep bool) {
+	volume, survey, logs := seen.volume, seen.fleet.Survey, logsOf(seen.volume)
 	switch {
 	case leavesOrphans(volume, seen.options):
 		return nil, true
-	case retained(seen), mistakenForUnused(volume, survey, seen.options):
-		return policy.UnusedCopies(recordOf(volume), survey), true
+	case !retained(seen) && !mistakenForUnused(volume, survey, seen.options):
+		return seen.fleet.AllCopies(logs), false
+	case logs.Current.Revision > 0:
+		return nil, true
 	}
-	nodes = nodesOf(volume)
-	for node := range survey {
-		if survey.Held(node, volume.Status.VolumeID) != nil && !slices.Contains(nodes, node) {
-			nodes = append(nodes, node)
-		}
-	}
-	return nodes, false
+	return policy.Tombstones{logs.Current.ID: policy.UnusedCopies(logs.Current, survey)}, true
 }
 
 // freeVolume removes what a deleted volume that nothing uses leaves behind. One that goes only because the
@@ -87,7 +82,7 @@ func freeVolume(ctx context.Context, c *cluster, tombstones *tombstoneWriter, se
 	case seen.uninstalling:
 		return nil
 	}
-	nodes, keep := nodesToFree(seen)
+	free, keep := shardsToFree(seen)
 	if err := errors.Join(
 		c.removeSecret(ctx, engineSecret(id)), c.removeSecret(ctx, sourceSecret(id)), c.removeSecret(ctx, restoreSecret(id)), endLastLoan(ctx, c, seen, keep),
 	); err != nil {
@@ -101,7 +96,7 @@ func freeVolume(ctx context.Context, c *cluster, tombstones *tombstoneWriter, se
 	if keep && !isKeeper {
 		c.warn(volume, "ShardsKept", "the shards of %s are kept as orphans: adopt them again, or discard them", id)
 	}
-	if err := tombstones.leave(ctx, id, nodes); err != nil {
+	if err := tombstones.leaveAll(ctx, free); err != nil {
 		return err
 	}
 	if offersClaim(volume, seen.options) || isKeeper && !keep {

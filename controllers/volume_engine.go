@@ -159,6 +159,9 @@ func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volum
 		VolumeID: volume.Status.VolumeID, Name: fullName(volume), MinWriteShards: minWriteShards(volume), SectorBytes: sectorOrder(volume),
 		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair, Encrypted: encrypted(volume),
 	}
+	if log := volume.LogInUse(); log.Revision > 0 {
+		located.LogID, located.Revision = log.ID, uint32(log.Revision)
+	}
 	for i, shard := range volume.Status.Shards {
 		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Address: cluster.Survey.Address(shard.Node), OlderDisk: older.Has(i)})
 	}

@@ -13,6 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -25,6 +26,8 @@ type observation struct {
 	volume  *v1alpha1.CodedVolume
 	// freshID is the ID that the volume gets if it is placed now.
 	freshID agent.VolumeID
+	// freshLogID is the one that a further log gets.
+	freshLogID string
 
 	// pvs are all that name the volume, whoever made them.
 	pvs []corev1.PersistentVolume
@@ -47,6 +50,9 @@ type observation struct {
 	source *v1alpha1.CodedVolume
 	copies []v1alpha1.CodedVolume
 
+	// readers are the pods that may have orders for a log that is not in use.
+	readers []corev1.Pod
+
 	// backup is set while the volume has yet to be restored.
 	backup backupSeen
 
@@ -66,9 +72,12 @@ type observation struct {
 // observe reads what there is to know of a volume. It writes nothing.
 func observe(ctx context.Context, c *cluster, fleet *fleetView, volume *v1alpha1.CodedVolume) (*observation, error) {
 	seen := &observation{now: time.Now(), options: &c.options, fleet: fleet, volume: volume, freshID: agent.NewVolumeID()}
+	if origin, err := agent.ParseVolumeID(volume.Status.VolumeID); err == nil {
+		seen.freshLogID = format.NewLogID(origin).String()
+	}
 	for _, read := range []func(context.Context, *cluster, *observation) error{
 		observeClaims, observeUser, observeClass, observeConsumers, observeEngines, observeCopies, observeAdoption, observeUninstalling, observeRetention,
-		observeSecrets, observeBackup,
+		observeSecrets, observeBackup, observeReaders,
 	} {
 		if err := read(ctx, c, seen); err != nil {
 			return nil, err

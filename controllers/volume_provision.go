@@ -50,6 +50,8 @@ func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Event
 	}
 	volume.Status.VolumeID, volume.Status.Size = seen.freshID.String(), new(volume.Spec.Size.DeepCopy())
 	volume.Status.MinWriteShards = cmp.Or(volume.Spec.MinWriteShards, int32(cluster.DefaultMinWriteShards(recordOf(volume))))
+	volume.Status.Log = new(volume.LogInUse())
+	volume.Status.Log.MinWriteShardsNamed = volume.Spec.MinWriteShards != 0
 	volume.Status.Restore = seen.backup.chosen
 	setShards(&volume.Status, shards)
 	events.Note("Placed", "placed shards on %v", currentNodes(volume))
@@ -61,7 +63,7 @@ func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Event
 func learnFromShards(volume *v1alpha1.CodedVolume, survey policy.Survey, events *policy.Events) {
 	status := &volume.Status
 	for _, shard := range status.Shards {
-		held := survey.Held(shard.Node, status.VolumeID)
+		held := survey.Held(shard.Node, volume.LogInUse().ID)
 		if held == nil {
 			continue
 		}
@@ -81,7 +83,7 @@ func grow(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Events
 	if asked := volume.Spec.Size; asked.Cmp(*volume.Status.Size) > 0 {
 		refusal := seen.refusal
 		if refusal == (obstacle{}) {
-			if err := seen.fleet.Grow(recordOf(volume), v1alpha1.CapacityBytes(asked)); err != nil {
+			if err := seen.fleet.GrowLogs(logsOf(volume), v1alpha1.CapacityBytes(asked)); err != nil {
 				refusal = obstacle{"NoRoom", fmt.Sprintf("volume %s cannot grow to %s: %v: free some space, or lower the size again", volume.DisplayName(), &asked, err)}
 			}
 		}
@@ -104,7 +106,7 @@ func formatObstacle(volume *v1alpha1.CodedVolume, refused bool) obstacle {
 		return obstacle{}
 	}
 	return obstacle{"AgentsTooOld", fmt.Sprintf(
-		"encryption and small sectors need format version %d, which an agent has refused: let the agents' upgrade finish, and raise the chart's maxFormatVersion",
+		"encryption, small sectors and a change of code need format version %d, which an agent has refused: let the agents' upgrade finish, and raise the chart's maxFormatVersion",
 		format.FirstVersion(described))}
 }
 
@@ -115,7 +117,7 @@ func refusesFormat(err error) bool {
 }
 
 // createShards is the only caller of Create. An empty shard in a volume that has data would
-// pass for a good one, so it asks the API server itself whether the volume is still new.
+// pass for a good one, so it asks the API server itself whether the log is still new.
 func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alpha1.CodedVolume, formatRefused *bool) error {
 	if volume.Status.VolumeID == "" || deleting(volume) {
 		return nil
@@ -133,7 +135,7 @@ func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alph
 	var calls sync.WaitGroup
 	failures := make([]error, len(volume.Status.Shards))
 	for i, shard := range volume.Status.Shards {
-		if !view.Survey.Answers(shard.Node) || view.Survey.Held(shard.Node, volume.Status.VolumeID) != nil {
+		if !view.Survey.Answers(shard.Node) || view.Survey.Held(shard.Node, volume.LogInUse().ID) != nil {
 			continue
 		}
 		calls.Go(func() {

@@ -78,7 +78,8 @@ func decideService(seen *observation, d *decision, unstarted podRefusal, memory 
 
 func describeService(seen *observation, d *decision) policy.ServiceCase {
 	status := &d.volume.Status
-	c := policy.ServiceCase{Requested: status.RequestedNode != "", Health: d.health, Nodes: currentNodes(d.volume)}
+	c := policy.ServiceCase{Requested: status.RequestedNode != ""}
+	c.Health, c.Nodes = d.servingLog()
 	if engine := status.Attachment; engine != nil {
 		c.Engine, c.MinEpoch = describeEngine(engine, seen.enginePod), uint64(engine.Epoch)
 		c.Running = seen.enginePod != nil && engineRuns(seen.enginePod)

@@ -20,7 +20,7 @@ import (
 func trackSnapshots(status *v1alpha1.CodedVolumeStatus, held []*agent.ShardStatus, copies []v1alpha1.CodedVolume, events *policy.Events) {
 	stored, certain := agent.Snapshots(held)
 	for _, s := range stored {
-		addSnapshot(status, v1alpha1.Snapshot{ID: s.ID})
+		listSnapshot(status, v1alpha1.Snapshot{ID: s.ID}, format.MaxSnapshots)
 		if entry := status.Snapshot(s.ID); certain && entry != nil && entry.CreationTime == nil {
 			entry.CreationTime, entry.SizeBytes = &metav1.MicroTime{Time: s.Taken}, s.SizeBytes
 			events.Note("SnapshotTaken", "took snapshot %s", s.ID)
@@ -37,8 +37,13 @@ func trackSnapshots(status *v1alpha1.CodedVolumeStatus, held []*agent.ShardStatu
 	}
 }
 
+// addSnapshot asks for a new one, if there is a place for it.
 func addSnapshot(status *v1alpha1.CodedVolumeStatus, entry v1alpha1.Snapshot) {
-	if status.Snapshot(entry.ID) == nil && len(status.Snapshots) < format.MaxSnapshots {
+	listSnapshot(status, entry, policy.SnapshotLimit(status.Change != nil))
+}
+
+func listSnapshot(status *v1alpha1.CodedVolumeStatus, entry v1alpha1.Snapshot, limit int) {
+	if status.Snapshot(entry.ID) == nil && len(status.Snapshots) < limit {
 		status.Snapshots = append(status.Snapshots, entry)
 	}
 }

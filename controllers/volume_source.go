@@ -8,7 +8,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // awaitsCopy reports whether a volume has yet to be filled from its source.
@@ -70,8 +69,8 @@ func sourceReady(volume, source *v1alpha1.CodedVolume, options *Options) (ready 
 	switch entry := source.Status.Snapshot(sourceSnapshot(volume)); {
 	case entry == nil && volume.Spec.Source.SnapshotID != "":
 		return false, errors.New("it has no snapshot " + volume.Spec.Source.SnapshotID)
-	case entry == nil && len(source.Status.Snapshots) >= format.MaxSnapshots:
-		return false, fmt.Errorf("a clone needs a snapshot, and the source has %d, which is the most", format.MaxSnapshots)
+	case entry == nil && len(source.Status.Snapshots) >= snapshotLimit(source):
+		return false, fmt.Errorf("a clone needs a snapshot, and the source has %d, which is the most", len(source.Status.Snapshots))
 	case entry == nil || entry.CreationTime == nil:
 		return false, nil
 	case entry.SizeBytes > volume.GrantedBytes():

@@ -140,7 +140,7 @@ type CodedVolumeStatus struct {
 	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
-	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, PassphraseCurrent and Restored.
+	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, CodeCurrent, PassphraseCurrent and Restored.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -153,20 +153,29 @@ type CodedVolumeStatus struct {
 	// +kubebuilder:validation:MaxLength=317
 	// +optional
 	FormerClaim string `json:"formerClaim,omitempty"`
-	// Code is k+r and the construction, for display.
+	// Code is k+r and the construction that are in use, for display.
 	// +optional
 	Code string `json:"code,omitempty"`
 	// ReadyShards is the number of Ready shards out of k+r, for display.
 	// +optional
 	ReadyShards string `json:"readyShards,omitempty"`
-	// VolumeID names the volume on disks, in certificates and to CSI.
+	// VolumeID names the volume in certificates, in backups and to CSI, and its first log on disks. It never changes.
 	// +kubebuilder:validation:Pattern=`^[0-9a-f]{32}$`
 	// +optional
 	VolumeID string `json:"volumeID,omitempty"`
+	// Log is the log in use, with its code. The spec has the code that is wanted.
+	// +optional
+	Log *Log `json:"log,omitempty"`
+	// Change is set while the volume moves to a log of another code.
+	// +optional
+	Change *CodeChange `json:"change,omitempty"`
+	// FormerLog is the log that the volume has left, while a backup or a copy still reads it.
+	// +optional
+	FormerLog *OtherLog `json:"formerLog,omitempty"`
 	// Size is the last spec.size that was granted.
 	// +optional
 	Size *resource.Quantity `json:"size,omitempty"`
-	// MinWriteShards is how many shards a write needs. It is stored with the shards, and never changes.
+	// MinWriteShards is how many shards a write needs, in the log in use.
 	// +optional
 	MinWriteShards int32 `json:"minWriteShards,omitempty"`
 	// SectorSize is that of the device. It is stored with the shards, and never changes.
@@ -187,7 +196,7 @@ type CodedVolumeStatus struct {
 	// namespace keeps the data, whatever the spec says. A volume made for a PVC has none.
 	// +optional
 	PVReclaimPolicy ReclaimPolicy `json:"pvReclaimPolicy,omitempty"`
-	// Shards lists the k+r shards in order.
+	// Shards lists the k+r shards of the log in use, in order.
 	// +listType=map
 	// +listMapKey=index
 	// +kubebuilder:validation:MaxItems=20

@@ -43,7 +43,6 @@ const (
 // +kubebuilder:validation:XValidation:rule="self.construction != 'Long' || (self.r == 3 && self.k >= 2 && self.k <= 16)",message="Long takes r=3 with k from 2 to 16; AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; ReedSolomon takes r from 1 to 4 with k from 1 to 16"
 // +kubebuilder:validation:XValidation:rule="self.construction != 'ReedSolomon' || (self.r >= 1 && self.r <= 4 && self.k >= 1 && self.k <= 16)",message="ReedSolomon takes r from 1 to 4 with k from 1 to 16; AccessOptimal takes r=2 with k from 2 to 14, or r=3 with k from 2 to 12; Long takes r=3 with k from 2 to 16"
 // +kubebuilder:validation:XValidation:rule="!has(self.minWriteShards) || (self.minWriteShards >= self.k && self.minWriteShards > self.r && self.minWriteShards <= self.k + self.r)",fieldPath=".minWriteShards",message="minWriteShards must lie between max(k, r+1) and k+r"
-// +kubebuilder:validation:XValidation:rule="has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards) || self.minWriteShards == oldSelf.minWriteShards)",fieldPath=".minWriteShards",message="minWriteShards cannot be changed"
 // +kubebuilder:validation:XValidation:rule="self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size)) || !quantity(string(self.size)).isLessThan(quantity('300Mi'))",fieldPath=".size",message="xfs needs a size of at least 300Mi"
 // +kubebuilder:validation:XValidation:rule="has(self.source) == has(oldSelf.source) && (!has(self.source) || self.source == oldSelf.source)",fieldPath=".source",message="source cannot be changed"
 // +kubebuilder:validation:XValidation:rule="!has(self.fromBackup) || !has(self.source)",fieldPath=".fromBackup",message="give source or fromBackup, not both"
@@ -55,15 +54,14 @@ type CodedVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('16Mi')) && !quantity(string(self)).isGreaterThan(quantity('16Ti'))",message="size must be a quantity from 16Mi to 16Ti, such as 10Gi"
 	Size resource.Quantity `json:"size"`
 
-	// K is the number of data shards. Any k shards give back the volume.
+	// K is the number of data shards. Any k shards give back the volume. Changing k, r,
+	// construction, parityRepair or minWriteShards copies the volume to new shards while it serves.
 	// +kubebuilder:default=4
-	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="k cannot be changed"
 	// +optional
 	K int32 `json:"k,omitempty"`
 
 	// R is the number of parity shards, and so of lost nodes that the volume survives.
 	// +kubebuilder:default=2
-	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="r cannot be changed"
 	// +optional
 	R int32 `json:"r,omitempty"`
 
@@ -72,14 +70,12 @@ type CodedVolumeSpec struct {
 	// 16. ReedSolomon takes r from 1 to 4 with k from 1 to 16, and has no cheap repair.
 	// Where r is 1 no code has one, and the default gives ReedSolomon.
 	// +kubebuilder:default=AccessOptimal
-	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="construction cannot be changed"
 	// +optional
 	Construction Construction `json:"construction,omitempty"`
 
 	// ParityRepair is Optimal to rebuild a parity shard as cheaply as a data
 	// shard, or Decode to rebuild it from k whole shards.
 	// +kubebuilder:default=Optimal
-	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="parityRepair cannot be changed"
 	// +optional
 	ParityRepair ParityRepair `json:"parityRepair,omitempty"`
 

@@ -28,8 +28,11 @@ type StorageNodeSpec struct {
 
 // Orphan is a shard on disk that no CodedVolume accounts for.
 type Orphan struct {
-	// VolumeID is the ID of the shard's volume.
+	// VolumeID is the ID of the shard's log, which discardOrphans takes. Unless origin is set, it is the volume's too.
 	VolumeID string `json:"volumeID"`
+	// Origin is the ID of a volume that has changed its code, by which it is adopted.
+	// +optional
+	Origin string `json:"origin,omitempty"`
 	// Name is the namespace and name that the volume had.
 	Name string `json:"name"`
 	// Code is the volume's k+r and construction.

@@ -24,7 +24,11 @@ const (
 
 // specFor turns a request into a spec. The API server defaults it and checks the code.
 func specFor(request *csi.CreateVolumeRequest) (v1alpha1.CodedVolumeSpec, error) {
-	spec, err := parameters.ReadForClaim(request.GetParameters())
+	merged, err := parameters.Override(request.GetParameters(), request.GetMutableParameters())
+	if err != nil {
+		return v1alpha1.CodedVolumeSpec{}, invalid(err)
+	}
+	spec, err := parameters.ReadForClaim(merged)
 	if err != nil {
 		return spec, invalid(err)
 	}

@@ -21,15 +21,16 @@ import (
 // CreateVolume for it.
 
 // VolumeFor returns the volume that CreateVolume would make for a claim, with the filesystem and the sector size of
-// a backup's volume where the class names none. It makes nothing.
-func (c *Controller) VolumeFor(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass, from *v1alpha1.BackedUpVolume) (*v1alpha1.CodedVolume, error) {
-	switch {
-	case claim.Spec.Selector != nil:
+// a backup's volume where the class names none. Mutable are the parameters of its VolumeAttributesClass. It makes nothing.
+func (c *Controller) VolumeFor(
+	claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass, mutable map[string]string, from *v1alpha1.BackedUpVolume,
+) (*v1alpha1.CodedVolume, error) {
+	if claim.Spec.Selector != nil {
 		return nil, errors.New("a claim with a selector is not provisioned: remove it")
-	case claim.Spec.VolumeAttributesClassName != nil && *claim.Spec.VolumeAttributesClassName != "":
-		return nil, errors.New("the driver offers no VolumeAttributesClass: remove volumeAttributesClassName")
 	}
-	volume, err := c.describe(requestFor(claim, class))
+	request := requestFor(claim, class)
+	request.MutableParameters = mutable
+	volume, err := c.describe(request)
 	if err != nil {
 		return nil, errors.New(status.Convert(err).Message())
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/csi/parameters"
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // handleSeparator joins a volume's ID and a snapshot's into the handle that CSI knows.
@@ -79,8 +80,8 @@ func (c *Controller) awaitSnapshot(ctx context.Context, volume *v1alpha1.CodedVo
 		return "an engine to take the snapshot: " + explain(volume), nil
 	case !volume.DeletionTimestamp.IsZero():
 		return "", status.Errorf(codes.FailedPrecondition, "volume %s is being deleted", volume.DisplayName())
-	case len(volume.Status.Snapshots) >= format.MaxSnapshots:
-		return "", status.Errorf(codes.ResourceExhausted, "the volume has %d snapshots, which is the most: delete one first", format.MaxSnapshots)
+	case len(volume.Status.Snapshots) >= policy.SnapshotLimit(volume.Status.Change != nil):
+		return "", status.Errorf(codes.ResourceExhausted, "the volume has %d snapshots, which is the most: delete one first", len(volume.Status.Snapshots))
 	}
 	return "the snapshot", c.editStatus(ctx, volume, func() {
 		volume.Status.Snapshots = append(volume.Status.Snapshots, v1alpha1.Snapshot{ID: format.NewSnapshotID().String(), Name: name})

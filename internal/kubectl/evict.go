@@ -78,7 +78,7 @@ func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evic
 	r := evictionReport{Node: node.Name, Evict: node.Spec.Evict, Remaining: []remainingShard{}}
 	for i := range volumes {
 		v := &volumes[i]
-		for _, shard := range v.Status.Shards {
+		for _, shard := range v.Status.AllShards() {
 			var message, milestone string
 			switch {
 			case shard.Node == node.Name:

@@ -113,7 +113,7 @@ func repairsOf(v *v1alpha1.CodedVolume) (repairs []repair) {
 		})
 	}
 	for i := range repairs {
-		repairs[i].BytesSaved = max(int64(v.Spec.K)*repairs[i].BytesRebuilt-repairs[i].BytesTransferred, 0)
+		repairs[i].BytesSaved = max(int64(v.LogInUse().K)*repairs[i].BytesRebuilt-repairs[i].BytesTransferred, 0)
 	}
 	return repairs
 }

@@ -142,6 +142,8 @@ type volumeStatus struct {
 	Problems   []string             `json:"problems,omitempty"`
 	LostBytes  int64                `json:"lostBytes,omitempty"`
 	LostRanges []v1alpha1.ByteRange `json:"lostRanges,omitempty"`
+	// Change is set while the volume changes its code.
+	Change *v1alpha1.CodeChange `json:"change,omitempty"`
 	// FormerClaim is set if the volume has outlived its claim.
 	FormerClaim string `json:"formerClaim,omitempty"`
 
@@ -161,7 +163,7 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 	s := volumeStatus{
 		volumeName: nameOf(v), Code: cmp.Or(v.Status.Code, fmt.Sprintf("%d+%d %s", v.Spec.K, v.Spec.R, v.Spec.CodeConstruction())),
 		SizeBytes: v.GrantedBytes(), Phase: cmp.Or(v.Status.Phase, v1alpha1.PhasePending), Shards: v.Status.Shards,
-		LostBytes: v.Status.LostBytes, LostRanges: v.Status.LostRanges, FormerClaim: v.Status.FormerClaim,
+		LostBytes: v.Status.LostBytes, LostRanges: v.Status.LostRanges, FormerClaim: v.Status.FormerClaim, Change: v.Status.Change,
 	}
 	if v.Status.Attachment != nil {
 		s.AttachedNode = v.Status.Attachment.Node
@@ -174,7 +176,7 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 	}
 	for _, conditionType := range []string{
 		v1alpha1.ConditionReady, v1alpha1.ConditionConnected, v1alpha1.ConditionIntact,
-		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized,
+		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized, v1alpha1.ConditionCodeCurrent,
 	} {
 		if problem := complaint(v.Status.Conditions, conditionType); problem != "" {
 			s.Problems = append(s.Problems, problem)
@@ -185,8 +187,9 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 }
 
 func marginOf(v *v1alpha1.CodedVolume) *margin {
-	k := int(v.Spec.K)
-	shards := health.Shards{K: k, MinWriteShards: cmp.Or(int(v.Status.MinWriteShards), int(v.Spec.MinWriteShards), format.DefaultMinWriteShards(k, int(v.Spec.R)))}
+	log := v.LogInUse()
+	k := int(log.K)
+	shards := health.Shards{K: k, MinWriteShards: cmp.Or(int(v.Status.MinWriteShards), int(v.Spec.MinWriteShards), format.DefaultMinWriteShards(k, int(log.R)))}
 	for _, shard := range v.Status.Shards {
 		shards.States = append(shards.States, health.ShardState(shard.State))
 	}

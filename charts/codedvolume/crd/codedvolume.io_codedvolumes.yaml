@@ -82,9 +82,6 @@ spec:
                 - Long
                 - ReedSolomon
                 type: string
-                x-kubernetes-validations:
-                - message: construction cannot be changed
-                  rule: self == oldSelf
               encryption:
                 description: Encryption has the volume encrypted at rest. It is chosen
                   when the volume is made.
@@ -134,13 +131,11 @@ spec:
                   rule: self == oldSelf
               k:
                 default: 4
-                description: K is the number of data shards. Any k shards give back
-                  the volume.
+                description: |-
+                  K is the number of data shards. Any k shards give back the volume. Changing k, r,
+                  construction, parityRepair or minWriteShards copies the volume to new shards while it serves.
                 format: int32
                 type: integer
-                x-kubernetes-validations:
-                - message: k cannot be changed
-                  rule: self == oldSelf
               minWriteShards:
                 description: |-
                   MinWriteShards is how many shards must be in reach for writes to go on,
@@ -165,18 +160,12 @@ spec:
                 - Optimal
                 - Decode
                 type: string
-                x-kubernetes-validations:
-                - message: parityRepair cannot be changed
-                  rule: self == oldSelf
               r:
                 default: 2
                 description: R is the number of parity shards, and so of lost nodes
                   that the volume survives.
                 format: int32
                 type: integer
-                x-kubernetes-validations:
-                - message: r cannot be changed
-                  rule: self == oldSelf
               reclaimPolicy:
                 default: Delete
                 description: |-
@@ -282,10 +271,6 @@ spec:
               message: minWriteShards must lie between max(k, r+1) and k+r
               rule: '!has(self.minWriteShards) || (self.minWriteShards >= self.k &&
                 self.minWriteShards > self.r && self.minWriteShards <= self.k + self.r)'
-            - fieldPath: .minWriteShards
-              message: minWriteShards cannot be changed
-              rule: has(self.minWriteShards) == has(oldSelf.minWriteShards) && (!has(self.minWriteShards)
-                || self.minWriteShards == oldSelf.minWriteShards)
             - fieldPath: .size
               message: xfs needs a size of at least 300Mi
               rule: self.volumeMode == 'Block' || self.fsType != 'xfs' || !isQuantity(string(self.size))
@@ -338,17 +323,299 @@ spec:
                 - node
                 - pod
                 type: object
+              change:
+                description: Change is set while the volume moves to a log of another
+                  code.
+                properties:
+                  progress:
+                    description: Progress says how far the copy has come.
+                    properties:
+                      bytesCopied:
+                        description: BytesCopied is how much has been copied so far.
+                        format: int64
+                        type: integer
+                      bytesLeft:
+                        description: BytesLeft estimates how much is left. Writes
+                          to the volume add to it.
+                        format: int64
+                        type: integer
+                      bytesPerSecond:
+                        description: BytesPerSecond is the recent pace of the copy.
+                          It is 0 while that is unknown, or the copy stands still.
+                        format: int64
+                        type: integer
+                      secondsLeft:
+                        description: SecondsLeft is how long the rest takes at that
+                          pace, if there is one.
+                        format: int64
+                        type: integer
+                      updateTime:
+                        description: UpdateTime is when these figures were taken.
+                        format: date-time
+                        type: string
+                    required:
+                    - bytesCopied
+                    - bytesLeft
+                    - bytesPerSecond
+                    - updateTime
+                    type: object
+                  startTime:
+                    description: StartTime is when the change began.
+                    format: date-time
+                    type: string
+                  to:
+                    description: To is the log that is being filled, and is to take
+                      over.
+                    properties:
+                      construction:
+                        description: Construction is the family of the code.
+                        enum:
+                        - AccessOptimal
+                        - Long
+                        - ReedSolomon
+                        type: string
+                      id:
+                        description: ID names the log's shards on disks. That of a
+                          volume's first log is the volumeID.
+                        pattern: ^[0-9a-f]{32}$
+                        type: string
+                      k:
+                        description: K is the number of data shards.
+                        format: int32
+                        type: integer
+                      lastRepair:
+                        description: LastRepair is its latest repair that rebuilt
+                          anything.
+                        properties:
+                          bytesRebuilt:
+                            description: BytesRebuilt is how much of the shard was
+                              rebuilt.
+                            format: int64
+                            type: integer
+                          bytesTransferred:
+                            description: BytesTransferred is how much the helpers
+                              sent for it.
+                            format: int64
+                            type: integer
+                          completionTime:
+                            description: CompletionTime is when it ended.
+                            format: date-time
+                            type: string
+                          method:
+                            description: Method is MSR, Decode or Copy.
+                            enum:
+                            - MSR
+                            - Decode
+                            - Copy
+                            type: string
+                          node:
+                            description: Node rebuilt it.
+                            type: string
+                          shard:
+                            description: Shard is the index of the shard that was
+                              rebuilt.
+                            format: int32
+                            type: integer
+                          startTime:
+                            description: StartTime is when the repair began.
+                            format: date-time
+                            type: string
+                        required:
+                        - bytesRebuilt
+                        - bytesTransferred
+                        - completionTime
+                        - method
+                        - node
+                        - shard
+                        - startTime
+                        type: object
+                      minWriteShards:
+                        description: MinWriteShards is how many of its shards a write
+                          needs.
+                        format: int32
+                        type: integer
+                      minWriteShardsNamed:
+                        description: |-
+                          MinWriteShardsNamed is set if the spec has named the log's minWriteShards. Only
+                          then does a spec without that field ask for a change to the default.
+                        type: boolean
+                      observedEpoch:
+                        description: ObservedEpoch is the highest epoch that one of
+                          them has been seen to hold.
+                        format: int64
+                        type: integer
+                      parityRepair:
+                        description: ParityRepair says how a parity shard is rebuilt.
+                        enum:
+                        - Optimal
+                        - Decode
+                        type: string
+                      provisioned:
+                        description: Provisioned is true once every one of them has
+                          been made.
+                        type: boolean
+                      r:
+                        description: R is the number of parity shards.
+                        format: int32
+                        type: integer
+                      revision:
+                        description: Revision is 0 for the first log, and rises with
+                          each change that is begun.
+                        format: int64
+                        type: integer
+                      shards:
+                        description: Shards lists its k+r shards in order.
+                        items:
+                          description: Shard is where one shard lives, and its state.
+                          properties:
+                            diskID:
+                              description: |-
+                                DiskID names the disk that was last seen to hold the shard. If that disk
+                                turns up on another node, the shard follows it.
+                              type: string
+                            formerNodes:
+                              description: FormerNodes keep older copies of the shard
+                                until this one is whole.
+                              items:
+                                type: string
+                              type: array
+                              x-kubernetes-list-type: set
+                            index:
+                              description: Index is the shard's number. The first
+                                k hold data, the rest parity.
+                              format: int32
+                              type: integer
+                            node:
+                              description: Node keeps the shard. It is empty for a
+                                shard that adoption did not find.
+                              type: string
+                            offlineSince:
+                              description: |-
+                                OfflineSince is when the wait for the shard's agent began: when it stopped
+                                answering or, if later, when the volume could be read again.
+                              format: date-time
+                              type: string
+                            progress:
+                              description: Progress is set while the shard is being
+                                rebuilt.
+                              properties:
+                                bytesPerSecond:
+                                  description: BytesPerSecond is the recent pace of
+                                    rebuilding. It is 0 while that is unknown.
+                                  format: int64
+                                  type: integer
+                                bytesRebuilt:
+                                  description: BytesRebuilt is how much has been rebuilt
+                                    so far.
+                                  format: int64
+                                  type: integer
+                                bytesTotal:
+                                  description: BytesTotal estimates how much there
+                                    is to rebuild in all.
+                                  format: int64
+                                  type: integer
+                                bytesTransferred:
+                                  description: BytesTransferred is how much the helpers
+                                    have sent so far.
+                                  format: int64
+                                  type: integer
+                                method:
+                                  description: Method is MSR, Decode or Copy, once
+                                    anything has been rebuilt.
+                                  enum:
+                                  - MSR
+                                  - Decode
+                                  - Copy
+                                  type: string
+                                updateTime:
+                                  description: UpdateTime is when these figures were
+                                    taken.
+                                  format: date-time
+                                  type: string
+                              required:
+                              - bytesPerSecond
+                              - bytesRebuilt
+                              - bytesTotal
+                              - bytesTransferred
+                              - updateTime
+                              type: object
+                            state:
+                              description: State is Ready when the shard is complete
+                                and current.
+                              enum:
+                              - Pending
+                              - Ready
+                              - Offline
+                              - Blank
+                              - CatchingUp
+                              - Rebuilding
+                              type: string
+                            trouble:
+                              description: Trouble is set while something is wrong
+                                with the shard's disk, and for a while after.
+                              properties:
+                                endTime:
+                                  description: |-
+                                    EndTime is set once it has stopped showing. If it comes back within
+                                    repairDelay, or a minute if that is longer, it counts as the same trouble.
+                                  format: date-time
+                                  type: string
+                                message:
+                                  description: Message gives the cause.
+                                  type: string
+                                reason:
+                                  description: |-
+                                    Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
+                                    RepairsFailing, CannotOpen or FormatTooNew.
+                                  type: string
+                                since:
+                                  description: Since is when the trouble first showed.
+                                    repairDelay counts from then.
+                                  format: date-time
+                                  type: string
+                              required:
+                              - message
+                              - reason
+                              - since
+                              type: object
+                          required:
+                          - index
+                          - state
+                          type: object
+                        maxItems: 20
+                        type: array
+                        x-kubernetes-list-map-keys:
+                        - index
+                        x-kubernetes-list-type: map
+                    required:
+                    - construction
+                    - id
+                    - k
+                    - minWriteShards
+                    - parityRepair
+                    - r
+                    - shards
+                    type: object
+                  withdrawn:
+                    description: Withdrawn is set once the change is being taken back.
+                    type: boolean
+                required:
+                - progress
+                - startTime
+                - to
+                type: object
               claim:
                 description: Claim is the namespace/name of the PersistentVolumeClaim
                   through which pods use the volume.
                 maxLength: 317
                 type: string
               code:
-                description: Code is k+r and the construction, for display.
+                description: Code is k+r and the construction that are in use, for
+                  display.
                 type: string
               conditions:
                 description: Conditions are Ready, Redundant, Spread, Resized, Connected,
-                  Intact, PassphraseCurrent and Restored.
+                  Intact, CodeCurrent, PassphraseCurrent and Restored.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -416,6 +683,234 @@ spec:
                   and the volume is retained.
                 maxLength: 317
                 type: string
+              formerLog:
+                description: FormerLog is the log that the volume has left, while
+                  a backup or a copy still reads it.
+                properties:
+                  construction:
+                    description: Construction is the family of the code.
+                    enum:
+                    - AccessOptimal
+                    - Long
+                    - ReedSolomon
+                    type: string
+                  id:
+                    description: ID names the log's shards on disks. That of a volume's
+                      first log is the volumeID.
+                    pattern: ^[0-9a-f]{32}$
+                    type: string
+                  k:
+                    description: K is the number of data shards.
+                    format: int32
+                    type: integer
+                  lastRepair:
+                    description: LastRepair is its latest repair that rebuilt anything.
+                    properties:
+                      bytesRebuilt:
+                        description: BytesRebuilt is how much of the shard was rebuilt.
+                        format: int64
+                        type: integer
+                      bytesTransferred:
+                        description: BytesTransferred is how much the helpers sent
+                          for it.
+                        format: int64
+                        type: integer
+                      completionTime:
+                        description: CompletionTime is when it ended.
+                        format: date-time
+                        type: string
+                      method:
+                        description: Method is MSR, Decode or Copy.
+                        enum:
+                        - MSR
+                        - Decode
+                        - Copy
+                        type: string
+                      node:
+                        description: Node rebuilt it.
+                        type: string
+                      shard:
+                        description: Shard is the index of the shard that was rebuilt.
+                        format: int32
+                        type: integer
+                      startTime:
+                        description: StartTime is when the repair began.
+                        format: date-time
+                        type: string
+                    required:
+                    - bytesRebuilt
+                    - bytesTransferred
+                    - completionTime
+                    - method
+                    - node
+                    - shard
+                    - startTime
+                    type: object
+                  minWriteShards:
+                    description: MinWriteShards is how many of its shards a write
+                      needs.
+                    format: int32
+                    type: integer
+                  minWriteShardsNamed:
+                    description: |-
+                      MinWriteShardsNamed is set if the spec has named the log's minWriteShards. Only
+                      then does a spec without that field ask for a change to the default.
+                    type: boolean
+                  observedEpoch:
+                    description: ObservedEpoch is the highest epoch that one of them
+                      has been seen to hold.
+                    format: int64
+                    type: integer
+                  parityRepair:
+                    description: ParityRepair says how a parity shard is rebuilt.
+                    enum:
+                    - Optimal
+                    - Decode
+                    type: string
+                  provisioned:
+                    description: Provisioned is true once every one of them has been
+                      made.
+                    type: boolean
+                  r:
+                    description: R is the number of parity shards.
+                    format: int32
+                    type: integer
+                  revision:
+                    description: Revision is 0 for the first log, and rises with each
+                      change that is begun.
+                    format: int64
+                    type: integer
+                  shards:
+                    description: Shards lists its k+r shards in order.
+                    items:
+                      description: Shard is where one shard lives, and its state.
+                      properties:
+                        diskID:
+                          description: |-
+                            DiskID names the disk that was last seen to hold the shard. If that disk
+                            turns up on another node, the shard follows it.
+                          type: string
+                        formerNodes:
+                          description: FormerNodes keep older copies of the shard
+                            until this one is whole.
+                          items:
+                            type: string
+                          type: array
+                          x-kubernetes-list-type: set
+                        index:
+                          description: Index is the shard's number. The first k hold
+                            data, the rest parity.
+                          format: int32
+                          type: integer
+                        node:
+                          description: Node keeps the shard. It is empty for a shard
+                            that adoption did not find.
+                          type: string
+                        offlineSince:
+                          description: |-
+                            OfflineSince is when the wait for the shard's agent began: when it stopped
+                            answering or, if later, when the volume could be read again.
+                          format: date-time
+                          type: string
+                        progress:
+                          description: Progress is set while the shard is being rebuilt.
+                          properties:
+                            bytesPerSecond:
+                              description: BytesPerSecond is the recent pace of rebuilding.
+                                It is 0 while that is unknown.
+                              format: int64
+                              type: integer
+                            bytesRebuilt:
+                              description: BytesRebuilt is how much has been rebuilt
+                                so far.
+                              format: int64
+                              type: integer
+                            bytesTotal:
+                              description: BytesTotal estimates how much there is
+                                to rebuild in all.
+                              format: int64
+                              type: integer
+                            bytesTransferred:
+                              description: BytesTransferred is how much the helpers
+                                have sent so far.
+                              format: int64
+                              type: integer
+                            method:
+                              description: Method is MSR, Decode or Copy, once anything
+                                has been rebuilt.
+                              enum:
+                              - MSR
+                              - Decode
+                              - Copy
+                              type: string
+                            updateTime:
+                              description: UpdateTime is when these figures were taken.
+                              format: date-time
+                              type: string
+                          required:
+                          - bytesPerSecond
+                          - bytesRebuilt
+                          - bytesTotal
+                          - bytesTransferred
+                          - updateTime
+                          type: object
+                        state:
+                          description: State is Ready when the shard is complete and
+                            current.
+                          enum:
+                          - Pending
+                          - Ready
+                          - Offline
+                          - Blank
+                          - CatchingUp
+                          - Rebuilding
+                          type: string
+                        trouble:
+                          description: Trouble is set while something is wrong with
+                            the shard's disk, and for a while after.
+                          properties:
+                            endTime:
+                              description: |-
+                                EndTime is set once it has stopped showing. If it comes back within
+                                repairDelay, or a minute if that is longer, it counts as the same trouble.
+                              format: date-time
+                              type: string
+                            message:
+                              description: Message gives the cause.
+                              type: string
+                            reason:
+                              description: |-
+                                Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
+                                RepairsFailing, CannotOpen or FormatTooNew.
+                              type: string
+                            since:
+                              description: Since is when the trouble first showed.
+                                repairDelay counts from then.
+                              format: date-time
+                              type: string
+                          required:
+                          - message
+                          - reason
+                          - since
+                          type: object
+                      required:
+                      - index
+                      - state
+                      type: object
+                    maxItems: 20
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - index
+                    x-kubernetes-list-type: map
+                required:
+                - construction
+                - id
+                - k
+                - minWriteShards
+                - parityRepair
+                - r
+                - shards
+                type: object
               grantedEpoch:
                 description: GrantedEpoch is the highest epoch that an engine has
                   been allowed to take.
@@ -469,6 +964,53 @@ spec:
                 - shard
                 - startTime
                 type: object
+              log:
+                description: Log is the log in use, with its code. The spec has the
+                  code that is wanted.
+                properties:
+                  construction:
+                    description: Construction is the family of the code.
+                    enum:
+                    - AccessOptimal
+                    - Long
+                    - ReedSolomon
+                    type: string
+                  id:
+                    description: ID names the log's shards on disks. That of a volume's
+                      first log is the volumeID.
+                    pattern: ^[0-9a-f]{32}$
+                    type: string
+                  k:
+                    description: K is the number of data shards.
+                    format: int32
+                    type: integer
+                  minWriteShardsNamed:
+                    description: |-
+                      MinWriteShardsNamed is set if the spec has named the log's minWriteShards. Only
+                      then does a spec without that field ask for a change to the default.
+                    type: boolean
+                  parityRepair:
+                    description: ParityRepair says how a parity shard is rebuilt.
+                    enum:
+                    - Optimal
+                    - Decode
+                    type: string
+                  r:
+                    description: R is the number of parity shards.
+                    format: int32
+                    type: integer
+                  revision:
+                    description: Revision is 0 for the first log, and rises with each
+                      change that is begun.
+                    format: int64
+                    type: integer
+                required:
+                - construction
+                - id
+                - k
+                - parityRepair
+                - r
+                type: object
               lostBytes:
                 description: |-
                   LostBytes is how much of the volume is beyond decoding. Reading those bytes fails,
@@ -496,8 +1038,8 @@ spec:
                 type: array
                 x-kubernetes-list-type: atomic
               minWriteShards:
-                description: MinWriteShards is how many shards a write needs. It is
-                  stored with the shards, and never changes.
+                description: MinWriteShards is how many shards a write needs, in the
+                  log in use.
                 format: int32
                 type: integer
               observedEpoch:
@@ -670,7 +1212,7 @@ spec:
                 format: int32
                 type: integer
               shards:
-                description: Shards lists the k+r shards in order.
+                description: Shards lists the k+r shards of the log in use, in order.
                 items:
                   description: Shard is where one shard lives, and its state.
                   properties:
@@ -863,8 +1405,8 @@ spec:
                 - request
                 type: object
               volumeID:
-                description: VolumeID names the volume on disks, in certificates and
-                  to CSI.
+                description: VolumeID names the volume in certificates, in backups
+                  and to CSI, and its first log on disks. It never changes.
                 pattern: ^[0-9a-f]{32}$
                 type: string
             type: object

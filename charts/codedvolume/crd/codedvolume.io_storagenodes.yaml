@@ -207,6 +207,10 @@ spec:
                       description: Name is the namespace and name that the volume
                         had.
                       type: string
+                    origin:
+                      description: Origin is the ID of a volume that has changed its
+                        code, by which it is adopted.
+                      type: string
                     shard:
                       description: Shard is the shard's index.
                       format: int32
@@ -219,7 +223,8 @@ spec:
                       pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                       x-kubernetes-int-or-string: true
                     volumeID:
-                      description: VolumeID is the ID of the shard's volume.
+                      description: VolumeID is the ID of the shard's log, which discardOrphans
+                        takes. Unless origin is set, it is the volume's too.
                       type: string
                   required:
                   - code

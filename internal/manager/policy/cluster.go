@@ -35,6 +35,8 @@ type Node struct {
 	Gone bool
 	// Freeing lists the IDs of the volumes whose shard the node has been told to delete.
 	Freeing []string
+	// Tombstones are those of them that the manager has decided on, and not a person.
+	Tombstones []string
 	// Orphans lists the IDs of the volumes that have a shard there, and no record.
 	Orphans []string
 	// Agent is nil if no agent has been started there.
@@ -71,6 +73,8 @@ type Cluster struct {
 	counting map[string][]AssessedVolume
 	// holders has, by volume ID, the nodes that hold a shard.
 	holders map[string][]string
+	// laterLogs has, by a volume's lasting ID, the IDs of the logs after its first that a node holds a shard of.
+	laterLogs map[string][]string
 	// outdated has the IDs of the volumes whose records lack what the survey says of their disks.
 	outdated map[string]bool
 	space    *ledger
@@ -82,6 +86,7 @@ type Cluster struct {
 func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Survey, volumes []*Volume) *Cluster {
 	c := &Cluster{At: now, Survey: s, settings: settings, nodes: nodes, placed: make(map[string]map[string]bool, len(nodes))}
 	c.space, c.holders, c.outdated = newLedger(nodes, s), c.indexHolders(), map[string]bool{}
+	c.laterLogs = c.indexLaterLogs()
 	c.counting = make(map[string][]AssessedVolume, len(nodes))
 	for name := range nodes {
 		c.placed[name] = map[string]bool{}
@@ -108,6 +113,9 @@ func (c *Cluster) add(v *Volume) {
 		}
 	}
 	c.Volumes = append(c.Volumes, assessed)
+	for _, shard := range v.Shards {
+		c.space.expect(shard.Node, v.shardBytes(v.UncopiedBytes))
+	}
 	for _, name := range v.AllNodes() {
 		c.counting[name] = append(c.counting[name], assessed)
 		if c.placed[name] == nil {

@@ -13,5 +13,9 @@
 //
 // That order lets a manager die at any point: no shard is ever on a node that no record names.
 //
+// A volume has a record for each of its logs, and all go to NewCluster. Before step 2, [Cluster.FollowSuccession]
+// and [Cluster.PlanChange] decide which logs those are. The tombstones that they return are left in step 3, and a
+// new log's shards are made, and its engine ordered, in step 4.
+//
 // Engines, failover, drains and taking back a copy each have a file, with inputs of their own.
 package policy

@@ -26,7 +26,7 @@ func (c *Cluster) Place(v *Volume, sizeBytes int64) ([]Shard, error) {
 
 // DefaultMinWriteShards is the size of the smallest write set of a new volume that names none. With a
 // failure domain it lets writes go on without the domain that could come to keep the most shards, as far as
-// the code allows. The value is for good, and repairs move shards, so where they are now does not count.
+// the code allows. The value is for the life of the log, and repairs move shards, so where they are now does not count.
 func (c *Cluster) DefaultMinWriteShards(v *Volume) int {
 	inDomain, largest := map[string]int{}, 0
 	for _, node := range c.nodes {

@@ -5,16 +5,28 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/manager/health"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 // Volume is the manager's record of a volume: what was asked for, and where its shards are. Under
 // Kubernetes it is stored in a CodedVolume. No function of this package changes one that it is given.
+//
+// A volume that changes its code has a record for each of its [Logs], as agents keep a volume for each.
 type Volume struct {
-	// ID is empty until the volume has been placed.
+	// ID is the log's. It is empty until the volume has been placed.
 	ID string
+	// Origin is the volume's lasting ID, and Revision orders its logs. Both are zero in the first.
+	Origin   string
+	Revision uint32
 	// Name is for messages.
 	Name                 string
 	K, R, MinWriteShards int
+	Construction         msrcode.Construction
+	ParityRepair         msrcode.ParityRepair
+	// MinWriteShardsNamed is set if MinWriteShards was asked for, and is not just the default of its day.
+	MinWriteShardsNamed bool
+	// UncopiedBytes is about how much a log that is being filled has yet to get, before coding.
+	UncopiedBytes int64
 	// SizeBytes is the capacity that has been granted.
 	SizeBytes int64
 	// RepairDelay is how long a node may be silent before its shard is rebuilt elsewhere.
