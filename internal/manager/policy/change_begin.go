@@ -64,12 +64,12 @@ func (p *changePlanner) obstacle(in ChangeCase) (Reason, string) {
 	switch limit := SnapshotLimit(true); {
 	case p.Current.Deleting:
 		return BeingDeleted, "it is being deleted"
+	case p.Former != nil:
+		return FormerLogInUse, in.Reader + " still reads the shards that the last change left"
 	case in.AwaitsContents || unfinished:
 		return ContentsUnfinished, "its filesystem, its copy or its restore has yet to be finished"
 	case !p.health.Writable():
 		return NotWritable, "too few of its shards are in reach for it to be written"
-	case p.Former != nil:
-		return FormerLogInUse, in.Reader + " still reads the shards that the last change left"
 	case in.Snapshots > limit:
 		return TooManySnapshots, fmt.Sprintf("it has %d snapshots, and may have %d during a change: delete %d", in.Snapshots, limit, in.Snapshots-limit)
 	}
