@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -31,17 +32,22 @@ func newDeleteCommand() *cobra.Command {
 					return fmt.Errorf("nothing was deleted: start these agents, or take them off the list:%s", s.problems())
 				}
 			}
-			if v.attached() {
+			if slices.ContainsFunc(v.logs(), found.attached) {
 				return fmt.Errorf("volume %q is attached: stop its `codedvolume attach` first", v.Name)
 			}
 			if v.engineUnheard() && !force {
 				return fmt.Errorf("volume %q may still be attached: its last `codedvolume attach` has not detached, and may be paused or cut off: "+
 					"stop it, or give --force if it is gone for good", v.Name)
 			}
-			if err := deleteShards(cmd.Context(), &agents, v.ID); err != nil {
-				return err
+			// The current log goes last, so that an interruption cannot make another look current.
+			deleted := 0
+			for _, l := range v.logs() {
+				if err := deleteShards(cmd.Context(), &agents, l.ID); err != nil {
+					return err
+				}
+				deleted += len(l.holders())
 			}
-			printf(cmd, "deleted %d shards of %s\n", len(v.holders()), v.Name)
+			printf(cmd, "deleted %d shards of %s\n", deleted, v.Name)
 			return nil
 		},
 	}

@@ -7,19 +7,46 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
-// found is a volume as a survey shows it.
+// found is one log of a volume, as a survey shows it.
 type found struct {
 	agent.Volume
 	survey survey
 	shards []*agent.ShardStatus // by place in the list; nil where the agent is silent or has none
+	// outdated, unless nil, says that the volume's contents are in a log which no listed agent holds.
+	outdated error
+	// others are its further logs: one that a change of code is filling, or has left behind.
+	others []found
 }
 
-// volumes returns every volume that some agent holds, in order of name.
-func (s survey) volumes() []found {
+// volumes returns the current log of every volume that some agent holds, in order of name.
+func (s survey) volumes() (all []found) {
+	for logs := s.logs(); len(logs) > 0; {
+		identity := format.Identity(logs[0].Volume)
+		var own, rest []found
+		var shards [][]*agent.ShardStatus
+		for _, l := range logs {
+			if format.Identity(l.Volume) == identity {
+				own, shards = append(own, l), append(shards, l.inShardOrder().shards)
+			} else {
+				rest = append(rest, l)
+			}
+		}
+		current, outdated := agent.CurrentLog(shards)
+		v := own[current]
+		v.outdated, v.others = outdated, slices.Delete(own, current, current+1)
+		all, logs = append(all, v), rest
+	}
+	slices.SortStableFunc(all, func(a, b found) int { return strings.Compare(a.Name, b.Name) })
+	return all
+}
+
+// logs returns every log that some agent holds.
+func (s survey) logs() []found {
 	var all []found
 	places := map[agent.VolumeID]int{}
 	for i, a := range s {
@@ -33,18 +60,22 @@ func (s survey) volumes() []found {
 			all[place].shards[i] = shard
 		}
 	}
-	slices.SortStableFunc(all, func(a, b found) int { return strings.Compare(a.Name, b.Name) })
 	return all
 }
 
+// logs returns all of a volume's, the current one last.
+func (v found) logs() []found { return append(slices.Clip(v.others), v) }
+
 // named returns the volumes that have name for their name or ID.
 func (s survey) named(name string) []found {
-	return slices.DeleteFunc(s.volumes(), func(v found) bool { return v.Name != name && v.ID.String() != name })
+	return slices.DeleteFunc(s.volumes(), func(v found) bool {
+		return !slices.ContainsFunc(v.logs(), func(l found) bool { return format.Named(l.Volume, name) })
+	})
 }
 
 // readable reports whether k agents hold a volume of that name.
 func (s survey) readable(name string) bool {
-	return slices.ContainsFunc(s.named(name), func(v found) bool { return len(v.holders()) >= v.Code.K })
+	return slices.ContainsFunc(s.named(name), func(v found) bool { return v.outdated == nil && len(v.holders()) >= v.Code.K })
 }
 
 // lookup returns the one volume of that name, wherever its shards are.
@@ -56,7 +87,7 @@ func (s survey) lookup(name string) (found, error) {
 	if len(matches) > 1 {
 		var lines strings.Builder
 		for _, v := range matches {
-			fmt.Fprintf(&lines, "\n  %s on %s", v.ID, strings.Join(v.holders(), ","))
+			fmt.Fprintf(&lines, "\n  %s on %s", format.Identity(v.Volume), strings.Join(v.holders(), ","))
 		}
 		return found{}, fmt.Errorf("%d volumes are named %q: give the ID of one in place of the name%s", len(matches), name, &lines)
 	}
@@ -165,6 +196,9 @@ func (l *agentList) find(ctx context.Context, name string, needed ...int) (found
 	v, err := s.lookup(name)
 	if err != nil {
 		return found{}, err
+	}
+	if v.outdated != nil {
+		return found{}, fmt.Errorf("volume %q: %w%s", v.Name, v.outdated, s.problems())
 	}
 	return v, v.checkOrder()
 }

@@ -35,6 +35,7 @@ func newStatusCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
+				v.noteLogs(cmd)
 				report := v.report(agents.findLoss(cmd.Context(), v))
 				if output == "json" {
 					return printJSON(cmd, report)
@@ -54,6 +55,7 @@ func newStatusCommand() *cobra.Command {
 			}
 			reports := []volumeReport{}
 			for _, v := range s.volumes() {
+				v.noteLogs(cmd)
 				v = v.inShardOrder()
 				reports = append(reports, v.report(agents.findLoss(cmd.Context(), v)))
 			}
@@ -66,6 +68,20 @@ func newStatusCommand() *cobra.Command {
 	agents.register(cmd)
 	cmd.Flags().StringVarP(&output, "output", "o", "table", "table or json")
 	return cmd
+}
+
+// noteLogs tells of the shards that a volume's report leaves out, and of a report that is not of its contents.
+func (v found) noteLogs(cmd *cobra.Command) {
+	if v.outdated != nil {
+		notef(cmd, "volume %s: %v\n", v.Name, v.outdated)
+	}
+	for _, l := range v.others {
+		role := "is left from before a change of code"
+		if l.Revision > v.Revision {
+			role = "is for a change of code, and has not taken over"
+		}
+		notef(cmd, "volume %s also has %d shards of %s in log %s, which %s\n", v.Name, len(l.holders()), describeCode(l.Code), l.ID.String(), role)
+	}
 }
 
 // reportState is a shard's state as a person without a manager needs it. Nothing catches a shard up by
@@ -85,6 +101,7 @@ const (
 type volumeReport struct {
 	Name          string        `json:"name"`
 	ID            string        `json:"id"`
+	LogID         string        `json:"logID,omitempty"`
 	Code          string        `json:"code"`
 	SizeBytes     int64         `json:"sizeBytes"`
 	SectorSize    int           `json:"sectorSize"`
@@ -120,7 +137,7 @@ type repairReport struct {
 // inShardOrder puts each shard in its place, whatever the order of the list.
 func (v found) inShardOrder() found {
 	n := v.Code.K + v.Code.R
-	ordered := found{v.Volume, slices.Repeat(survey{{err: errNotListed}}, n), make([]*agent.ShardStatus, n)}
+	ordered := found{Volume: v.Volume, survey: slices.Repeat(survey{{err: errNotListed}}, n), shards: make([]*agent.ShardStatus, n)}
 	for i, a := range v.survey[:min(n, len(v.survey))] {
 		// An agent that cannot say which shard it has is most likely listed in its place.
 		if v.shards[i] == nil && (a.err != nil || a.status.ShardTroubles[v.ID.String()].Fault != "") {
@@ -138,8 +155,11 @@ func (v found) inShardOrder() found {
 func (v found) report(loss lossReport) volumeReport {
 	assessed := v.assess()
 	r := volumeReport{
-		Name: v.Name, ID: v.ID.String(), Code: describeCode(v.Code), SizeBytes: v.size(), FormatVersion: v.formatVersion(), SectorSize: format.SectorSize(v.Volume),
+		Name: v.Name, ID: format.Identity(v.Volume).String(), Code: describeCode(v.Code), SizeBytes: v.size(), FormatVersion: v.formatVersion(), SectorSize: format.SectorSize(v.Volume),
 		Encrypted: v.Encrypted, ReadyShards: assessed.Ready(), Attached: v.attached(), MayBeAttached: v.engineUnheard(), lossReport: loss,
+	}
+	if v.Revision > 0 {
+		r.LogID = v.ID.String()
 	}
 	writers, repairing := assessed.Present(), false
 	for index, state := range assessed.States {

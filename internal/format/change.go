@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"math"
+	"slices"
 )
 
 // A volume changes its code by moving to another log, which agents keep as they would another volume. This file has
@@ -27,6 +28,11 @@ func NewLogID(origin VolumeID) VolumeID {
 
 // Identity returns the ID by which a volume is known through all its logs: that of the first.
 func Identity(v Volume) VolumeID { return cmp.Or(v.Origin, v.ID) }
+
+// Named reports whether a user's text is a volume's name or ID, or the ID of this log of it.
+func Named(v Volume, text string) bool {
+	return v.Name == text || v.ID.String() == text || Identity(v).String() == text
+}
 
 // ChangeState says how far a change of code has come. A change goes from ChangeFilling to one of the two after it,
 // and no further.
@@ -52,12 +58,30 @@ type Change struct {
 
 // Fill is a log's record of how far it has been filled from the one before.
 type Fill struct {
-	// Base, unless zero, is a snapshot that both logs have. Target is the one of the older log that is being copied.
+	// Base, unless zero, is a working snapshot that both logs have. Target is the one of the older log that is being copied.
 	Base, Target SnapshotID
 	// NextBlock is the first block that may still differ from Target's.
 	NextBlock uint64
 	// CopiedBytes and LeftBytes are for the status. LeftBytes is an estimate.
 	CopiedBytes, LeftBytes int64
+}
+
+// workingPrefix starts the ID of a snapshot that a change of code has taken for itself.
+const workingPrefix = "working\x00"
+
+// NewWorkingSnapshotID returns an ID for a snapshot that users never see.
+func NewWorkingSnapshotID() SnapshotID {
+	id := NewSnapshotID()
+	copy(id[:], workingPrefix)
+	return id
+}
+
+// Working reports whether a snapshot belongs to a change of code.
+func (id SnapshotID) Working() bool { return string(id[:len(workingPrefix)]) == workingPrefix }
+
+// OwnSnapshots returns a root's snapshots without the working ones.
+func OwnSnapshots(r *Root) []Snapshot {
+	return slices.DeleteFunc(slices.Clone(r.Snapshots), func(s Snapshot) bool { return s.ID.Working() })
 }
 
 func (e *encoder) change(c Change) {

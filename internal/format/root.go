@@ -116,6 +116,8 @@ type Root struct {
 	// Copying is set while the volume holds only part of its first contents: a copy, or a new filesystem. A
 	// later log of a volume has it from its creation until it has taken over.
 	Copying bool
+	// TookOver is set in a later log from the root that first clears Copying, which may be set again. It is stored from V2 on.
+	TookOver bool
 	// Cleanable is set if an engine would find enough to free that one should be started for it. It is stored
 	// from V2 on, and nothing but space depends on it.
 	Cleanable bool
@@ -133,7 +135,7 @@ type Root struct {
 	// Change and Fill are stored from V2 on.
 	Change Change
 	Fill   Fill
-	// Snapshots has the oldest first.
+	// Snapshots has the oldest first, apart from working ones.
 	Snapshots []Snapshot
 }
 
@@ -179,8 +181,9 @@ const (
 	keyedFlag
 	changeFlag
 	fillFlag
+	tookOverFlag
 
-	v2Flags = cleanableFlag | keyedFlag | changeFlag | fillFlag
+	v2Flags = cleanableFlag | keyedFlag | changeFlag | fillFlag | tookOverFlag
 )
 
 func (r *Root) flags() (flags uint64) {
@@ -201,6 +204,9 @@ func (r *Root) flags() (flags uint64) {
 	}
 	if r.Fill != (Fill{}) && r.Format >= V2 {
 		flags |= fillFlag
+	}
+	if r.TookOver && r.Format >= V2 {
+		flags |= tookOverFlag
 	}
 	return flags
 }
@@ -249,6 +255,7 @@ func (d *decoder) root(shards int) Root {
 	r.Open, r.NextSegment = d.segmentID(), d.uint()
 	flags := d.upTo(writtenFlag | copyingFlag | v2Flags)
 	r.Written, r.Copying, r.Cleanable = flags&writtenFlag != 0, flags&copyingFlag != 0, flags&cleanableFlag != 0
+	r.TookOver = flags&tookOverFlag != 0
 	d.require(flags&v2Flags == 0 || r.Format >= V2, "it has a flag of a later version")
 	var previous SegmentID
 	for n := d.count(MaxSegments); n > 0 && d.err == nil; n-- {

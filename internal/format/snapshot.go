@@ -51,10 +51,11 @@ func (r *Root) AsOf(id SnapshotID) (*Root, error) {
 	i := FindSnapshot(r.Snapshots, id)
 	if i < 0 {
 		var others strings.Builder
-		for _, s := range r.Snapshots {
+		own := OwnSnapshots(r)
+		for _, s := range own {
 			fmt.Fprintf(&others, "; %s was taken at %s", s.ID, time.Unix(0, s.TakenUnixNano).UTC().Format(time.RFC3339))
 		}
-		return nil, fmt.Errorf("%w: the volume has %d%s", ErrNoSnapshot, len(r.Snapshots), &others)
+		return nil, fmt.Errorf("%w: the volume has %d%s", ErrNoSnapshot, len(own), &others)
 	}
 	s := r.Snapshots[i]
 	past := &Root{Format: r.Format, SizeBytes: s.SizeBytes, Checkpoint: s.Checkpoint, ReplayFrom: s.ReplayFrom}

@@ -1,6 +1,11 @@
 package quorum
 
-import "github.com/codedvolume/codedvolume/internal/format"
+import (
+	"fmt"
+	"slices"
+
+	"github.com/codedvolume/codedvolume/internal/format"
+)
 
 // Change returns the newest root's record of a change of code. It is certain if every later attach will find it too.
 func (v View) Change() (change format.Change, certain bool) {
@@ -12,4 +17,44 @@ func (v View) Change() (change format.Change, certain bool) {
 
 // Succeeded reports whether a later log of a volume has taken over. Its engine says so only after the log before it
 // has committed the switch, so one shard's word is enough, and stays true when that log is gone.
-func Succeeded(s *format.State) bool { return s.Volume.Revision > 0 && !s.Root.Copying }
+func Succeeded(s *format.State) bool {
+	return s.Volume.Revision > 0 && (s.Root.TookOver || !s.Root.Copying)
+}
+
+// Succeeded reports whether any shard says that the log has taken over.
+func (v View) Succeeded() bool {
+	return slices.ContainsFunc(v.Reports, func(r *Report) bool { return r != nil && Succeeded(&r.State) })
+}
+
+// SwitchedError means that a log takes no more writes, because its volume has moved to another.
+type SwitchedError struct{ To format.Volume }
+
+func (e SwitchedError) Error() string {
+	return fmt.Sprintf("the volume has changed its code to %d+%d, and these shards are out of date: use the %d shards of its log %s",
+		e.To.Code.K, e.To.Code.R, e.To.Shards(), e.To.ID)
+}
+
+// Current returns the place of the log that has a volume's contents, among views of different logs of it. Each has a
+// root. If that log is not among them, it returns the nearest thing to it, and an error.
+func Current(logs []View) (int, error) {
+	current := -1
+	for i, l := range logs {
+		if (l.Volume.Revision == 0 || l.Succeeded()) && (current < 0 || l.Volume.Revision > logs[current].Volume.Revision) {
+			current = i
+		}
+	}
+	if current < 0 {
+		v := logs[0].Volume
+		return 0, fmt.Errorf("log %s was being filled for a change of code to %d+%d, and has not taken over: use the shards of the volume's earlier code too",
+			v.ID, v.Code.K, v.Code.R)
+	}
+	// Fewer than k shards may show a switch that was never committed, and that a later engine has written past.
+	change, _ := logs[current].Change()
+	if change.State != format.ChangeSwitched {
+		return current, nil
+	}
+	if next := slices.IndexFunc(logs, func(l View) bool { return l.Volume.ID == change.To.ID }); next >= 0 {
+		return next, nil
+	}
+	return current, SwitchedError{change.To}
+}

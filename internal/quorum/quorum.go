@@ -195,14 +195,15 @@ func (v View) Writing(shard int) bool {
 		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
 }
 
-// Snapshots returns those of the newest root, and whether every later recovery is sure to find the same.
+// Snapshots returns the users' in the newest root, and whether every later recovery is sure to find the same.
 // It is once more than r shards had them from that root's engine, since any k include one of those.
 func (v View) Snapshots() (snapshots []format.Snapshot, certain bool) {
 	if !v.Quorate() {
 		return nil, false
 	}
-	return v.Root.Snapshots, v.settled(func(r *format.Root) bool {
-		return slices.EqualFunc(r.Snapshots, v.Root.Snapshots, func(a, b format.Snapshot) bool { return a.ID == b.ID })
+	snapshots = format.OwnSnapshots(v.Root)
+	return snapshots, v.settled(func(r *format.Root) bool {
+		return slices.EqualFunc(format.OwnSnapshots(r), snapshots, func(a, b format.Snapshot) bool { return a.ID == b.ID })
 	})
 }
 

@@ -1,6 +1,8 @@
 package agent
 
 import (
+	"errors"
+
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
 )
@@ -39,3 +41,20 @@ func Filled(shards []*ShardStatus) (copiedBytes, leftBytes int64) {
 
 // Succeeded reports whether the shard's log has taken over from an earlier one, for good.
 func (s *ShardStatus) Succeeded() bool { return s.report != nil && quorum.Succeeded(&s.report.State) }
+
+// CurrentLog returns the place of the log that has a volume's contents, given what [Whole] takes for each of its logs
+// of which a shard was found. If that log is not among them, it returns the nearest thing to it, and an error.
+func CurrentLog(logs [][]*ShardStatus) (int, error) {
+	var views []quorum.View
+	var places []int
+	for place, shards := range logs {
+		if view, ok := merge(shards); ok {
+			views, places = append(views, view), append(places, place)
+		}
+	}
+	if len(views) == 0 {
+		return 0, errors.New("no shard of the volume answers")
+	}
+	current, err := quorum.Current(views)
+	return places[current], err
+}

@@ -63,6 +63,13 @@ func (ls *Links) Get(shard int) *Link { return ls.links[shard] }
 // All returns the present links, by shard.
 func (ls *Links) All() []*Link { return append([]*Link(nil), ls.links...) }
 
+// Copy returns the present links for another goroutine to ask, and not to readdress.
+func (ls *Links) Copy() *Links {
+	same := *ls
+	same.links = ls.All()
+	return &same
+}
+
 // Addresses returns the agents' addresses by shard, with "" where there is none.
 func (ls *Links) Addresses() []string {
 	addresses := make([]string, len(ls.links))

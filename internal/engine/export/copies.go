@@ -19,7 +19,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-// found is what the directories hold of one volume.
+// found is what the directories hold of one log of a volume.
 type found struct {
 	volume format.Volume
 	// shards and reports go by shard. The report is that of the best copy, and nil if no copy has a state.
@@ -27,11 +27,14 @@ type found struct {
 	reports []*quorum.Report
 	// unloaded says why shards that exist could not be opened.
 	unloaded error
+	// outdated, unless nil, says that the volume's contents are in a log which the directories do not hold.
+	outdated error
 }
 
-// find returns every copy of each shard of the one volume with a name or ID.
+// find returns every copy of each shard of the current log of the one volume with a name or ID.
 func find(name string, dirs []string) (f found, err error) {
-	var others []*shardstore.Store
+	var stores []*shardstore.Store
+	var all []*shardstore.Shard
 	for _, dir := range dirs {
 		store, err := shardstore.OpenReadOnly(vfs.Dir(dir), slog.New(slog.DiscardHandler))
 		if err != nil {
@@ -40,32 +43,63 @@ func find(name string, dirs []string) (f found, err error) {
 		if err := store.Unloaded(); err != nil {
 			f.unloaded = errors.Join(f.unloaded, fmt.Errorf("%s: %w", dir, err))
 		}
-		named := slices.DeleteFunc(store.Shards(), func(s *shardstore.Shard) bool { return s.Volume.Name != name && s.Volume.ID.String() != name })
-		if len(named) == 0 {
-			others = append(others, store)
-		}
-		for _, shard := range named {
-			if f.shards == nil {
-				f.volume, f.shards = shard.Volume, make([]copies, shard.Volume.Shards())
-			}
-			if !shard.Volume.Same(f.volume) {
-				return f, fmt.Errorf("volumes %s and %s are both named %s: give the ID of one", f.volume.ID, shard.Volume.ID, name)
-			}
-			f.shards[shard.Index] = append(f.shards[shard.Index], shard)
-		}
+		stores, all = append(stores, store), append(all, store.Shards()...)
 	}
-	if f.shards == nil {
+	logs, err := logsNamed(name, all)
+	if err != nil {
+		return f, err
+	}
+	if len(logs) == 0 {
 		return f, errors.Join(fmt.Errorf("none of the directories holds a volume named %s", name), f.unloaded)
 	}
-	for _, c := range f.shards {
-		f.reports = append(f.reports, c.report())
+	views := make([]quorum.View, len(logs))
+	for i := range logs {
+		for _, c := range logs[i].shards {
+			logs[i].reports = append(logs[i].reports, c.report())
+		}
+		views[i] = quorum.Merge(logs[i].volume, logs[i].reports)
 	}
-	for _, store := range others {
+	current, outdated := quorum.Current(views)
+	f.volume, f.shards, f.reports, f.outdated = logs[current].volume, logs[current].shards, logs[current].reports, outdated
+	for _, store := range stores {
+		if slices.ContainsFunc(store.Shards(), func(s *shardstore.Shard) bool { return s.Volume.ID == f.volume.ID }) {
+			continue
+		}
 		if shard := store.Stateless(f.volume); shard != nil {
 			f.shards[shard.Index] = append(f.shards[shard.Index], shard)
 		}
 	}
 	return f, nil
+}
+
+// logsNamed sorts the shards of the one volume with a name or ID by log. The ID of any of its logs will do.
+func logsNamed(name string, all []*shardstore.Shard) (logs []found, err error) {
+	var identity format.VolumeID
+	ambiguous := func(a, b format.VolumeID) error {
+		return fmt.Errorf("volumes %s and %s are both named %s: give the ID of one", a, b, name)
+	}
+	for _, shard := range all {
+		if !format.Named(shard.Volume, name) {
+			continue
+		}
+		if identity = cmp.Or(identity, format.Identity(shard.Volume)); identity != format.Identity(shard.Volume) {
+			return nil, ambiguous(identity, format.Identity(shard.Volume))
+		}
+	}
+	for _, shard := range all {
+		if format.Identity(shard.Volume) != identity {
+			continue
+		}
+		i := slices.IndexFunc(logs, func(l found) bool { return l.volume.ID == shard.Volume.ID })
+		if i < 0 {
+			i, logs = len(logs), append(logs, found{volume: shard.Volume, shards: make([]copies, shard.Volume.Shards())})
+		}
+		if !shard.Volume.Same(logs[i].volume) {
+			return nil, ambiguous(logs[i].volume.ID, shard.Volume.ID)
+		}
+		logs[i].shards[shard.Index] = append(logs[i].shards[shard.Index], shard)
+	}
+	return logs, nil
 }
 
 // copies reads one shard, with no agent, from every directory that has it. A segment's name and an offset

@@ -42,7 +42,8 @@ func (e *IncompleteError) Is(target error) bool {
 }
 
 // Image writes a sparse image of the volume with a name or ID, from at least k agents' directories. It
-// never changes them. No engine may be writing to them meanwhile. With a snapshot, it writes that instead.
+// never changes them. Of a volume that has changed its code, it takes the current log, and refuses any other.
+// No engine may be writing to them meanwhile. With a snapshot, it writes that instead.
 // progress may be nil. If blocks are beyond decoding, it writes all others and returns an [IncompleteError].
 // An encrypted volume needs a passphrase that opens it, and without one out is left as it is.
 func Image(ctx context.Context, name string, snapshot *format.SnapshotID, dirs []string, out *os.File, progress func(done, total int64),
@@ -71,6 +72,11 @@ func (j *job) run(ctx context.Context, name string, dirs []string, out image, pr
 	f, err := find(name, dirs)
 	if err != nil {
 		return err
+	}
+	if f.outdated != nil {
+		if err := j.doubt(f.outdated); err != nil {
+			return errors.Join(fmt.Errorf("export volume %s: %w", name, err), f.unloaded)
+		}
 	}
 	volume, code, err := format.Resolve(f.volume)
 	if err != nil {

@@ -65,7 +65,7 @@ type Index struct {
 	replayBytes int64
 	// snapshots is never changed in place, since roots share it. The next root takes those in toTake.
 	snapshots []format.Snapshot
-	toTake    []format.SnapshotID
+	toTake    []format.Snapshot
 
 	losses
 }

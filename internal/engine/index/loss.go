@@ -103,6 +103,14 @@ func (x *Index) SetWeighed(digests []uint32) {
 // LostBlocks returns how many blocks are known to be lost.
 func (x *Index) LostBlocks() uint64 { return x.lostBlocks }
 
+// DamagedBlocks returns how many of those were lost in this log, and not before they were copied to it.
+func (x *Index) DamagedBlocks() uint64 {
+	if x.gone == nil {
+		return x.lostBlocks
+	}
+	return x.lostBlocks - x.gone.lost
+}
+
 // LossChanged reports whether a new root would name other lost blocks than the last.
 func (x *Index) LossChanged() bool { return x.lossChanged }
 

@@ -16,6 +16,11 @@ var ErrTooManySnapshots = errors.New("too many snapshots")
 // Grow raises the volume's size.
 func (x *Index) Grow(sizeBytes int64) { x.sizeBytes = max(x.sizeBytes, sizeBytes) }
 
+// Imitate gives a log that is being filled the size of the one that it is to follow, and counts it as written if that is.
+func (x *Index) Imitate(sizeBytes int64, written bool) {
+	x.sizeBytes, x.written = sizeBytes, x.written || written
+}
+
 // Copying reports whether the volume holds only part of its first contents.
 func (x *Index) Copying() bool { return x.copying }
 
@@ -24,19 +29,54 @@ func (x *Index) SetCopying(copying bool) { x.copying = copying }
 
 // TakeSnapshot has the next root take a snapshot, unless it exists.
 func (x *Index) TakeSnapshot(id format.SnapshotID) error {
-	if format.FindSnapshot(x.snapshots, id) >= 0 || slices.Contains(x.toTake, id) {
+	return x.TakeSnapshotAs(format.Snapshot{ID: id})
+}
+
+// TakeSnapshotAs is TakeSnapshot for the copy of another log's, whose size and time it keeps unless the size is zero.
+func (x *Index) TakeSnapshotAs(s format.Snapshot) error {
+	if format.FindSnapshot(x.snapshots, s.ID) >= 0 || format.FindSnapshot(x.toTake, s.ID) >= 0 {
 		return nil
 	}
 	if len(x.snapshots)+len(x.toTake) >= format.MaxSnapshots {
 		return ErrTooManySnapshots
 	}
-	x.toTake = append(x.toTake, id)
+	x.toTake = append(x.toTake, s)
 	return nil
+}
+
+// CloneSnapshot adds a snapshot that differs from one that exists only in its ID.
+func (x *Index) CloneSnapshot(original, id format.SnapshotID) error {
+	i := format.FindSnapshot(x.snapshots, original)
+	if i < 0 {
+		return format.ErrNoSnapshot
+	}
+	if len(x.snapshots)+len(x.toTake) >= format.MaxSnapshots {
+		return ErrTooManySnapshots
+	}
+	for _, seg := range x.segments {
+		seg.Snapshots |= seg.Snapshots >> i & 1 << len(x.snapshots)
+	}
+	clone := x.snapshots[i]
+	clone.ID = id
+	x.snapshots = append(slices.Clip(x.snapshots), clone)
+	return nil
+}
+
+// Snapshots returns those that have been taken. The caller must not change them.
+func (x *Index) Snapshots() []format.Snapshot { return x.snapshots }
+
+// KeepSnapshots drops all others, also those that are still to be taken.
+func (x *Index) KeepSnapshots(keep func(format.Snapshot) bool) {
+	for _, s := range slices.Concat(x.snapshots, x.toTake) {
+		if !keep(s) {
+			x.DropSnapshot(s.ID)
+		}
+	}
 }
 
 // DropSnapshot forgets a snapshot, if it exists, and unpins the segments that only it needed.
 func (x *Index) DropSnapshot(id format.SnapshotID) {
-	x.toTake = slices.DeleteFunc(x.toTake, func(other format.SnapshotID) bool { return other == id })
+	x.toTake = slices.DeleteFunc(x.toTake, func(s format.Snapshot) bool { return s.ID == id })
 	i := format.FindSnapshot(x.snapshots, id)
 	if i < 0 {
 		return
@@ -57,8 +97,8 @@ func (x *Index) FillRoot(root *format.Root, now time.Time) {
 			seg.KeepTail = false
 		}
 	}
-	for _, id := range x.toTake {
-		x.pin(id, now)
+	for _, s := range x.toTake {
+		x.pin(s, now)
 	}
 	x.toTake = nil
 	x.dropDead()
@@ -73,15 +113,17 @@ func (x *Index) FillRoot(root *format.Root, now time.Time) {
 }
 
 // pin adds a snapshot, which keeps all that an attach would need of the log.
-func (x *Index) pin(id format.SnapshotID, now time.Time) {
+func (x *Index) pin(s format.Snapshot, now time.Time) {
 	for _, seg := range x.segments {
 		if !x.spent(seg) {
 			seg.Snapshots |= 1 << len(x.snapshots)
 		}
 	}
-	x.snapshots = append(slices.Clip(x.snapshots), format.Snapshot{
-		ID: id, SizeBytes: x.sizeBytes, TakenUnixNano: NextSnapshotTime(x.snapshots, now), Checkpoint: x.checkpoint, ReplayFrom: x.replayFrom,
-	})
+	if s.SizeBytes == 0 {
+		s.SizeBytes, s.TakenUnixNano = x.sizeBytes, NextSnapshotTime(x.snapshots, now)
+	}
+	s.Checkpoint, s.ReplayFrom = x.checkpoint, x.replayFrom
+	x.snapshots = append(slices.Clip(x.snapshots), s)
 }
 
 // NextSnapshotTime returns, in Unix nanoseconds, the time of a snapshot that follows others. Times say which backup is

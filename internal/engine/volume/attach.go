@@ -20,7 +20,8 @@ import (
 
 // Attach fences every earlier engine, recovers the log and returns the volume. While fewer than k shards
 // answer, or they cannot tell where the log ends, it changes no data and waits, until ctx ends. A
-// passphrase that is missing or wrong ends it at once, before it has fenced or changed anything.
+// passphrase that is missing or wrong ends it at once, before it has fenced or changed anything. If the volume has
+// moved on to another log, it makes sure that this is final, and returns a [MovedError].
 func Attach(ctx context.Context, config Config) (*Volume, error) {
 	c, err := newContact(config)
 	if err != nil {
@@ -68,7 +69,10 @@ func (a *attachment) run(ctx context.Context) (*Volume, error) {
 		return nil, err
 	}
 	v := a.start(found)
-	if err := a.awaitFirstRoot(ctx, v); err != nil {
+	if err = a.awaitFirstRoot(ctx, v); err == nil && found.view.Root.Change.State == format.ChangeSwitched {
+		err = a.confirmSwitch(ctx, v)
+	}
+	if err != nil {
 		v.release(err)
 		return nil, err
 	}
@@ -83,6 +87,9 @@ func (a *attachment) reserve(ctx context.Context) (format.ShardSet, error) {
 		return 0, err
 	}
 	seen := a.links.Inspect(ctx, false)
+	if change, certain := seen.Change(); certain && change.State == format.ChangeSwitched {
+		return 0, MovedError{quorum.SwitchedError{To: change.To}, seen.Reserved.Epoch}
+	}
 	// Agents check this too, unless their build is older than the rule.
 	if slices.ContainsFunc(seen.Reports, func(r *quorum.Report) bool { return r != nil && !resumes.engines.MayReserve(&r.State) }) {
 		return 0, ErrFenced
@@ -90,12 +97,7 @@ func (a *attachment) reserve(ctx context.Context) (format.ShardSet, error) {
 	if err := seen.Err(); err != nil {
 		return 0, notYetError{err}
 	}
-	for _, r := range seen.Reports {
-		if r != nil && r.State.Reserved != a.grant {
-			a.grant.Epoch = max(a.grant.Epoch, r.State.Reserved.Epoch+1, a.config.MinEpoch)
-		}
-	}
-	if limit := a.config.MaxEpoch; limit != 0 && a.grant.Epoch > limit && a.config.Resume == nil {
+	if !a.chooseEpoch(seen.Reports) {
 		return 0, ErrFenced
 	}
 	if err := a.unlock(seen.Root); err != nil {
@@ -107,6 +109,20 @@ func (a *attachment) reserve(ctx context.Context) (format.ShardSet, error) {
 	a.reserved = true
 	a.reader.ReadAs(a.grant.Epoch, func() { a.life.end(ErrFenced) })
 	return seen.Answered(), nil
+}
+
+// chooseEpoch reports false if the shards leave none that this engine may take.
+func (a *attachment) chooseEpoch(reports []*quorum.Report) bool {
+	if before := a.config.follows; before != nil {
+		a.grant.Epoch = before.epoch
+		return !slices.ContainsFunc(reports, func(r *quorum.Report) bool { return r != nil && !r.State.Reserved.Admits(a.grant) })
+	}
+	for _, r := range reports {
+		if r != nil && r.State.Reserved != a.grant {
+			a.grant.Epoch = max(a.grant.Epoch, r.State.Reserved.Epoch+1, a.config.MinEpoch)
+		}
+	}
+	return a.config.MaxEpoch == 0 || a.grant.Epoch <= a.config.MaxEpoch || a.config.Resume != nil
 }
 
 // recover makes one attempt to fence the agents and read the log.
@@ -160,9 +176,12 @@ func (a *attachment) start(found recovery) *Volume {
 	ring := a.newKeyring(root)
 	cipher := format.NewCipher(ring.key)
 	a.reader.Decrypt(cipher)
+	lineage := *cmp.Or(a.config.Resume, &Lineage{engines: format.Lineage{First: a.grant}, revision: a.info.Revision})
+	lineage.key = ring.key
 	v := &Volume{
 		info: a.info, tuning: a.tuning, log: a.log, grant: a.grant, life: a.life, reader: a.reader, keyring: ring,
-		lineage:    cmp.Or(a.config.resumes().engines, format.Lineage{First: a.grant}),
+		lineage: lineage, succession: succession{change: root.Change, fill: root.Fill, tookOver: root.TookOver},
+		reach:      Config{Volume: a.info, OlderDisks: a.config.OlderDisks, DialOptions: a.config.DialOptions, Dial: a.config.Dial, Logger: a.config.Logger, Tuning: a.config.Tuning},
 		writerDone: make(chan struct{}), wakeWriter: newSignal(), damage: damage{reports: make([]*quorum.Report, a.info.Shards()), news: newSignal()},
 		size: root.SizeBytes, cleanable: root.Cleanable || root.IsOpen(), index: found.index, queue: newQueue(a.code, cipher, a.tuning.RecordBytes),
 		agents: agents{links: a.links, sessions: make([]*agentlink.Session, a.info.Shards()), found: foundEnd{root.Version, found.end.Length}},
@@ -192,9 +211,14 @@ func (a *attachment) start(found recovery) *Volume {
 // awaitFirstRoot waits until the end of the log is recorded, so that no read shows what a later
 // recovery could decide otherwise.
 func (a *attachment) awaitFirstRoot(ctx context.Context, v *Volume) error {
+	return a.awaitRoot(ctx, v, 1)
+}
+
+// awaitRoot waits until the root with a sequence, or a later one, is committed.
+func (a *attachment) awaitRoot(ctx context.Context, v *Volume, sequence uint64) error {
 	for {
 		attempt, cancel := context.WithTimeout(ctx, backoff.Max)
-		err := v.await(attempt, func() (bool, error) { return v.writeSet.Committed() > 0, v.Err() })
+		err := v.await(attempt, func() (bool, error) { return v.writeSet.Committed() >= sequence, v.Err() })
 		cancel()
 		if !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled) {
 			return err

@@ -41,6 +41,9 @@ type Config struct {
 	Tuning Tuning
 	// Requests says what the engine does with those that other processes [Submit].
 	Requests RequestPolicy
+
+	// follows is set by [Volume.AttachNext].
+	follows *predecessor
 }
 
 func (c *Config) resumes() Lineage { return *cmp.Or(c.Resume, &Lineage{}) }

@@ -108,7 +108,7 @@ func (c *contact) persist(ctx context.Context, attempt func(patience time.Durati
 // passphrase that changes later therefore stops no reader.
 func (c *contact) inspect(ctx context.Context) (quorum.View, error) {
 	locked := !c.keyless && c.unlocked.Key.IsZero()
-	if err := format.CheckPassphrases(c.info, c.config.Passphrases); locked && err != nil {
+	if err := format.CheckPassphrases(c.info, c.config.Passphrases); locked && err != nil && c.config.Resume == nil {
 		return quorum.View{}, err
 	}
 	answers := c.links.Inspect(ctx, true)
@@ -125,9 +125,9 @@ func (c *contact) inspect(ctx context.Context) (quorum.View, error) {
 // unlock opens a root's key, if it has one, and has the reader decrypt with that. A wrapping that it has just
 // opened costs no second stretch.
 func (c *contact) unlock(root *format.Root) (err error) {
-	if key := c.config.resumes().key; !key.IsZero() && len(root.Keys) > 0 {
+	if key, wrapped := c.config.resumes().key, c.wrappings(root); !key.IsZero() && len(wrapped) > 0 {
 		// Of two wrappings, the first is the one that the user is surest to have.
-		c.unlocked = format.Unlocked{Key: key, Wrapped: root.Keys[0]}
+		c.unlocked = format.Unlocked{Key: key, Wrapped: wrapped[0]}
 		c.reader.Decrypt(format.NewCipher(key))
 		return nil
 	}

@@ -83,6 +83,8 @@ func (s *Snapshot) loadCurrent(ctx context.Context, patience time.Duration) erro
 		return ErrMovedOn
 	case err != nil:
 		return err
+	case view.Root.Change.State == format.ChangeSwitched:
+		return quorum.SwitchedError{To: view.Root.Change.To}
 	case view.Root.Copying:
 		return errUnfinished
 	}

@@ -15,21 +15,27 @@ import (
 type Lineage struct {
 	engines format.Lineage
 	key     keys.Key
+	// revision is that of the log which the first engine attached.
+	revision uint32
 }
 
 // FirstEpoch returns the epoch of the device's first engine.
 func (l Lineage) FirstEpoch() uint64 { return l.engines.First.Epoch }
 
+// FirstRevision returns that of the log which the device's first engine attached. Earlier logs know nothing of the lineage.
+func (l Lineage) FirstRevision() uint32 { return l.revision }
+
 // lineageJSON is kept by a holder for engines of any later build, so fields may be added, and never changed.
 type lineageJSON struct {
-	Epoch uint64 `json:"epoch"`
-	Token uint64 `json:"token"`
-	Key   []byte `json:"key,omitempty"`
+	Epoch    uint64 `json:"epoch"`
+	Token    uint64 `json:"token"`
+	Key      []byte `json:"key,omitempty"`
+	Revision uint32 `json:"revision,omitempty"`
 }
 
 // MarshalJSON implements json.Marshaler.
 func (l Lineage) MarshalJSON() ([]byte, error) {
-	return json.Marshal(lineageJSON{l.engines.First.Epoch, l.engines.First.Token, l.key.Reveal()})
+	return json.Marshal(lineageJSON{l.engines.First.Epoch, l.engines.First.Token, l.key.Reveal(), l.revision})
 }
 
 // UnmarshalJSON implements json.Unmarshaler.
@@ -38,13 +44,13 @@ func (l *Lineage) UnmarshalJSON(data []byte) (err error) {
 	if err := json.Unmarshal(data, &j); err != nil {
 		return err
 	}
-	l.engines.First = format.Grant{Epoch: j.Epoch, Token: j.Token}
+	l.engines.First, l.revision = format.Grant{Epoch: j.Epoch, Token: j.Token}, j.Revision
 	l.key, err = keys.Revealed(j.Key)
 	return err
 }
 
 // Lineage returns what [Config.Resume] takes.
-func (v *Volume) Lineage() Lineage { return Lineage{v.lineage, v.keyring.key} }
+func (v *Volume) Lineage() Lineage { return v.lineage }
 
 // Progress counts operations. Every write and discard that has returned is among the first accepted of them, and the
 // first durable of them survive whatever flushed ones do.

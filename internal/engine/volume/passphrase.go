@@ -39,7 +39,7 @@ func (c *contact) newKeyring(root *format.Root) keyring {
 	if !c.info.Encrypted {
 		return keyring{}
 	}
-	ring := keyring{key: c.unlocked.Key, turn: make(chan struct{}, 1), known: c.unlocked.Wrapped, stored: root.Keys}
+	ring := keyring{key: c.unlocked.Key, turn: make(chan struct{}, 1), known: c.unlocked.Wrapped, stored: c.wrappings(root)}
 	if ring.key.IsZero() {
 		first := slices.IndexFunc(c.config.Passphrases, func(p keys.Passphrase) bool { return !p.IsZero() })
 		ring.key = keys.New()
@@ -47,6 +47,14 @@ func (c *contact) newKeyring(root *format.Root) keyring {
 		ring.stored = []keys.Wrapped{ring.known}
 	}
 	return ring
+}
+
+// wrappings returns those of a root's key. A log that is being filled has those of the one that it is to follow.
+func (c *contact) wrappings(root *format.Root) []keys.Wrapped {
+	if before := c.config.follows; before != nil {
+		return before.keys
+	}
+	return root.Keys
 }
 
 func (t Tuning) wrap(key keys.Key, p keys.Passphrase, id format.VolumeID) keys.Wrapped {

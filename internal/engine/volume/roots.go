@@ -20,6 +20,7 @@ func (v *Volume) changeRoot(ctx context.Context, change func() error) error {
 				return false, err
 			}
 			wanted = v.writeSet.WantRoot()
+			v.succession.settledAt = wanted
 			v.wakeWriter.raise()
 		}
 		return v.writeSet.Committed() >= wanted, nil
@@ -59,7 +60,10 @@ func (v *Volume) TakeSnapshot(ctx context.Context, id format.SnapshotID) error {
 	if err := v.drain(ctx); err != nil {
 		return err
 	}
-	err := v.changeRoot(ctx, func() error { return v.index.TakeSnapshot(id) })
+	return v.explainLimit(v.changeRoot(ctx, func() error { return v.index.TakeSnapshot(id) }))
+}
+
+func (v *Volume) explainLimit(err error) error {
 	if errors.Is(err, index.ErrTooManySnapshots) {
 		return fmt.Errorf("volume %s has %d snapshots, which is the most: delete one first", v.info.Name, format.MaxSnapshots)
 	}

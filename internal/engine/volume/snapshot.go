@@ -45,7 +45,7 @@ func ListSnapshots(ctx context.Context, config Config) ([]SnapshotInfo, error) {
 		if err := answers.Err(); err != nil {
 			return notYetError{err}
 		}
-		for _, s := range answers.Root.Snapshots {
+		for _, s := range format.OwnSnapshots(answers.Root) {
 			list = append(list, describeSnapshot(s))
 		}
 		return nil

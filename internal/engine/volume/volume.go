@@ -33,7 +33,9 @@ type Volume struct {
 	tuning  Tuning
 	log     *slog.Logger
 	grant   format.Grant
-	lineage format.Lineage
+	lineage Lineage
+	// reach says how its agents are called. It has no passphrase.
+	reach   Config
 	life    *lifetime
 	reader  *logread.Reader
 	cleaner *cleaner.Cleaner
@@ -53,7 +55,8 @@ type Volume struct {
 	// size is that of the last committed root, and proposedSize that of the last root sent.
 	size, proposedSize int64
 	// cleanable is the mark of the last root sent. A predecessor that did not detach counts as having set it.
-	cleanable bool
+	cleanable  bool
+	succession succession
 	// index maps what the whole write set has synced, and queue holds the rest.
 	index    *index.Index
 	queue    *queue

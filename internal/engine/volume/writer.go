@@ -124,6 +124,7 @@ func (v *Volume) propose(a writeset.Propose) error {
 	v.index.FillRoot(&a.Root, time.Now())
 	a.Root.Written = a.Root.Written || v.writeSet.HasLiveEntries()
 	a.Root.Keys = v.keyring.stored
+	v.succession.fillRoot(v.info, &a.Root)
 	v.markCleanable(&a.Root)
 	v.writeSet.Stored(a.Root.SealedBytes())
 	encoded := format.EncodeRoot(&a.Root)
@@ -145,6 +146,7 @@ func (v *Volume) commit(a writeset.Commit) {
 		v.log.Info("the volume's format version has risen", "version", a.Raised)
 	}
 	if a.Changed {
+		v.succession.writeSets++
 		v.log.Info("the write set has changed", "shards", a.WriteSet.List())
 		for _, shard := range a.Collect.To.List() {
 			v.agents.sessions[shard].InspectNow()
