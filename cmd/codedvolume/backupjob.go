@@ -105,7 +105,7 @@ func (j backupJob) fromCurrent(ctx context.Context) (backupOutcome, error) {
 
 func (j backupJob) upload(ctx context.Context, source *volume.Snapshot, described repository.Description) (done backupOutcome, err error) {
 	v := j.config.Volume
-	origin := repository.Origin{Description: described, VolumeID: v.ID, Snapshot: source.ID(), Taken: source.Taken(), SizeBytes: source.Size()}
+	origin := repository.Origin{Description: described, VolumeID: format.Identity(v), Snapshot: source.ID(), Taken: source.Taken(), SizeBytes: source.Size()}
 	bar := newProgress(j.cmd.ErrOrStderr(), "backing up "+v.Name)
 	defer bar.finish()
 	done.backup, err = j.repo.Backup(ctx, j.id, origin, source, func(p repository.Progress) {
@@ -138,7 +138,7 @@ func (j backupJob) tidy(ctx context.Context, upTo format.SnapshotID) {
 	own = own[:slices.Index(own, upTo)+1]
 	var needed []format.SnapshotID
 	if len(own) > 0 {
-		needed, err = j.repo.Bases(ctx, j.config.Volume.ID)
+		needed, err = j.repo.Bases(ctx, format.Identity(j.config.Volume))
 	}
 	for _, id := range own {
 		if err == nil && !slices.Contains(needed, id) {
