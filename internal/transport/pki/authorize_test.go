@@ -17,6 +17,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
@@ -177,6 +178,17 @@ func TestAStreamCannotSwitchVolume(t *testing.T) {
 		}
 		if _, err := write(theirs); status.Code(err) != codes.PermissionDenied {
 			t.Errorf("a write to another volume over %d lanes returned %v", lanes, err)
+		}
+	}
+}
+
+func TestACertificateOpensEveryLogOfItsVolume(t *testing.T) {
+	a := newAuthority(t)
+	client := agentpb.NewAgentClient(dial(t, serve(t, fixed(issue(t, a, agent))), fixed(issue(t, a, engine)).DialOptions()...))
+	for origin, denied := range map[format.VolumeID]bool{mine: false, theirs: true} {
+		id := format.NewLogID(origin)
+		if _, err := client.Fence(t.Context(), &agentpb.FenceRequest{VolumeId: id[:]}); (status.Code(err) == codes.PermissionDenied) != denied {
+			t.Errorf("fencing a later log of %s returned %v", origin, err)
 		}
 	}
 }
