@@ -23,6 +23,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/engine/pod"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/transport/addressee"
 	"github.com/codedvolume/codedvolume/internal/transport/pki"
@@ -55,6 +56,8 @@ type kubelet struct {
 	staleKeys atomic.Bool
 	// engineLog has what all engines have logged.
 	engineLog sharedLog
+	// changes, unless nil, runs the engines of volumes that have their contents.
+	changes *changes
 }
 
 // process is a running agent or engine.
@@ -75,6 +78,8 @@ type process struct {
 	// attached receives the engine's log once, which is then kept in volume.
 	attached chan *volume.Volume
 	volume   *volume.Volume
+	// changing takes its place in an engine that can change the code.
+	changing atomic.Pointer[recode.Volume]
 }
 
 func (k *kubelet) run(ctx context.Context) {
@@ -182,10 +187,10 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 		case p.volume = <-p.attached:
 		default:
 		}
-		if p.volume == nil {
+		if p.volume == nil && p.changing.Load() == nil {
 			return nil
 		}
-		if agents := p.latest.Load().Addresses(); !slices.Equal(agents, p.agents) {
+		if agents := p.latest.Load().Addresses(); p.volume != nil && !slices.Equal(agents, p.agents) {
 			p.agents = agents
 			p.volume.SetAgents(agents)
 		}
@@ -223,7 +228,7 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*proce
 	if err := k.mountRepository(ctx, pod, &p.repository); err != nil {
 		return nil, err
 	}
-	return p, startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"], k.engineLog.logger())
+	return p, k.startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"], k.engineLog.logger())
 }
 
 func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials, lastDisk string) error {
@@ -253,7 +258,7 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 	return nil
 }
 
-func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials, logger *slog.Logger) error {
+func (k *kubelet) startEngine(ctx context.Context, p *process, o handoff.Orders, credentials, reader *pki.Credentials, logger *slog.Logger) error {
 	info, err := pod.Describe(&o.Volume)
 	if err != nil {
 		return err
@@ -273,6 +278,10 @@ func startEngine(ctx context.Context, p *process, o handoff.Orders, credentials,
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	running.Go(func() {
+		if k.changes != nil && o.Source == nil && o.Backup == nil {
+			k.changes.runEngine(ctx, p, config)
+			return
+		}
 		vol, err := volume.Attach(ctx, config)
 		if err != nil {
 			return

@@ -74,6 +74,11 @@ func TestAClaimIsRestoredAndThenLikeAnyOther(t *testing.T) {
 	})
 	claim := claimOfBackup("data", class.Name, "monday", "400M")
 	claim.Spec.AccessModes = []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOncePod}
+	attributes := &storagev1.VolumeAttributesClass{
+		ObjectMeta: metav1.ObjectMeta{GenerateName: "wider"}, DriverName: v1alpha1.DriverName, Parameters: map[string]string{"k": "3"},
+	}
+	w.must(api.Create(t.Context(), attributes))
+	claim.Spec.VolumeAttributesClassName = &attributes.Name
 	w.must(api.Create(t.Context(), claim))
 	w.consistently("it waits for its first consumer", func() bool { return w.countVolumes() == 0 })
 
@@ -101,12 +106,12 @@ func TestAClaimIsRestoredAndThenLikeAnyOther(t *testing.T) {
 		},
 		ClaimRef:    &corev1.ObjectReference{APIVersion: "v1", Kind: "PersistentVolumeClaim", Namespace: userNamespace, Name: "data", UID: claim.UID},
 		AccessModes: claim.Spec.AccessModes, VolumeMode: claim.Spec.VolumeMode, StorageClassName: class.Name, MountOptions: class.MountOptions,
-		PersistentVolumeReclaimPolicy: corev1.PersistentVolumeReclaimDelete, NodeAffinity: mountAffinity(),
+		PersistentVolumeReclaimPolicy: corev1.PersistentVolumeReclaimDelete, NodeAffinity: mountAffinity(), VolumeAttributesClassName: &attributes.Name,
 	}
 	if !equality.Semantic.DeepEqual(pv.Spec, want) || pv.Annotations[provisionedByAnnotation] != v1alpha1.DriverName || !slices.Contains(pv.Finalizers, provisionerFinalizer) {
 		t.Errorf("the PV is %v", pv)
 	}
-	if v.Spec.R != 1 || v.Status.SectorSize != 512 || w.countVolumes() != 1 {
+	if v.Spec.K != 3 || v.Spec.R != 1 || v.Status.SectorSize != 512 || w.countVolumes() != 1 {
 		t.Errorf("there are %d volumes, and the claim's is %+v", w.countVolumes(), v)
 	}
 	threeRegions.Check(t, w.attach(v, "n3"))

@@ -335,7 +335,7 @@ func pattern(seed byte) []byte {
 }
 
 // write flushes the seed's pattern to the seed's own part of the volume.
-func (w *world) write(log *volume.Volume, seed byte) {
+func (w *world) write(log blocks, seed byte) {
 	w.Helper()
 	ctx, cancel := context.WithTimeout(w.Context(), patience)
 	defer cancel()
@@ -343,7 +343,7 @@ func (w *world) write(log *volume.Volume, seed byte) {
 	w.must(log.Flush(ctx))
 }
 
-func (w *world) verify(log *volume.Volume, seeds ...byte) {
+func (w *world) verify(log blocks, seeds ...byte) {
 	w.Helper()
 	ctx, cancel := context.WithTimeout(w.Context(), patience)
 	defer cancel()

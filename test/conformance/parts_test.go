@@ -44,13 +44,15 @@ var omissions = []omission{
 	// The product does not offer these.
 	{`single volume from pods on different node`, "there is no ReadWriteMany"},
 	{`\(ROX mode\)`, "there is no ReadOnlyMany"},
-	{`\] volume-modify `, "there are no VolumeAttributesClasses"},
 
 	// This cluster cannot run these.
 	{`\] disruptive |while kubelet is down`, "it stops the kubelet by SSH, which kind's nodes do not serve"},
 	{`remount stale subpath`, "it needs crictl, which the node image that is built here lacks"},
 	{`any volume data source`, "it needs the images of a sample populator and its validator, which are not built here"},
 	{`at scale within performance constraints`, "it is a timed test; `make bench` measures scale"},
+
+	// The kind tests cover this.
+	{`\] volume-modify `, "driver.yaml names no VolumeAttributesClass; test/e2e changes a code through one"},
 
 	// The suite defines these, and then skips them for every driver.
 	{`\(block volmode\).*(mount options|restoring snapshot to larger size|multiple PV pointing|read-only inline ephemeral)`, "the suite does not apply it to a raw device"},

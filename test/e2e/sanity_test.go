@@ -40,7 +40,7 @@ var _ = Describe("The CSI driver", soak, func() {
 		report := cluster.OnNode(node, "{"+sanityScript+"} | tee /dev/stderr")
 		GinkgoWriter.Println(report)
 		// csi-sanity skips what the driver does not claim, so a lost capability shows only in the count.
-		Expect(report).To(ContainSubstring("SUCCESS! -- 67 Passed | 0 Failed"))
+		Expect(report).To(ContainSubstring("SUCCESS! -- 75 Passed | 0 Failed"))
 		Eventually(cluster.Kubectl).WithArguments("get", "codedvolumes", "--namespace", testbed.SystemNamespace, "--output", "name").Should(BeEmpty())
 	})
 })

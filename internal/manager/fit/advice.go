@@ -13,7 +13,7 @@ import (
 // TooFewNodes is the reason of a volume that cannot be placed.
 const TooFewNodes = "TooFewNodes"
 
-// IfNotBack leads up to the advice where the nodes are enough, but some are away: a volume keeps a weaker code.
+// IfNotBack leads up to the advice where the nodes are enough, but some are away: a weaker code costs a copy to leave.
 const IfNotBack = "only if they will not be back: "
 
 // Advice is a shape that fits, in place of one that does not.

@@ -121,6 +121,8 @@ func TestTheCourseOfAChange(t *testing.T) {
 			"Switching 0:abc next=1:abcdef order", ""},
 		{"one shard's word ends it", succeeded, "Current 1:abcdef free=0:abc", ""},
 		{"a reader keeps the old log", func(s *changeScene) { succeeded(s); s.Reader = "pod p" }, "Current 1:abcdef former=0:abc", ""},
+		{"though its agents answered before the switch", func(s *changeScene) { s.Next, s.Reader = s.filling(), "pod p"; s.store(s.Next, "d", tookOver) },
+			"Current 1:abcdef former=0:abc", ""},
 		{"and holds up the next change", func(s *changeScene) { succeeded(s); s.Reader, s.Wanted = "pod p", code(3, 2) },
 			"FormerLogInUse 1:abcdef former=0:abc blocked", "pod p"},
 		{"a silent node gets its tombstone", func(s *changeScene) { succeeded(s); s.silence("a") }, "Current 1:abcdef free=0:abc", ""},

@@ -176,8 +176,10 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 		return logs, nil, false
 	}
 	next, free = Logs{Current: c.discover(old, latest)}, Tombstones{}
-	switch planned := logs.Next; {
-	case planned != nil && planned.ID == next.Current.ID && planned.Provisioned:
+	planned := logs.Next
+	expected := planned != nil && planned.ID == next.Current.ID
+	switch {
+	case expected && planned.Provisioned:
 		next.Current = planned.clone()
 		next.Current.UncopiedBytes = 0
 	case planned != nil && planned.Revision < latest.Revision:
@@ -186,7 +188,8 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 	if logs.Former != nil {
 		free.add(logs.Former.ID, logs.Former.AllNodes()...)
 	}
-	if old.Provisioned && !c.neverSwitched(old.ID) {
+	// Agents do not answer at one instant, so the old log's may have yet to show a switch that was expected.
+	if expected || old.Provisioned && !c.neverSwitched(old.ID) {
 		next.Former = old
 	}
 	next.Current.ObservedEpoch = max(next.Current.ObservedEpoch, old.ObservedEpoch)
