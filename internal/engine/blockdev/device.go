@@ -1,19 +1,23 @@
 // Package blockdev serves a Backend as a Linux block device: a loop device on the one
 // file of a FUSE filesystem. It needs Linux 5.8 and CAP_SYS_ADMIN.
 //
-// The FUSE filesystem is in no mount namespace and the loop device clears itself, so
-// however the process ends, nothing is left once the device's last user has closed it.
+// A device has two sides. An [Anchor] keeps the kernel's objects, and a [Device] answers their
+// requests. If the anchor is in another process, a new Device can resume where one has died.
 //
-// The serving process must never have, in its own mount namespace alone, a filesystem
+// The FUSE filesystem is in no mount namespace and the loop device clears itself, so
+// however those processes end, nothing is left once the device's last user has closed it.
+//
+// Neither process may have, in its own mount namespace alone, a filesystem
 // that sits on the device: when it died it would have to unmount what only it can write.
 package blockdev
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"regexp"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,9 +31,6 @@ const smallSectorBytes = 512
 
 // releaseTimeout bounds Close's wait for the kernel to let go of the device.
 const releaseTimeout = 2 * time.Second
-
-// The kernel keeps 63 bytes of a loop device's file name.
-var validTag = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,62}$`)
 
 // Backend stores a device's bytes. Its methods are called concurrently, may wait for
 // as long as they like, must return once ctx ends, and must not keep p.
@@ -51,18 +52,23 @@ type Config struct {
 	SmallSectors bool
 	// Lossy, unless nil, reports whether the backend has blocks that fail to read.
 	Lossy func() bool
+	// ErrLost, unless nil, is how such a read fails.
+	ErrLost error
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger
 }
 
 // Device is a Backend served as /dev/loopN.
 type Device struct {
+	config Config
+	host   Host
+	loop   Loop
 	file   *file
-	keeper *keeper
-	loop   loop            // its descriptors are valid on the keeper's thread only
-	served <-chan struct{} // closed when the kernel has dropped the filesystem
+	pump   *pump
 
 	isolation *isolation
+	resizing  sync.Mutex
+	closed    atomic.Bool
 }
 
 // Probe returns an error, with its remedy, if this process cannot serve a device.
@@ -79,91 +85,134 @@ func Probe() error {
 	return unix.Close(control)
 }
 
-// Open serves b as a new block device.
+// Open serves b as a new block device, which ends with this process.
 func Open(b Backend, c Config) (*Device, error) {
-	if !validTag.MatchString(c.Tag) {
-		return nil, fmt.Errorf("device tag %q is not 1 to 63 letters, digits, '.', '_' or '-'", c.Tag)
-	}
-	if size := b.Size(); size <= 0 || size%SectorBytes != 0 {
+	return Create(context.Background(), &Anchor{logger: cmp.Or(c.Logger, slog.Default())}, fleeting{AsEager(b)}, c)
+}
+
+// Create serves b as a new block device, which a host keeps.
+func Create(ctx context.Context, host Host, b Resumable, c Config) (*Device, error) {
+	size, loop := b.Size(), Loop{Tag: c.Tag, SectorBytes: SectorBytes}
+	if size <= 0 || size%SectorBytes != 0 {
 		return nil, fmt.Errorf("device size %d is not a positive multiple of %d", size, SectorBytes)
 	}
-	if c.Logger == nil {
-		c.Logger = slog.Default()
-	}
-	readyForWriteback(c.Logger)
-
-	sectorBytes := int64(SectorBytes)
 	if c.SmallSectors {
-		b, sectorBytes = &smallSectors{Eager: AsEager(b)}, smallSectorBytes
+		loop.SectorBytes = smallSectorBytes
 	}
-	d := &Device{file: newFile(b, sectorBytes, c.Tag, c.Logger)}
-	mount, served, err := serve(d.file, c.Logger)
+	conn, err := host.Connect(ctx, c.Tag)
 	if err != nil {
 		return nil, err
 	}
-	d.served = served
-	d.keeper, err = startKeeper(mount)
-	_ = unix.Close(mount)
+	d, err := start(host, conn, loop, c)
+	if err == nil {
+		err = d.attach(ctx, b, size)
+	}
 	if err != nil {
+		host.Release()
 		return nil, err
-	}
-	err = d.keeper.do(func() (err error) {
-		d.loop, err = attachLoop(mount, sectorBytes, c.Tag)
-		return err
-	})
-	if err != nil {
-		d.keeper.stop()
-		return nil, err
-	}
-	d.file.concurrent.Store(d.loop.direct)
-	if !d.loop.direct {
-		c.Logger.Warn("the kernel refused direct I/O on the loop device, so it serves one request at a time",
-			"device", d.loop.path)
-	}
-	if d.isolation = newIsolation(d.loop.path); c.Lossy != nil {
-		d.isolateLosses(c.Lossy)
 	}
 	return d, nil
 }
 
+func (d *Device) attach(ctx context.Context, b Resumable, size int64) (err error) {
+	d.setSize(size)
+	if err = d.Serve(ctx, b); err == nil {
+		d.loop, err = d.host.Attach(ctx, d.loop.SectorBytes)
+	}
+	if err == nil {
+		err = EnsureNode(d.Path()) // The host may have another /dev.
+	}
+	if err != nil {
+		d.Fail()
+		return err
+	}
+	d.file.concurrent.Store(d.loop.Direct)
+	if !d.loop.Direct {
+		d.file.logger.Warn("the kernel refused direct I/O on the loop device, so it serves one request at a time", "device", d.Path())
+	}
+	d.isolation = newIsolation(d.Path())
+	d.isolateLosses()
+	return nil
+}
+
+// Resume takes over a device whose last server has ended. It shows [Check] that the device is alive from now on, and
+// I/O waits until [Device.Serve]. The tag and the sector size are the loop's.
+func Resume(host Host, conn Connection, loop Loop, c Config) (*Device, error) {
+	d, err := start(host, conn, loop, c)
+	if err != nil {
+		return nil, fmt.Errorf("resume %s: %w", loop.Path, err)
+	}
+	d.isolation = newIsolation(loop.Path)
+	return d, nil
+}
+
+// start begins to answer a connection, with no backend.
+func start(host Host, conn Connection, loop Loop, c Config) (d *Device, err error) {
+	logger := cmp.Or(c.Logger, slog.Default())
+	ReadyForWriteback(logger)
+	d = &Device{config: c, host: host, loop: loop, file: newFile(nil, loop.SectorBytes, loop.Tag, logger)}
+	d.file.concurrent.Store(loop.Direct)
+	if d.pump, err = newPump(conn, d.file); err != nil {
+		return nil, fmt.Errorf("start the FUSE server: %w", err)
+	}
+	go func() {
+		if err := d.pump.run(); err != nil {
+			logger.Error("the device fails", "error", err)
+			host.Release()
+		}
+	}()
+	return d, nil
+}
+
 // Path returns the device's path, such as /dev/loop3.
-func (d *Device) Path() string { return d.loop.path }
+func (d *Device) Path() string { return d.loop.Path }
+
+func (d *Device) setSize(size int64) {
+	if d.pump.enter() {
+		defer d.pump.workers.Done()
+		d.pump.ledger.SetSize(size)
+	}
+	d.file.size.Store(size)
+}
 
 // Resize gives the device its Backend's present size, which must not have shrunk.
-func (d *Device) Resize() error {
-	err := d.keeper.do(func() error {
-		size, old := d.file.backend.Size(), d.file.size.Load()
-		if size < old || size%SectorBytes != 0 {
-			return fmt.Errorf("size %d is not a multiple of %d that is at least %d", size, SectorBytes, old)
-		}
-		d.file.size.Store(size)
-		return d.loop.resize(size)
-	})
+func (d *Device) Resize(ctx context.Context) (err error) {
+	d.resizing.Lock()
+	defer d.resizing.Unlock()
+	if size, old := d.file.backend.Size(), d.file.size.Load(); size < old || size%SectorBytes != 0 {
+		err = fmt.Errorf("size %d is not a multiple of %d that is at least %d", size, SectorBytes, old)
+	} else {
+		d.setSize(size)
+		err = d.host.Resize(ctx, size)
+	}
 	if err != nil {
 		return fmt.Errorf("resize %s: %w", d.Path(), err)
 	}
 	return nil
 }
 
-// Fail makes all waiting and later I/O fail with EIO, and Check report ErrGone.
-func (d *Device) Fail() { d.file.fail() }
+// Fail makes all waiting and later I/O fail with EIO, and Check report ErrGone. No server can resume after it.
+func (d *Device) Fail() {
+	d.file.fail()
+	if p := d.pump; p.enter() {
+		defer p.workers.Done()
+		p.start(p.ledger.Fail())
+	}
+}
 
-// Close writes back and flushes the device, giving up when ctx ends, and releases it.
+// Close writes back and flushes the device and any filesystem on it, giving up when ctx ends, and releases it.
 // A device that is still open or mounted fails all I/O from then on, and goes away when
 // its last user does.
 func (d *Device) Close(ctx context.Context) error {
-	stop := context.AfterFunc(ctx, d.Fail)
-	defer stop()
-
-	err := d.keeper.do(d.loop.sync)
-	if errors.Is(err, errClosed) {
+	if d.closed.Swap(true) {
 		return nil
 	}
+	err := d.host.WriteBack(ctx, true)
 	d.Fail()
 	d.isolation.close()
-	d.keeper.stop()
+	d.host.Release()
 	select {
-	case <-d.served:
+	case <-d.pump.ended:
 	case <-time.After(releaseTimeout):
 		d.file.logger.Warn("the device is still in use, and fails all I/O until it is unmounted and closed",
 			"device", d.Path())

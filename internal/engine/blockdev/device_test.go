@@ -179,12 +179,12 @@ func TestGrowsUnderWrites(t *testing.T) {
 		last := m.size.Add(mib) - SectorBytes
 		// Put there behind the kernel's back: a read past its idea of the end gives zeros.
 		must(t, m.WriteAt(ctx, p, last))
-		must(t, d.Resize())
+		must(t, d.Resize(t.Context()))
 		expect(t, f, p, last)
 	}
 	cancel()
 	m.size.Store(mib)
-	if d.Resize() == nil {
+	if d.Resize(t.Context()) == nil {
 		t.Error("the device shrank")
 	}
 }
@@ -230,7 +230,7 @@ func TestCloseWritesBackAndFlushes(t *testing.T) {
 		t.Errorf("Close left %d bytes stored after %d flushes", m.storedBytes(), m.flushes.Load())
 	}
 	must(t, d.Close(t.Context()))
-	if d.Resize() == nil {
+	if d.Resize(t.Context()) == nil {
 		t.Error("a closed device was resized")
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/codedvolume/codedvolume/internal/engine/ledger"
 	"github.com/codedvolume/codedvolume/internal/transport/buffers"
 )
 
@@ -43,21 +44,25 @@ func (s spawning) BeginWrite(ctx context.Context, p []byte, off int64, done func
 }
 
 // begin gives a small read or write of whole sectors to the backend, and reports false for any other request.
-func (p *pump) begin(r *request) bool {
-	f, id, off, size := p.served, r.head.Unique, int64(r.head.Offset), int(r.head.Size)
-	if r.head.NodeId != fileNode || size == 0 || size > eagerBytes || (off|int64(size))%f.sectorBytes != 0 || f.ctx.Err() != nil {
+func (p *pump) begin(r *ledger.Request) bool {
+	f, slot, id, size := p.served, r.Slot, r.ID, int(r.Length)
+	if size == 0 || size > eagerBytes || (r.Offset|r.Length)%f.sectorBytes != 0 || f.ctx.Err() != nil {
 		return false
 	}
-	switch data := r.rest; {
-	case r.head.Opcode == opRead:
-		data = buffers.Get(size)
+	switch r.Kind {
+	case ledger.Read:
+		data := buffers.Get(size)
 		p.workers.Add(1)
-		p.eager.BeginRead(f.ctx, data, off, func(err error) { p.finish(id, f.status("read", err), data, data) })
-	case r.head.Opcode == opWrite && len(data) == size:
+		p.readsBegun = true
+		f.backend.BeginRead(f.ctx, data, r.Offset, func(err error) {
+			p.finish(slot, id, f.status("read", err), data)
+			buffers.Put(data)
+		})
+	case ledger.Write:
 		p.workers.Add(1)
-		p.eager.BeginWrite(f.ctx, data, off, func(err error) {
+		f.backend.BeginWrite(f.ctx, r.Rest, r.Offset, func(err error) {
 			out := fuse.WriteOut{Size: uint32(size)}
-			p.finish(id, f.status("write", err), bytesOf(&out), data)
+			p.finish(slot, id, f.status("write", err), bytesOf(&out))
 		})
 	default:
 		return false
@@ -65,15 +70,18 @@ func (p *pump) begin(r *request) bool {
 	return true
 }
 
-// finish answers a request that begin took, and recycles its buffer.
-func (p *pump) finish(id uint64, status fuse.Status, answer, buffer []byte) {
+// finish answers a request that begin took.
+func (p *pump) finish(slot ledger.Slot, id uint64, status fuse.Status, answer []byte) {
 	defer p.workers.Done()
+	p.start(p.ledger.Finish(slot, status.Ok(), func() { p.answerWith(id, status, answer) }))
+}
+
+func (p *pump) answerWith(id uint64, status fuse.Status, answer []byte) {
 	if !status.Ok() {
 		answer = nil
 	}
 	head := fuse.OutHeader{Length: uint32(outHeaderBytes + len(answer)), Status: -int32(status), Unique: id}
 	p.reply(bytesOf(&head), answer)
-	buffers.Put(buffer)
 }
 
 func bytesOf[T fuse.OutHeader | fuse.WriteOut](v *T) []byte {

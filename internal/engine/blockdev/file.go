@@ -20,7 +20,8 @@ const fileNode = fuse.FUSE_ROOT_ID + 1
 type file struct {
 	fuse.RawFileSystem
 
-	backend Backend
+	// backend is nil until the ledger lets I/O start.
+	backend Eager
 	// sectorBytes divides every offset and length that the backend is given.
 	sectorBytes int64
 	name        string
@@ -38,7 +39,7 @@ type file struct {
 	fail context.CancelFunc
 }
 
-func newFile(b Backend, sectorBytes int64, name string, logger *slog.Logger) *file {
+func newFile(b Eager, sectorBytes int64, name string, logger *slog.Logger) *file {
 	const logInterval = 10 * time.Second
 	f := &file{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
@@ -49,7 +50,6 @@ func newFile(b Backend, sectorBytes int64, name string, logger *slog.Logger) *fi
 		logFailure:    rate.Sometimes{Interval: logInterval},
 		logVainWait:   rate.Sometimes{Interval: logInterval},
 	}
-	f.size.Store(b.Size())
 	f.ctx, f.fail = context.WithCancel(context.Background())
 	return f
 }

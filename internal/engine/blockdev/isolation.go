@@ -49,7 +49,11 @@ func (i *isolation) close() {
 }
 
 // isolateLosses follows whether the backend has lost blocks, from now until the device fails.
-func (d *Device) isolateLosses(lossy func() bool) {
+func (d *Device) isolateLosses() {
+	lossy := d.config.Lossy
+	if lossy == nil {
+		return
+	}
 	follow := func() {
 		if err := d.isolation.set(lossy()); err != nil {
 			d.file.logger.Warn("a lost block may fail the reads of its neighbours too", "device", d.Path(), "error", err)

@@ -1,6 +1,7 @@
 package blockdev
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"runtime"
@@ -15,7 +16,7 @@ import (
 var errClosed = errors.New("the device is closed")
 
 // keeper is a thread with a descriptor table of its own. It holds the loop device open,
-// and makes every system call that waits for an answer from this process's FUSE server.
+// and makes every system call that waits for an answer from the FUSE server.
 //
 // Such a call cannot be killed. The kernel ends it only when /dev/fuse is closed, which
 // in a dying process happens after the last thread that shares the table has gone. On an
@@ -55,18 +56,24 @@ func startKeeper(keep int) (*keeper, error) {
 
 // do runs call on the keeper's thread. It may use only descriptors of that thread, and
 // only as plain numbers: an os.File belongs to the table that the other threads share.
-func (k *keeper) do(call func() error) error {
+// If ctx ends first, a call that has begun carries on by itself.
+func (k *keeper) do(ctx context.Context, call func() error) error {
 	result := make(chan error, 1)
 	select {
 	case <-k.stopped:
 		return errClosed
 	default:
 	}
-	select {
-	case k.calls <- func() { result <- call() }:
-		return <-result
-	case <-k.stopped:
-		return errClosed
+	for calls := k.calls; ; calls = nil {
+		select {
+		case calls <- func() { result <- call() }:
+		case err := <-result:
+			return err
+		case <-k.stopped:
+			return errClosed
+		case <-ctx.Done():
+			return ctx.Err()
+		}
 	}
 }
 

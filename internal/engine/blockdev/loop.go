@@ -89,7 +89,16 @@ func (l loop) resize(size int64) error {
 	return unix.IoctlSetInt(l.device, unix.LOOP_SET_CAPACITY, 0)
 }
 
-func (l loop) sync() error { return unix.Fsync(l.device) }
+func (l loop) writeBack(filesystem bool) error {
+	if filesystem {
+		// BLKFLSBUF syncs the filesystem that has claimed the device. It also empties the device's own
+		// cache, which would cost the user of a raw one much more.
+		if err := unix.IoctlSetInt(l.device, unix.BLKFLSBUF, 0); err != nil {
+			return err
+		}
+	}
+	return unix.Fsync(l.device)
+}
 
 // EnsureNode makes the node of the loop device at path if it is missing, as it is in a
 // container that started before the kernel made the device.

@@ -15,34 +15,17 @@ const (
 	maxBackground   = 256
 )
 
-// serve starts serving f. It returns a descriptor of the filesystem's root, and a channel
-// that is closed when the kernel drops the filesystem, after that descriptor and every
-// file opened through it have been closed.
-func serve(f *file, logger *slog.Logger) (mount int, served <-chan struct{}, err error) {
-	conn, mount, err := connect()
-	if err != nil {
-		return 0, nil, err
-	}
-	protocol := fuse.NewProtocolServer(f, &fuse.MountOptions{
+// newProtocol returns what decodes the requests for f. A successor must ask the kernel for nothing that these options do not.
+func newProtocol(f *file) *fuse.ProtocolServer {
+	return fuse.NewProtocolServer(f, &fuse.MountOptions{
 		Name:          "codedvolume",
 		MaxWrite:      maxRequestBytes,
 		MaxBackground: maxBackground,
 		// Without this the kernel sends one request at a time.
 		ExtraCapabilities: fuse.CAP_ASYNC_DIO,
 		DisableXAttrs:     true,
-		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+		Logger:            slog.NewLogLogger(f.logger.Handler(), slog.LevelWarn),
 	})
-	server, err := newPump(conn, f, protocol, logger)
-	if err != nil {
-		_ = unix.Close(mount)
-		return 0, nil, fmt.Errorf("start the FUSE server: %w", err)
-	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		server.run()
-	}()
-	return mount, done, nil
 }
 
 // connect makes a FUSE connection and its mount.

@@ -51,7 +51,7 @@ func TestDirectIOFromMemoryOffAPageBoundary(t *testing.T) {
 }
 
 func concurrentFile(t *testing.T, b Backend) *file {
-	f := newFile(b, SectorBytes, "test", slog.New(slog.DiscardHandler))
+	f := newFile(AsEager(b), SectorBytes, "test", slog.New(slog.DiscardHandler))
 	f.concurrent.Store(true)
 	t.Cleanup(f.fail)
 	return f

@@ -16,7 +16,8 @@ import (
 
 var writebackOnce sync.Once
 
-func readyForWriteback(logger *slog.Logger) {
+// ReadyForWriteback prepares a process without which a device's I/O cannot go on.
+func ReadyForWriteback(logger *slog.Logger) {
 	writebackOnce.Do(func() {
 		becomeIOFlusher(logger)
 		if err := dieLast(); err != nil {

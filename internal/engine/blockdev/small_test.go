@@ -28,8 +28,8 @@ func (s slowReads) ReadAt(ctx context.Context, p []byte, off int64) error {
 func TestSmallSectorsOfOneBlockAreWrittenSideBySide(t *testing.T) {
 	d, _ := openWith(t, slowReads{memory: newMemory(8 * mib)}, true)
 	f := openDirect(t, d.Path())
-	if size, err := unix.IoctlGetInt(int(f.Fd()), unix.BLKSSZGET); err != nil || size != smallSectorBytes || !d.loop.direct {
-		t.Fatalf("the sector size is %d, %v, and direct I/O is %t", size, err, d.loop.direct)
+	if size, err := unix.IoctlGetInt(int(f.Fd()), unix.BLKSSZGET); err != nil || size != smallSectorBytes || !d.loop.Direct {
+		t.Fatalf("the sector size is %d, %v, and direct I/O is %t", size, err, d.loop.Direct)
 	}
 	// The longest is cut by the kernel, inside a block.
 	want, off := random(t, 8*mib), 0

@@ -4,8 +4,6 @@ import (
 	"context"
 	"fmt"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // writeBackPatience is how long a snapshot waits for the node's page cache.
@@ -27,33 +25,8 @@ func (d *Device) PrepareSnapshot(ctx context.Context, filesystem bool) {
 // It freezes nothing and takes no reference to a mount, so nothing is left to undo if the process dies. If ctx ends
 // first, the kernel carries on by itself.
 func (d *Device) WriteBack(ctx context.Context, filesystem bool) error {
-	result := make(chan error, 1)
-	call := func() {
-		if filesystem {
-			// BLKFLSBUF syncs the filesystem that has claimed the device. It also empties the device's own
-			// cache, which would cost the user of a raw one much more.
-			if err := unix.IoctlSetInt(d.loop.device, unix.BLKFLSBUF, 0); err != nil {
-				result <- err
-				return
-			}
-		}
-		result <- d.loop.sync()
+	if err := d.host.WriteBack(ctx, filesystem); err != nil {
+		return fmt.Errorf("write back %s: %w", d.Path(), err)
 	}
-	for calls := d.keeper.calls; ; {
-		var err error
-		select {
-		case calls <- call:
-			calls = nil
-			continue
-		case err = <-result:
-		case <-d.keeper.stopped:
-			err = errClosed
-		case <-ctx.Done():
-			err = ctx.Err()
-		}
-		if err != nil {
-			return fmt.Errorf("write back %s: %w", d.Path(), err)
-		}
-		return nil
-	}
+	return nil
 }

@@ -272,7 +272,7 @@ func (s *attached) grow(ctx context.Context) error {
 	if !s.outgrown {
 		return nil
 	}
-	err := s.device.Resize()
+	err := s.device.Resize(ctx)
 	s.outgrown = err != nil
 	return err
 }
