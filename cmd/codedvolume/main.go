@@ -9,19 +9,22 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/engine/backuppod"
+	"github.com/codedvolume/codedvolume/internal/engine/holder"
 	"github.com/codedvolume/codedvolume/internal/plain"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	// The first signal asks for a clean stop. A second one ends the process.
-	context.AfterFunc(ctx, stop)
+	// The first signal asks for a clean stop. A second one ends the process, unless it is an engine, which may get the
+	// same one from its supervisor too.
+	if !holder.Supervised() {
+		context.AfterFunc(ctx, stop)
+	}
 
-	root, code := newRootCommand(), 0
-	if err := root.ExecuteContext(ctx); err != nil {
-		root.PrintErrln("codedvolume:", plain.Error(err))
-		code = backuppod.ExitCode(err)
+	root := newRootCommand()
+	code, cause := outcome(root.ExecuteContext(ctx))
+	if cause != nil {
+		root.PrintErrln("codedvolume:", plain.Error(cause))
 	}
 	flushOutput(root)
 	os.Exit(code)
@@ -52,6 +55,7 @@ func newRootCommand() *cobra.Command {
 		newCodesCommand(),
 		newCSICommand(),
 		newEngineCommand(),
+		newHolderCommand(),
 		newBackupPodCommand(),
 		newManagerCommand(),
 		newCheckNodeCommand(),

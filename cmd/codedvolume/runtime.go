@@ -1,12 +1,15 @@
 package main
 
 import (
+	"log/slog"
 	"os"
 	"runtime/debug"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 )
 
 // collectEarly keeps the heap within a quarter of what is live, unless GOGC says otherwise. The data
@@ -26,4 +29,12 @@ const timerSlack = 300 * time.Microsecond
 func napLonger() {
 	// It fails in a binary built with cgo, which is then only slower.
 	_, _, _ = syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack.Nanoseconds()), 0)
+}
+
+// shrink is for a process that holds a device or supervises its engines, and so is idle for most of its life. It gives
+// back the pages that the start of the whole program has used, and keeps in memory those that it needs from now on.
+func shrink() {
+	debug.FreeOSMemory()
+	blockdev.DropCode()
+	blockdev.ReadyForWriteback(slog.New(slog.DiscardHandler)) // The engine gives the same warnings.
 }

@@ -30,7 +30,7 @@ func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f foot
 	b.scope(func() {
 		c := rig.NewCluster(b, b.ours.binary, fourTwo).Create(sizeBytes)
 		e := c.Attach()
-		notePeak := func() { f.engineMiB = max(f.engineMiB, float64(e.PeakMemoryBytes())/rig.MiB) }
+		notePeak := func() { f.engineMiB = max(f.engineMiB, float64(e.Server().PeakMemoryBytes())/rig.MiB) }
 		b.fio(b.ours.target(c, e), w, whole(dataBytes))
 		for range b.repeats {
 			notePeak()

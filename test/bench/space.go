@@ -51,7 +51,11 @@ func benchSpace(b *bench) section {
 			b.awaitRest(c)
 			space.add(fmt.Sprintf("%d MiB, %s", history.size/rig.MiB, history.name), atOnce, held())
 			if i == 1 {
-				shares := b.idleShares(append([]*rig.Process{e.Process}, c.Agents...))
+				processes := []rig.Measured{e.Server()}
+				for _, agent := range c.Agents {
+					processes = append(processes, agent.Measured)
+				}
+				shares := b.idleShares(processes)
 				idle.add("the engine", figure(shares[0]))
 				idle.add("the busiest agent", figure(slices.Max(shares[1:])))
 			}
@@ -60,7 +64,7 @@ func benchSpace(b *bench) section {
 	return section{markdown: space.String() + "\n" + idle.String()}
 }
 
-func (b *bench) idleShares(processes []*rig.Process) []float64 {
+func (b *bench) idleShares(processes []rig.Measured) []float64 {
 	period := pick(b, 30*time.Second, 5*time.Second)
 	percent := make([]float64, len(processes))
 	for i, p := range processes {

@@ -118,8 +118,8 @@ func TestWritesOutrunMemory(t *testing.T) {
 		{"node", "max", "max", "max", cramped.memoryBytes, 20, func(t *testing.T, _ cgroup) int64 {
 			return counter(t, "pgsteal_file", "/proc/vmstat")
 		}},
-		// Dirty pages may fill the consumer's cgroup.
-		{"cgroups", "32M", "128M", "96M", 128 * mib, 90, func(t *testing.T, consumer cgroup) int64 {
+		// Dirty pages may fill the consumer's cgroup. The engine's has 128 MiB, and 48 for the holder and its ledger.
+		{"cgroups", "32M", "176M", "96M", 128 * mib, 90, func(t *testing.T, consumer cgroup) int64 {
 			return counter(t, "max", consumer.dir, "memory.events")
 		}},
 	} {

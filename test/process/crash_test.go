@@ -149,10 +149,10 @@ func TestANewAttachFencesTheOld(t *testing.T) {
 	old, m := filledVolume(t, c, 4*mib)
 	stale := newModel(t, old.Device, 4*mib)
 
-	old.Signal(syscall.SIGSTOP)
+	old.Freeze()
 	e := m.attach(c)
 	m.fill()
-	old.Signal(syscall.SIGCONT)
+	old.Thaw()
 	if await(t, background(func() error { return stale.writeAndFlush(0, mib) })) == nil {
 		t.Error("the old engine acknowledged a flush")
 	}

@@ -3,7 +3,6 @@ package process
 import (
 	"os"
 	"path/filepath"
-	"syscall"
 	"testing"
 	"time"
 
@@ -19,7 +18,7 @@ func TestDeleteDoesNotTakeAPausedEngineForADetachedOne(t *testing.T) {
 	t.Parallel()
 	c := newVolume(t, fourTwo, 16*mib)
 	e, m := filledVolume(t, c, mib)
-	e.Signal(syscall.SIGSTOP)
+	e.Freeze()
 	awaitNoStream(t, c)
 	expectRefusal(t, c.Command("delete", "data"), "may still be attached", "--force")
 	expectRefusal(t, listing(c, c.Addresses[0]).Command("delete", "data"), "may still be attached")
@@ -31,7 +30,7 @@ func TestDeleteDoesNotTakeAPausedEngineForADetachedOne(t *testing.T) {
 	c.StartAgents()
 	expectRefusal(t, c.Command("delete", "data"), "may still be attached")
 
-	e.Signal(syscall.SIGCONT)
+	e.Thaw()
 	m.verify()
 	m.fill()
 	expectRefusal(t, c.Command("delete", "--force", "data"), "is attached")
@@ -45,7 +44,7 @@ func TestAVolumeWhoseEngineNeverReturnsIsDeletedByForce(t *testing.T) {
 	// With so few agents the engine only reads, and opens no segment.
 	c.KillAgents(0, 1)
 	e := c.Attach()
-	e.Signal(syscall.SIGSTOP)
+	e.Freeze()
 	c.StartAgents()
 	awaitNoStream(t, c)
 	e.Kill()

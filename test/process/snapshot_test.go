@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/test/process/rig"
@@ -42,10 +41,10 @@ func TestASnapshotFencesNoPausedEngineAndNeedsNoKilledOne(t *testing.T) {
 	t.Parallel()
 	c := newVolume(t, fourTwo, 16*mib)
 	e, m := filledVolume(t, c, mib)
-	e.Signal(syscall.SIGSTOP)
+	e.Freeze()
 	awaitNoStream(t, c)
 	expectRefusal(t, c.Command("snapshot create", "data"), "paused or cut off")
-	e.Signal(syscall.SIGCONT)
+	e.Thaw()
 	m.fill()
 	createSnapshot(c)
 	m.fill()

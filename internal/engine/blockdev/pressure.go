@@ -3,6 +3,7 @@ package blockdev
 import (
 	"log/slog"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -62,6 +63,33 @@ func dieLast() error {
 // alone, so that the Go runtime can still give memory back.
 func lockCode() error {
 	const onFault = 1 // MLOCK_ONFAULT
+	return eachOfProgram(func(m *procfs.ProcMap) syscall.Errno {
+		_, _, errno := unix.Syscall(unix.SYS_MLOCK2, m.StartAddr, m.EndAddr-m.StartAddr, onFault)
+		return errno
+	})
+}
+
+// DropCode unmaps the pages of the program's code and constants until their next use, so that ReadyForWriteback does
+// not lock those that only its start has needed.
+func DropCode() {
+	// If it fails, the process is only larger.
+	_ = eachOfProgram(func(m *procfs.ProcMap) (errno syscall.Errno) {
+		// A dynamic linker changes pages and then makes them read-only, but it changes no code.
+		if !m.Perms.Write && (m.Perms.Execute || isStatic()) {
+			_, _, errno = unix.Syscall(unix.SYS_MADVISE, m.StartAddr, m.EndAddr-m.StartAddr, unix.MADV_DONTNEED)
+		}
+		return errno
+	})
+}
+
+// isStatic reports whether the program was started with no dynamic linker.
+func isStatic() bool {
+	const linkerBase = 7 // AT_BASE
+	vector, _ := unix.Auxv()
+	return slices.Contains(vector, [2]uintptr{linkerBase, 0})
+}
+
+func eachOfProgram(do func(*procfs.ProcMap) syscall.Errno) error {
 	self, err := procfs.Self()
 	if err != nil {
 		return err
@@ -74,7 +102,7 @@ func lockCode() error {
 		if m.Inode == 0 || !m.Perms.Private || !m.Perms.Read {
 			continue
 		}
-		if _, _, errno := unix.Syscall(unix.SYS_MLOCK2, m.StartAddr, m.EndAddr-m.StartAddr, onFault); errno != 0 {
+		if errno := do(m); errno != 0 {
 			return errno
 		}
 	}

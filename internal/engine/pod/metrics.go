@@ -15,7 +15,11 @@ import (
 // latencyBuckets run from a write that only reaches memory to one that waits for a node.
 var latencyBuckets = []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, 1, 5, 30}
 
-var _ blockdev.Eager = (*volume.Volume)(nil)
+// backend is what a device is served from: a volume, or something that stands for one.
+type backend interface {
+	blockdev.Resumable
+	Status() volume.Status
+}
 
 // metered is a backend whose requests are counted and timed.
 type metered struct {
@@ -30,7 +34,7 @@ type meter struct {
 }
 
 // newMetered takes the volume's name as namespace/name. With a nil registerer, nothing is served.
-func newMetered(vol *volume.Volume, fullName string, registerer prometheus.Registerer) *metered {
+func newMetered(vol backend, fullName string, registerer prometheus.Registerer) blockdev.Resumable {
 	namespace, name, _ := strings.Cut(fullName, "/")
 	labels, factory := prometheus.Labels{"namespace": namespace, "volume": name}, promauto.With(registerer)
 
@@ -46,7 +50,10 @@ func newMetered(vol *volume.Volume, fullName string, registerer prometheus.Regis
 		}
 		return 0
 	})
-	return meterBackend(vol, factory, labels)
+	return struct {
+		*metered
+		blockdev.Durability
+	}{meterBackend(vol, factory, labels), vol}
 }
 
 func meterBackend(backend blockdev.Backend, factory promauto.Factory, labels prometheus.Labels) *metered {

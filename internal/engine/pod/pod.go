@@ -1,5 +1,5 @@
-// Package pod is the process in an engine's pod. It attaches one volume, once, serves
-// it as a block device, and follows the manager's orders for as long as they arrive.
+// Package pod is the engine in an engine's pod. It attaches one volume, once, serves it as a new
+// block device or resumes its predecessor's, and follows the manager's orders for as long as they arrive.
 // It mounts nothing, and never talks to the API server.
 package pod
 
@@ -17,6 +17,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/holder"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -39,6 +40,8 @@ type Config struct {
 	OrdersFile string
 	// Tag tells the device from every other, past or future. It is the UID of the pod.
 	Tag string
+	// Holder keeps the device. If it is nil, the device ends with this process.
+	Holder *holder.Client
 	// DeviceDir is where the device is announced.
 	DeviceDir string
 	// Keys has the passphrases of a volume, or a source, that is encrypted.
@@ -56,22 +59,77 @@ type Config struct {
 	Logger  *slog.Logger
 }
 
-// Run serves the volume until ctx ends or its orders say so, which is a clean stop, or until it cannot go on.
-func Run(ctx context.Context, c Config) error {
+// Run serves the volume until ctx ends or its orders say so, or until it cannot go on. If ctx ends and the holder does
+// not say to stop, it returns [holder.ErrSteppedAside].
+func Run(ctx context.Context, c Config) (err error) {
+	if c.Holder == nil {
+		if c.Holder, err = holder.InProcess(ctx, holder.Config{Logger: c.Logger}); err != nil {
+			return err
+		}
+	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	orders := &follower{path: c.OrdersFile, logger: c.Logger, stop: stop}
+	orders := &follower{path: c.OrdersFile, logger: c.Logger, stop: func() {
+		c.Holder.Stop()
+		stop()
+	}}
 	if err := orders.read(); err != nil {
 		return err
 	}
+	s := &attached{Config: c, orders: orders, first: orders.current()}
+	if c.Holder.Resuming() {
+		if err := s.resume(ctx); err != nil {
+			return err
+		}
+	} else {
+		if err := s.attach(ctx); err != nil {
+			return err
+		}
+		err = s.createDevice(ctx)
+	}
+	if s.device != nil {
+		err = s.during(ctx, s.serve)
+	}
+	return s.end(ctx, err)
+}
+
+// attach waits for the volume. It follows agents that move meanwhile, as all do after a power cut.
+func (s *attached) attach(ctx context.Context) error {
 	if err := blockdev.Probe(); err != nil {
 		return err
 	}
-	vol, err := attach(ctx, c, orders)
+	config, err := s.volumeConfig()
 	if err != nil {
 		return err
 	}
-	s := &attached{Config: c, orders: orders, volume: vol, first: orders.current()}
+	if config.Passphrases, err = s.Keys.Passphrases(&s.first.Volume); err != nil {
+		return err
+	}
+	config.CurrentAgents = func() []string {
+		s.orders.refresh()
+		return s.orders.addresses()
+	}
+	s.volume, err = volume.Attach(ctx, config)
+	return err
+}
+
+// volumeConfig has what a first attach and a resume share.
+func (s *attached) volumeConfig() (volume.Config, error) {
+	info, err := Describe(&s.first.Volume)
+	return volume.Config{
+		Volume: info, OlderDisks: s.orders.olderDisks, MinEpoch: s.first.MinEpoch, MaxEpoch: s.first.MaxEpoch,
+		DialOptions: s.DialOptions, Logger: s.Logger,
+	}, err
+}
+
+func (s *attached) deviceConfig(lossy func() bool) blockdev.Config {
+	return blockdev.Config{
+		Tag: s.Tag, SmallSectors: s.first.SectorBytes == format.SmallSectorBytes, Lossy: lossy, ErrLost: volume.ErrLost, Logger: s.Logger,
+	}
+}
+
+// createDevice makes none if ctx ends first.
+func (s *attached) createDevice(ctx context.Context) (err error) {
 	// The kernel may cache a device's blocks from the moment that it exists, so the copy comes first.
 	if s.first.Source != nil {
 		err = s.during(ctx, s.restore)
@@ -79,41 +137,28 @@ func Run(ctx context.Context, c Config) error {
 		err = s.during(ctx, s.restoreBackup)
 	}
 	if err == nil && ctx.Err() == nil {
-		s.device, err = blockdev.Open(newMetered(vol, s.first.Name, c.Metrics), blockdev.Config{
-			Tag: c.Tag, SmallSectors: s.first.SectorBytes == format.SmallSectorBytes, Lossy: vol.Lossy, Logger: c.Logger,
-		})
+		backend := newMetered(s.volume, s.first.Name, s.Metrics)
+		s.device, err = blockdev.Create(context.WithoutCancel(ctx), s.Holder, backend, s.deviceConfig(s.volume.Lossy))
 	}
-	if s.device != nil {
-		err = s.during(ctx, s.offer)
-	}
-
-	closeCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
-	defer cancel()
-	if s.device != nil {
-		err = errors.Join(err, s.device.Close(closeCtx))
-	}
-	return errors.Join(err, vol.Close(closeCtx))
+	return err
 }
 
-// attach waits for the volume. It follows agents that move meanwhile, as all do after a power cut.
-func attach(ctx context.Context, c Config, orders *follower) (*volume.Volume, error) {
-	o := orders.current()
-	info, err := Describe(&o.Volume)
-	if err != nil {
-		return nil, err
+// end leaves the device to a successor, or closes it and the volume. With no cause, the engine was asked to end.
+func (s *attached) end(ctx context.Context, cause error) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
+	defer cancel()
+	if cause == nil && s.device != nil {
+		if err := s.Holder.StepsAside(ctx, s.device, s.first.FSType != ""); err != nil {
+			return err
+		}
 	}
-	passphrases, err := c.Keys.Passphrases(&o.Volume)
-	if err != nil {
-		return nil, err
+	if s.offered != nil {
+		cause = errors.Join(cause, s.offered.Withdraw(s.DeviceDir))
 	}
-	return volume.Attach(ctx, volume.Config{
-		Volume: info, Passphrases: passphrases,
-		CurrentAgents: func() []string {
-			orders.refresh()
-			return orders.addresses()
-		},
-		OlderDisks: orders.olderDisks, MinEpoch: o.MinEpoch, MaxEpoch: o.MaxEpoch, DialOptions: c.DialOptions, Logger: c.Logger,
-	})
+	if s.device != nil {
+		cause = errors.Join(cause, s.device.Close(ctx))
+	}
+	return errors.Join(cause, s.volume.Close(ctx))
 }
 
 // Describe names a volume as agents know it.
@@ -139,7 +184,9 @@ type attached struct {
 	first *handoff.Orders
 	// device is nil until the source has been copied, or the backup restored.
 	device *blockdev.Device
-	// outgrown is set while the device is smaller than the volume.
+	// offered is the device's first announcement, once the holder keeps it.
+	offered *handoff.Device
+	// outgrown is set while the device may be smaller than the volume.
 	outgrown bool
 }
 
@@ -191,17 +238,24 @@ func (s *attached) follow(ctx context.Context) error {
 		if s.orders.refresh() {
 			s.volume.SetAgents(s.orders.addresses())
 		}
-		waiting := s.volume.Status().Waiting
-		if waiting == "" || !s.orders.current().Abandoned {
-			lastUseful = time.Now()
-		} else if time.Since(lastUseful) > s.AbandonAfter {
-			return fmt.Errorf("failing I/O so that the volume can be unmounted: its consumer is gone, and %s", waiting)
+		if err := s.checkAbandoned(&lastUseful, s.volume.Status().Waiting); err != nil {
+			return err
 		}
 	}
 }
 
-// offer prepares the device, announces it, and keeps its size, its snapshots and its passphrase as they are ordered.
-func (s *attached) offer(ctx context.Context) (err error) {
+// checkAbandoned fails once I/O has waited for too long with no consumer.
+func (s *attached) checkAbandoned(lastUseful *time.Time, waiting string) error {
+	if waiting == "" || !s.orders.current().Abandoned {
+		*lastUseful = time.Now()
+	} else if time.Since(*lastUseful) > s.AbandonAfter {
+		return fmt.Errorf("failing I/O so that the volume can be unmounted: its consumer is gone, and %s", waiting)
+	}
+	return nil
+}
+
+// offer prepares a new device, has the holder keep it, and announces it.
+func (s *attached) offer(ctx context.Context) error {
 	o := s.first
 	if err := s.grow(ctx); err != nil {
 		return err
@@ -211,12 +265,27 @@ func (s *attached) offer(ctx context.Context) (err error) {
 	}
 	offered := handoff.Device{VolumeID: o.VolumeID, Epoch: s.volume.Status().Epoch, Path: s.device.Path(), Tag: s.Tag, FSType: o.FSType}
 	offered.CheckFilesystem = s.orders.current().CheckFilesystem
-	if err := offered.Announce(s.DeviceDir); err != nil {
+	if err := holder.Offer(ctx, s.Holder, memo{Lineage: s.volume.Lineage(), Device: offered}); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, offered.Withdraw(s.DeviceDir)) }()
-	s.Logger.Info("serving", "volume", o.Name, "device", offered.Path, "epoch", offered.Epoch)
-	if err := s.Ready(); err != nil {
+	s.offered = &offered
+	return offered.Announce(s.DeviceDir)
+}
+
+// serve offers the device unless it is resumed, and keeps its size, its snapshots and its passphrase as they are ordered.
+func (s *attached) serve(ctx context.Context) error {
+	resumed := s.offered != nil
+	if resumed {
+		next := *s.offered
+		next.CheckFilesystem = s.orders.current().CheckFilesystem
+		s.announce(next)
+	} else if err := s.offer(ctx); err != nil {
+		return err
+	}
+	s.Logger.Info("serving", "volume", s.first.Name, "device", s.offered.Path, "epoch", s.volume.Status().Epoch)
+	if err := s.Ready(); err != nil && resumed {
+		s.Logger.Error("the engine serves its device, and cannot show that it is ready", "error", err)
+	} else if err != nil {
 		return err
 	}
 
@@ -224,7 +293,7 @@ func (s *attached) offer(ctx context.Context) (err error) {
 	defer chores.Wait()
 	chores.Go(func() { keepSnapshots(ctx, s.volume, s.orders.current, s.writeBack, s.Logger) })
 	chores.Go(func() { KeepPassphrase(ctx, s.volume, s.orders.current, s.Keys, s.Logger) })
-	chores.Go(func() { s.announceHealth(ctx, offered) })
+	chores.Go(func() { s.announceHealth(ctx) })
 	for pause := ordersInterval; ; {
 		select {
 		case <-ctx.Done():
@@ -251,19 +320,24 @@ func HealthOf(v *volume.Volume) handoff.Health {
 }
 
 // announceHealth keeps the device's announcement up to date, until ctx ends.
-func (s *attached) announceHealth(ctx context.Context, offered handoff.Device) {
+func (s *attached) announceHealth(ctx context.Context) {
+	var last handoff.Device
 	for peer.Sleep(ctx, healthInterval) == nil {
-		next := offered
+		next := *s.offered
 		next.Health, next.CheckFilesystem = HealthOf(s.volume), s.orders.current().CheckFilesystem
-		if reflect.DeepEqual(next, offered) {
-			continue
+		if !reflect.DeepEqual(next, last) && s.announce(next) {
+			last = next
 		}
-		if err := next.Announce(s.DeviceDir); err != nil {
-			s.Logger.Warn("cannot announce the volume's health", "error", err)
-			continue
-		}
-		offered = next
 	}
+}
+
+// announce replaces the device's announcement, and reports whether it could.
+func (s *attached) announce(next handoff.Device) bool {
+	err := next.Announce(s.DeviceDir)
+	if err != nil {
+		s.Logger.Warn("cannot announce the volume's health", "error", err)
+	}
+	return err == nil
 }
 
 func (s *attached) grow(ctx context.Context) error {

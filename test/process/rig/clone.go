@@ -10,8 +10,6 @@ import (
 	"strconv"
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/pkg/agent"
-	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 var servedDevice = regexp.MustCompile(`serving.*(/dev/loop[0-9]+)`)
@@ -22,19 +20,9 @@ func (c *Cluster) Restore(name, snapshot string) Engine {
 	source := c.Status()
 	c.Command("create", "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
 		"--size", fmt.Sprint(source.SizeBytes), name).Succeed()
-	locate := func(name, id string) handoff.Volume {
-		v := handoff.Volume{
-			VolumeID: id, Name: name, K: c.Code.K, R: c.Code.R, Construction: c.Code.Construction, ParityRepair: msrcode.Optimal,
-			MinWriteShards: agent.DefaultMinWriteShards(c.Code.K, c.Code.R),
-		}
-		for _, address := range c.Addresses {
-			v.Agents = append(v.Agents, handoff.Agent{Address: address})
-		}
-		return v
-	}
 	text, err := json.Marshal(handoff.Orders{
-		Volume: locate(name, c.StatusOf(name).ID), SizeBytes: source.SizeBytes,
-		Source: &handoff.Source{Volume: locate(VolumeName, source.ID), SnapshotID: snapshot},
+		Volume: c.locate(name, c.StatusOf(name).ID), SizeBytes: source.SizeBytes,
+		Source: &handoff.Source{Volume: c.locate(VolumeName, source.ID), SnapshotID: snapshot},
 	})
 	Must(c.t, err)
 	orders, certs := filepath.Join(c.t.TempDir(), "orders.json"), filepath.Join(c.Certs, "admin")

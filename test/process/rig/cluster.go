@@ -146,12 +146,6 @@ func (c *Cluster) commandLine(name string, args []string) []string {
 	return slices.Concat([]string{c.Binary}, strings.Fields(name), []string{c.SecurityFlag("admin"), "--agents", strings.Join(c.Addresses, ",")}, args)
 }
 
-// Engine is a running `codedvolume attach`.
-type Engine struct {
-	*Process
-	Device string
-}
-
 // Attach attaches the volume.
 func (c *Cluster) Attach(flags ...string) Engine {
 	c.t.Helper()

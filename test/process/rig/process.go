@@ -3,12 +3,9 @@ package rig
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"io"
 	"os"
 	"os/exec"
-	"strconv"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -23,7 +20,7 @@ const (
 
 // Process is a running or finished child. It is killed when its test ends.
 type Process struct {
-	t              T
+	Measured
 	cmd            *exec.Cmd
 	stdout, stderr output
 	exited         chan struct{}
@@ -55,7 +52,7 @@ func Start(t T, stdin io.Reader, args ...string) *Process {
 // start gives the command stderr for its standard error. If that is nil, the Process collects it.
 func start(t T, stdin io.Reader, stderr *os.File, args []string) *Process {
 	t.Helper()
-	p := &Process{t: t, exited: make(chan struct{})}
+	p := &Process{Measured: Measured{t: t}, exited: make(chan struct{})}
 	// Clean-up kills it, in an order that a cancelled context would upset.
 	p.cmd = exec.CommandContext(context.WithoutCancel(t.Context()), args[0], args[1:]...)
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, &p.stdout, &p.stderr
@@ -65,6 +62,7 @@ func start(t T, stdin io.Reader, stderr *os.File, args []string) *Process {
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	p.cmd.WaitDelay = time.Second
 	Must(t, p.cmd.Start())
+	p.pid = p.cmd.Process.Pid
 	go func() {
 		_ = p.cmd.Wait()
 		close(p.exited)
@@ -153,51 +151,4 @@ func (p *Process) awaitOutput(what string, ready func() bool) {
 			p.t.Fatalf("%v never gave %s:\n%s", p.cmd.Args, what, p.Stderr())
 		}
 	}
-}
-
-func (p *Process) proc(file string) string {
-	p.t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", p.cmd.Process.Pid, file))
-	Must(p.t, err)
-	return string(text)
-}
-
-// numbersAfter returns the numbers that follow label in a file under /proc.
-func (p *Process) numbersAfter(file, label string) []int64 {
-	p.t.Helper()
-	_, rest, _ := strings.Cut(p.proc(file), label)
-	var numbers []int64
-	for _, field := range strings.Fields(rest) {
-		number, err := strconv.ParseInt(field, 10, 64)
-		if err != nil {
-			break
-		}
-		numbers = append(numbers, number)
-	}
-	if len(numbers) == 0 {
-		p.t.Fatalf("/proc/PID/%s has no %q", file, label)
-	}
-	return numbers
-}
-
-// DiskReadBytes is what the kernel has fetched from storage for the process.
-func (p *Process) DiskReadBytes() int64 { return p.numbersAfter("io", "\nread_bytes:")[0] }
-
-// DiskWriteBytes is what the process has caused to be written to storage.
-func (p *Process) DiskWriteBytes() int64 { return p.numbersAfter("io", "\nwrite_bytes:")[0] }
-
-// PeakMemoryBytes is the largest resident set so far.
-func (p *Process) PeakMemoryBytes() int64 { return p.numbersAfter("status", "VmHWM:")[0] * KiB }
-
-// CPU is the processor time used so far, in steps of 10 ms.
-func (p *Process) CPU() time.Duration {
-	p.t.Helper()
-	stat := p.proc("stat")
-	var ticks int64
-	for _, field := range strings.Fields(stat[strings.LastIndexByte(stat, ')'):])[12:14] {
-		n, err := strconv.ParseInt(field, 10, 64)
-		Must(p.t, err)
-		ticks += n
-	}
-	return time.Duration(ticks) * 10 * time.Millisecond
 }
