@@ -358,3 +358,21 @@ func TestAStopBetweenTwoEnginesKeepsWhatWasAcknowledged(t *testing.T) {
 	s.open(c.Attach().Device)
 	s.verify()
 }
+
+func TestASnapshotBetweenTwoEnginesFencesNeither(t *testing.T) {
+	t.Parallel()
+	c := newVolume(t, twoOne, mib)
+	e := c.Attach()
+	s := newShadow(t, e.Device, mib, block)
+	s.scribble()
+	rig.Must(t, s.device.Sync())
+	// The holder alone is stopped, until the command has found that there is no engine.
+	e.Signal(syscall.SIGSTOP)
+	e.KillChild()
+	awaitNoStream(t, c)
+	snapshot := c.Command("snapshot create", rig.VolumeName)
+	snapshot.AwaitLog("about to resume", 1)
+	e.Signal(syscall.SIGCONT)
+	snapshot.Succeed()
+	s.verify()
+}

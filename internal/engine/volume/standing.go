@@ -24,7 +24,8 @@ const (
 	// reserved and granted are the two stages of an attach that has stored no root, and so has served no I/O.
 	reserved
 	granted
-	// detached includes an engine that was seen to die.
+	// died has an engine that was seen to die. If its device has a holder, a successor is about to attach.
+	died
 	detached
 )
 
@@ -44,6 +45,8 @@ func standingOf(view quorum.View) standing {
 		return standing{granted, newest}
 	case view.Reserved.Epoch > rooted && mayWinReservation(view):
 		return standing{reserved, newest}
+	case view.Root.IsOpen():
+		return standing{died, newest}
 	default:
 		return standing{detached, newest}
 	}

@@ -20,7 +20,7 @@ func TestWhereAVolumeStands(t *testing.T) {
 		"detached":   {1, func(int, *quorum.Report) {}, standing{detached, 3}},
 		"too few":    {2, func(_ int, r *quorum.Report) { r.Attached = true }, standing{unwritable, 0}},
 		"one stream": {0, func(shard int, r *quorum.Report) { r.Attached, r.State.Reserved = shard == 2, next }, standing{attached, 3}},
-		"killed":     {0, func(_ int, r *quorum.Report) { r.State.Root.Open, r.Departure = open, quorum.HungUp }, standing{detached, 3}},
+		"killed":     {0, func(_ int, r *quorum.Report) { r.State.Root.Open, r.Departure = open, quorum.HungUp }, standing{died, 3}},
 		"paused":     {0, func(_ int, r *quorum.Report) { r.State.Root.Open, r.Departure = open, quorum.FellSilent }, standing{unheard, 3}},
 		"reserved":   {0, func(_ int, r *quorum.Report) { r.State.Reserved = next }, standing{reserved, 4}},
 		"granted":    {0, func(_ int, r *quorum.Report) { r.State.Reserved, r.State.Granted = next, next }, standing{granted, 4}},

@@ -21,7 +21,7 @@ const (
 	// submitLimit bounds all of a Submit, which may have to load the volume's index.
 	submitLimit = 5 * time.Minute
 	// An attach that has not stored a root in this time counts as abandoned. Fencing follows a reservation at once,
-	// and then the index has to be loaded.
+	// as a successor does an engine's death, and then the index has to be loaded.
 	reservedPatience = 5 * time.Second
 	grantedPatience  = time.Minute
 	// detachLimit bounds the end of a brief attach.
@@ -32,12 +32,14 @@ var (
 	errUnheard = errors.New("its engine has not detached, and no agent hears it, so it may be paused or cut off: " +
 		"resume it or, if it is gone for good, attach the volume and stop that again")
 	errAttaching = errors.New("another engine is attaching it")
+	errDied      = errors.New("its engine has died, and a new one may be about to resume")
 	errOldAgents = errors.New("its agents are of an older build, which cannot pass a request to its engine: upgrade them, or detach the volume")
 )
 
 // Submit has a request carried out on a volume that no manager runs, and returns nil once a root with the change
 // is committed. It goes through the agents to the attached engine. If the volume is detached, or its engine was seen
-// to die, Submit attaches it for a moment. It never fences an engine that may be serving the volume.
+// to die and no successor comes, Submit attaches it for a moment. It never fences
+// an engine that may be serving the volume.
 //
 // It waits a bounded time for agents, and for an engine that none of them hears. After a failure the change may
 // yet be made, so a caller that gives up on a snapshot should drop it.
@@ -79,6 +81,10 @@ func (s *submission) attempt(ctx context.Context) error {
 		return s.awaitFor(errUnheard)
 	case attached:
 		return s.relay(ctx, answers.View)
+	case died:
+		if waited < reservedPatience {
+			return notYetError{errDied}
+		}
 	case reserved:
 		if waited < reservedPatience {
 			return notYetError{errAttaching}
