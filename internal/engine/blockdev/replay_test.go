@@ -32,6 +32,7 @@ func TestALedgerThatFillsIsFlushed(t *testing.T) {
 	m := newMemory(mib)
 	d, _ := createHoarding(t, m)
 	f, p := openDirect(t, d.Path()), random(t, SectorBytes)
+	m.flushes.Store(0) // The loop driver may flush as it attaches.
 	for range geometry.Slots + 1 {
 		write(t, f, p, 0)
 	}

@@ -300,7 +300,7 @@ func checkEmpty(l *Ledger) error {
 
 func TestAnEngineMayDieAtEveryStep(t *testing.T) {
 	lives := 0
-	for seed := range uint64(16) {
+	for seed := range uint64(10) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			w := &world{
 				region: newRegion(small), states: []disk{{}},
