@@ -14,6 +14,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/engine/pod"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
@@ -95,18 +96,22 @@ func (c Config) verify(ctx context.Context, repo *repository.Repository, id repo
 	return err
 }
 
-func (c Config) upload(ctx context.Context, repo *repository.Repository, id repository.ID, u *Upload) error {
-	info, err := pod.Describe(&u.Source.Volume)
-	if err != nil {
+func (c Config) upload(ctx context.Context, repo *repository.Repository, id repository.ID, u *Upload) (err error) {
+	config := volume.Config{DialOptions: c.DialOptions, Logger: c.Logger}
+	if config.Passphrases, err = c.KeyDir.Passphrases(&u.Source.Volume); err != nil {
 		return err
 	}
+	source := &sourceFollower{path: c.OrdersFile, volume: &u.Source.Volume}
+	return recode.Read(ctx, config, source.latest, func(ctx context.Context, config volume.Config) error {
+		return c.uploadFrom(ctx, config, repo, id, u)
+	})
+}
+
+// uploadFrom reads one log of the volume.
+func (c Config) uploadFrom(ctx context.Context, config volume.Config, repo *repository.Repository, id repository.ID, u *Upload) error {
+	info := config.Volume
 	snapshotID, err := format.ParseSnapshotID(u.Source.SnapshotID)
 	if err != nil {
-		return err
-	}
-	agents := &agentFollower{path: c.OrdersFile, volume: u.Source.Volume}
-	config := volume.Config{Volume: info, DialOptions: c.DialOptions, Logger: c.Logger, CurrentAgents: agents.addresses, OlderDisks: agents.olderDisks}
-	if config.Passphrases, err = c.KeyDir.Passphrases(&u.Source.Volume); err != nil {
 		return err
 	}
 	// An earlier pod may have stored it, from a state of the volume that has passed.
@@ -119,7 +124,7 @@ func (c Config) upload(ctx context.Context, repo *repository.Repository, id repo
 	}
 	defer source.Close()
 	c.Logger.Info("uploading", "volume", info.Name, "snapshot", source.ID(), "backup", id, "repository", repo.String())
-	origin := repository.Origin{Description: u.Description, VolumeID: info.ID, Snapshot: source.ID(), Taken: source.Taken(), SizeBytes: source.Size()}
+	origin := repository.Origin{Description: u.Description, VolumeID: format.Identity(info), Snapshot: source.ID(), Taken: source.Taken(), SizeBytes: source.Size()}
 	b, err := repo.Backup(ctx, id, origin, source, c.Meter.set)
 	if err == nil {
 		c.Logger.Info("uploaded", "dataBytes", b.DataBytes, "uploadedBytes", b.UploadedBytes, "lostBytes", b.LostBytes)

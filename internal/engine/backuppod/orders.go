@@ -5,13 +5,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 
 	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // Orders is a pod's configuration, and holds no secret. The manager keeps it in an annotation of the pod, which the
@@ -24,7 +22,7 @@ type Orders struct {
 	Upload *Upload `json:"upload,omitempty"`
 }
 
-// Upload says what to make a backup of. Its agents change while the pod runs.
+// Upload says what to make a backup of. Its agents, and even its log, change while the pod runs.
 type Upload struct {
 	Source      handoff.Source         `json:"source"`
 	Description repository.Description `json:"description"`
@@ -41,33 +39,20 @@ func readOrders(path string) (o Orders, err error) {
 	return o, nil
 }
 
-// agentFollower tells where a volume's agents are, by the last good orders. It is safe for concurrent use.
-type agentFollower struct {
+// sourceFollower tells where a volume is, by the last good orders. It is safe for concurrent use.
+type sourceFollower struct {
 	path string
 
 	mu     sync.Mutex
-	volume handoff.Volume
+	volume *handoff.Volume
 }
 
-// addresses reads the orders again. An agent whose address the manager has lost keeps its last one.
-func (f *agentFollower) addresses() []string {
-	o, err := readOrders(f.path)
+// latest reads the orders again.
+func (f *sourceFollower) latest() *handoff.Volume {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if last := f.volume.Agents; err == nil && o.Upload != nil && len(o.Upload.Source.Agents) == len(last) {
-		next := slices.Clone(o.Upload.Source.Agents)
-		for i, a := range next {
-			if a.Address == "" && a.Node == last[i].Node {
-				next[i].Address = last[i].Address
-			}
-		}
-		f.volume.Agents = next
+	if o, err := readOrders(f.path); err == nil && o.Upload != nil {
+		f.volume = &o.Upload.Source.Volume
 	}
-	return f.volume.Addresses()
-}
-
-func (f *agentFollower) olderDisks() format.ShardSet {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.volume.OlderDisks()
+	return f.volume
 }

@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // follower keeps the last good orders. One goroutine at a time may read the file.
@@ -22,25 +21,14 @@ type follower struct {
 
 func (f *follower) current() *handoff.Orders { return f.orders.Load() }
 
-func (f *follower) addresses() []string { return f.current().Addresses() }
-
-func (f *follower) olderDisks() format.ShardSet { return f.current().OlderDisks() }
-
-// read loads the file. An agent whose address the manager has lost keeps its last one.
+// read loads the file. It may come to describe another log of the volume.
 func (f *follower) read() error {
 	next, err := handoff.ReadOrders(f.path)
 	if err != nil {
 		return err
 	}
-	if last := f.current(); last != nil {
-		if next.VolumeID != last.VolumeID || len(next.Agents) != len(last.Agents) {
-			return fmt.Errorf("%s now describes another volume", f.path)
-		}
-		for i, a := range next.Agents {
-			if a.Address == "" && a.Node == last.Agents[i].Node {
-				next.Agents[i].Address = last.Agents[i].Address
-			}
-		}
+	if last := f.current(); last != nil && next.VolumeID != last.VolumeID {
+		return fmt.Errorf("%s now describes another volume", f.path)
 	}
 	if f.orders.Store(&next); next.Stop {
 		f.stop()
@@ -48,17 +36,15 @@ func (f *follower) read() error {
 	return nil
 }
 
-// refresh reads the file, and reports whether an agent has moved.
-func (f *follower) refresh() bool {
-	before := f.addresses()
+// refresh reads the file again.
+func (f *follower) refresh() {
+	before := f.current().Addresses()
 	err := f.read()
 	if err != nil && !f.failing {
 		f.logger.Warn("keeping the last orders", "error", err)
 	}
 	f.failing = err != nil
-	moved := !slices.Equal(before, f.addresses())
-	if moved {
-		f.logger.Info("agents have moved", "agents", f.addresses())
+	if now := f.current().Addresses(); !slices.Equal(before, now) {
+		f.logger.Info("agents have moved", "agents", now)
 	}
-	return moved
 }

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/keys"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
@@ -42,7 +41,7 @@ func (d KeyDir) passphrases(v *handoff.Volume, files ...string) (found []keys.Pa
 func (d KeyDir) path(file string) string { return filepath.Join(string(d), file) }
 
 // KeepPassphrase carries out each change of the passphrase that the orders come to name, until ctx ends.
-func KeepPassphrase(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, dir KeyDir, logger *slog.Logger) {
+func KeepPassphrase(ctx context.Context, v Volume, orders func() *handoff.Orders, dir KeyDir, logger *slog.Logger) {
 	var done string
 	for pause := time.Duration(0); peer.Sleep(ctx, pause) == nil; {
 		pause = ordersInterval

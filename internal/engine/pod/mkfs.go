@@ -14,7 +14,7 @@ import (
 func finished(status volume.Status) bool { return status.Written && !status.Copying }
 
 // startAfresh empties a volume and marks it as unfinished, unless it is finished.
-func startAfresh(ctx context.Context, v *volume.Volume) (begun bool, err error) {
+func startAfresh(ctx context.Context, v Volume) (begun bool, err error) {
 	status := v.Status()
 	if finished(status) {
 		return false, nil

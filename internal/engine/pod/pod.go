@@ -18,11 +18,11 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/engine/holder"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/agent"
-	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 const (
@@ -94,32 +94,30 @@ func Run(ctx context.Context, c Config) (err error) {
 }
 
 // attach waits for the volume. It follows agents that move meanwhile, as all do after a power cut.
-func (s *attached) attach(ctx context.Context) error {
+func (s *attached) attach(ctx context.Context) (err error) {
 	if err := blockdev.Probe(); err != nil {
 		return err
 	}
-	config, err := s.volumeConfig()
-	if err != nil {
+	config := s.volumeConfig()
+	if config.Engine.Passphrases, err = s.Keys.Passphrases(&s.first.Volume); err != nil {
 		return err
 	}
-	if config.Passphrases, err = s.Keys.Passphrases(&s.first.Volume); err != nil {
-		return err
-	}
-	config.CurrentAgents = func() []string {
-		s.orders.refresh()
-		return s.orders.addresses()
-	}
-	s.volume, err = volume.Attach(ctx, config)
+	attaching, stop := context.WithCancel(ctx)
+	var refreshing sync.WaitGroup
+	defer refreshing.Wait()
+	defer stop()
+	refreshing.Go(func() {
+		for peer.Sleep(attaching, ordersInterval) == nil {
+			s.orders.refresh()
+		}
+	})
+	s.volume, err = recode.Attach(ctx, config)
 	return err
 }
 
 // volumeConfig has what a first attach and a resume share.
-func (s *attached) volumeConfig() (volume.Config, error) {
-	info, err := Describe(&s.first.Volume)
-	return volume.Config{
-		Volume: info, OlderDisks: s.orders.olderDisks, MinEpoch: s.first.MinEpoch, MaxEpoch: s.first.MaxEpoch,
-		DialOptions: s.DialOptions, Logger: s.Logger,
-	}, err
+func (s *attached) volumeConfig() recode.Config {
+	return recode.Config{Orders: s.orders.current, Engine: volume.Config{DialOptions: s.DialOptions, Logger: s.Logger}}
 }
 
 func (s *attached) deviceConfig(lossy func() bool) blockdev.Config {
@@ -162,24 +160,13 @@ func (s *attached) end(ctx context.Context, cause error) error {
 }
 
 // Describe names a volume as agents know it.
-func Describe(v *handoff.Volume) (agent.Volume, error) {
-	id, err := agent.ParseVolumeID(v.VolumeID)
-	var origin agent.VolumeID
-	if err == nil && v.LogID != "" {
-		origin = id
-		id, err = agent.ParseVolumeID(v.LogID)
-	}
-	return agent.Volume{
-		ID: id, Origin: origin, Revision: v.Revision, Name: v.Name, MinWriteShards: v.MinWriteShards, SectorBytes: v.SectorBytes, Encrypted: v.Encrypted,
-		Code: msrcode.Params{K: v.K, R: v.R, Construction: v.Construction, ParityRepair: v.ParityRepair},
-	}, err
-}
+func Describe(v *handoff.Volume) (agent.Volume, error) { return recode.Describe(v) }
 
 // attached is a volume with its device.
 type attached struct {
 	Config
 	orders *follower
-	volume *volume.Volume
+	volume *recode.Volume
 	// first is the orders that say how to prepare the volume.
 	first *handoff.Orders
 	// device is nil until the source has been copied, or the backup restored.
@@ -223,7 +210,7 @@ func (s *attached) restoreBackup(ctx context.Context) error {
 	return RestoreBackup(ctx, s.volume, *s.first.Backup, s.first.SizeBytes, s.Repository, s.Logger)
 }
 
-// follow applies new addresses, and returns when the engine is fenced or abandoned.
+// follow reads new orders, and returns when the engine is fenced or abandoned.
 // It never waits for I/O, since I/O may be waiting for it.
 func (s *attached) follow(ctx context.Context) error {
 	lastUseful := time.Now()
@@ -235,9 +222,7 @@ func (s *attached) follow(ctx context.Context) error {
 			return s.volume.Err()
 		case <-time.After(ordersInterval):
 		}
-		if s.orders.refresh() {
-			s.volume.SetAgents(s.orders.addresses())
-		}
+		s.orders.refresh()
 		if err := s.checkAbandoned(&lastUseful, s.volume.Status().Waiting); err != nil {
 			return err
 		}
@@ -310,7 +295,7 @@ func (s *attached) serve(ctx context.Context) error {
 }
 
 // HealthOf returns what an engine announces of its volume.
-func HealthOf(v *volume.Volume) handoff.Health {
+func HealthOf(v Volume) handoff.Health {
 	status, links := v.Status(), v.Links()
 	health := handoff.Health{LostShards: len(links) - status.WholeShards, Waiting: status.Waiting}
 	for _, link := range links {

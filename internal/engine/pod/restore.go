@@ -10,7 +10,6 @@ import (
 	"github.com/codedvolume/codedvolume/internal/backup/access"
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
 )
 
 // repositoryPatience is short, since the status shows a failure only once the engine has ended.
@@ -26,7 +25,7 @@ type RepositoryAccess struct {
 
 // RestoreBackup fills a volume from a backup, and the caller marks that as finished. It goes on from where an earlier
 // engine stopped. A finished volume is left alone, and needs no repository.
-func RestoreBackup(ctx context.Context, v *volume.Volume, from handoff.Backup, sizeBytes int64, via RepositoryAccess, logger *slog.Logger) error {
+func RestoreBackup(ctx context.Context, v Volume, from handoff.Backup, sizeBytes int64, via RepositoryAccess, logger *slog.Logger) error {
 	if finished(v.Status()) {
 		return nil
 	}

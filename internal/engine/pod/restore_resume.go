@@ -5,7 +5,6 @@ import (
 	"sort"
 
 	"github.com/codedvolume/codedvolume/internal/backup/repository"
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -16,7 +15,7 @@ const regionBlocks = repository.RegionBytes / format.BlockBytes
 
 // restoreTarget is a volume that holds the first part of a backup, and nothing else.
 type restoreTarget struct {
-	*volume.Volume
+	Volume
 	// fromOffset is the start of the first region that may not be whole, and kept is what that holds already.
 	fromOffset int64
 	kept       []format.Run
@@ -24,7 +23,7 @@ type restoreTarget struct {
 
 // resume finds where an earlier restore stopped. A lost block is no proof that its region was reached, since damage
 // to the index loses whole ranges. So the restore goes back to before the first one.
-func resume(ctx context.Context, v *volume.Volume) (*restoreTarget, error) {
+func resume(ctx context.Context, v Volume) (*restoreTarget, error) {
 	blocks := uint64(v.Size() / format.BlockBytes)
 	trusted := blocks
 	if lost := v.Loss().Runs; len(lost) > 0 {

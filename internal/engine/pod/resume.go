@@ -10,6 +10,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/engine/holder"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
@@ -25,7 +26,7 @@ type memo struct {
 type resumption struct {
 	*attached
 	// found is the volume, once it is attached, and reason why that has waited.
-	found  atomic.Pointer[volume.Volume]
+	found  atomic.Pointer[recode.Volume]
 	reason atomic.Pointer[string]
 }
 
@@ -52,12 +53,9 @@ func (s *attached) resume(ctx context.Context) error {
 }
 
 func (r *resumption) attach(ctx context.Context, lineage *volume.Lineage) (blockdev.Resumable, error) {
-	config, err := r.volumeConfig()
-	if err != nil {
-		return nil, err
-	}
-	config.Resume, config.CurrentAgents, config.OnWait = lineage, r.orders.addresses, func(reason string) { r.reason.Store(&reason) }
-	vol, err := volume.Attach(ctx, config)
+	config := r.volumeConfig()
+	config.Engine.Resume, config.Engine.OnWait = lineage, func(reason string) { r.reason.Store(&reason) }
+	vol, err := recode.Attach(ctx, config)
 	if err != nil {
 		return nil, err
 	}
@@ -69,9 +67,7 @@ func (r *resumption) attach(ctx context.Context, lineage *volume.Lineage) (block
 func (r *resumption) watch(ctx context.Context) error {
 	lastUseful, lastAnnounced := time.Now(), time.Now()
 	for peer.Sleep(ctx, ordersInterval) == nil {
-		if moved, vol := r.orders.refresh(), r.found.Load(); moved && vol != nil {
-			vol.SetAgents(r.orders.addresses())
-		}
+		r.orders.refresh()
 		next := *r.offered
 		next.Health, next.CheckFilesystem = r.health(), r.orders.current().CheckFilesystem
 		if err := r.checkAbandoned(&lastUseful, next.Health.Waiting); err != nil {

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -21,12 +22,12 @@ import (
 const snapshotTimeout = 30 * time.Second
 
 // KeepSnapshots takes and drops snapshots as the orders come to say, until ctx ends.
-func KeepSnapshots(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, logger *slog.Logger) {
+func KeepSnapshots(ctx context.Context, v Volume, orders func() *handoff.Orders, logger *slog.Logger) {
 	keepSnapshots(ctx, v, orders, func(context.Context) {}, logger)
 }
 
 // keepSnapshots calls prepare after it has read an order to take a snapshot, and before it takes that.
-func keepSnapshots(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, prepare func(context.Context), logger *slog.Logger) {
+func keepSnapshots(ctx context.Context, v Volume, orders func() *handoff.Orders, prepare func(context.Context), logger *slog.Logger) {
 	taken, dropped := map[string]bool{}, map[string]bool{}
 	for pause := time.Duration(0); peer.Sleep(ctx, pause) == nil; {
 		o := orders()
@@ -65,12 +66,8 @@ func carryOut(ctx context.Context, ordered []string, done map[string]bool, do fu
 
 // Restore makes a volume a copy of the source in its orders, and the caller marks that as finished.
 // A finished copy is left alone.
-func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Orders, reader []grpc.DialOption, keys KeyDir, logger *slog.Logger) error {
+func Restore(ctx context.Context, v Volume, orders func() *handoff.Orders, reader []grpc.DialOption, keys KeyDir, logger *slog.Logger) error {
 	source := orders().Source
-	info, err := Describe(&source.Volume)
-	if err != nil {
-		return err
-	}
 	id, err := format.ParseSnapshotID(source.SnapshotID)
 	if err != nil {
 		return err
@@ -86,12 +83,14 @@ func Restore(ctx context.Context, v *volume.Volume, orders func() *handoff.Order
 		return err
 	}
 	logger.Info("copying", "source", source.Name, "snapshot", id)
-	latest := func() *handoff.Source { return cmp.Or(orders().Source, source) }
-	config := volume.Config{
-		Volume: info, Passphrases: passphrases, DialOptions: reader, Logger: logger,
-		CurrentAgents: func() []string { return latest().Addresses() }, OlderDisks: func() format.ShardSet { return latest().OlderDisks() },
-	}
-	size, err := volume.ReadSnapshot(ctx, config, id, func(p []byte, offset int64) error { return v.WriteAt(ctx, p, offset) })
+	var size int64
+	latest := func() *handoff.Volume { return &cmp.Or(orders().Source, source).Volume }
+	config := volume.Config{Passphrases: passphrases, DialOptions: reader, Logger: logger}
+	// A second reading, after the source has changed its code, writes the same blocks again.
+	err = recode.Read(ctx, config, latest, func(ctx context.Context, config volume.Config) (err error) {
+		size, err = volume.ReadSnapshot(ctx, config, id, func(p []byte, offset int64) error { return v.WriteAt(ctx, p, offset) })
+		return err
+	})
 	if lost := new(volume.LossError); errors.As(err, lost) {
 		logger.Error("the source has lost blocks, which fail to read in the copy too", "lost", lost.Loss.String())
 		err = v.MarkLost(ctx, lost.Loss.Runs)

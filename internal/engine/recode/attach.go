@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -95,16 +94,15 @@ func movedBy(ctx context.Context) error {
 // superseded returns a [volume.MovedError] if the orders show a log that has served later than one.
 func (v *Volume) superseded(ctx context.Context, info format.Volume) error {
 	var moved volume.MovedError
-	later := func(described *handoff.Volume) bool {
-		to, err := Describe(described)
-		moved.To = to
-		return err == nil && to.Origin == format.Identity(info) && to.Revision > info.Revision
-	}
+	var named bool
 	o := v.config.Orders()
-	if later(&o.Volume) {
+	if moved.To, named = later(&o.Volume, info); named {
 		return moved
 	}
-	if o.Change == nil || !later(&o.Change.To) {
+	if o.Change == nil {
+		return nil
+	}
+	if moved.To, named = later(&o.Change.To, info); !named {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, probeLimit)

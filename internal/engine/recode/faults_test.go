@@ -192,9 +192,11 @@ func TestASwitchThatReachedOneShardIsFinalOrNeverWas(t *testing.T) {
 			if e = f.newEngine(f.first, next); !seen {
 				e.withdraw(f.first, next)
 			}
-			if e.attach().verify(); e.Log().ID != serving.ID {
+			if e.attach(); e.Log().ID != serving.ID {
 				t.Fatalf("revision %d serves the next engine", e.Log().Revision)
 			}
+			f.start(1 - away)
+			e.verify()
 		})
 	}
 }

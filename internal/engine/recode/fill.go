@@ -134,6 +134,9 @@ func (c *change) store(ctx context.Context, fill format.Fill) error {
 }
 
 func (c *change) storeAs(ctx context.Context, old volume.Outline, fill format.Fill, copies ...volume.SnapshotInfo) error {
+	if err := c.drain(ctx); err != nil {
+		return err
+	}
 	// The second measure allows for the rounds that are still to come.
 	fill.LeftBytes = max(fill.LeftBytes+c.volume.gate.backlogBytes(), c.from.Status().LiveBytes-c.to.Status().LiveBytes)
 	fill.CopiedBytes = c.copiedBytes.Load()
