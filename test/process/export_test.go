@@ -86,6 +86,16 @@ func TestExportFromAnyKDirectories(t *testing.T) {
 // asCluster serves the directories of stopped agents from this process, to do what no command does.
 func asCluster(t *testing.T, dirs []string, do func(context.Context, *volume.Volume) error) {
 	t.Helper()
+	serveDirs(t, dirs, func(ctx context.Context, config volume.Config) {
+		engine, err := volume.Attach(ctx, config)
+		rig.Must(t, err)
+		rig.Must(t, errors.Join(do(ctx, engine), engine.Close(ctx)))
+	})
+}
+
+// serveDirs is asCluster, without the attach.
+func serveDirs(t *testing.T, dirs []string, do func(context.Context, volume.Config)) {
+	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 	var serving sync.WaitGroup
 	defer serving.Wait()
@@ -110,10 +120,7 @@ func asCluster(t *testing.T, dirs []string, do func(context.Context, *volume.Vol
 	status, err := client.Status(ctx)
 	rig.Must(t, err)
 	config.Volume = status.Shards[0].Volume
-
-	engine, err := volume.Attach(ctx, config)
-	rig.Must(t, err)
-	rig.Must(t, errors.Join(do(ctx, engine), engine.Close(ctx)))
+	do(ctx, config)
 }
 
 func TestAnUnfinishedCopyIsExportedAndNotAttached(t *testing.T) {

@@ -69,3 +69,31 @@ func TestSegmentsOfOneNumberAndTwoEpochsDiffer(t *testing.T) {
 		t.Errorf("got %v: %v", got, err)
 	}
 }
+
+func TestChangesThatAreAddedAndMergedAreCountedOnce(t *testing.T) {
+	const blocks = 4 * blockmap.ChunkBlocks
+	random := rand.New(rand.NewPCG(3, 4))
+	for range 100 {
+		var sets [2]Changes
+		changed := make([]bool, blocks)
+		for range random.IntN(12) {
+			run := format.Run{Start: random.Uint64N(blocks)}
+			run.End = min(blocks, run.Start+random.Uint64N(1<<random.IntN(15)))
+			sets[random.IntN(2)].Add(run)
+			for block := run.Start; block < run.End; block++ {
+				changed[block] = true
+			}
+		}
+		var want []format.Run
+		var bytes int64
+		for block := range uint64(blocks) {
+			if changed[block] {
+				want, bytes = format.AppendRun(want, format.Run{Start: block, End: block + 1}), bytes+format.BlockBytes
+			}
+		}
+		sets[0].Merge(sets[1])
+		if got := sets[0].Runs(0, blocks); !slices.Equal(got, want) || sets[0].Bytes() != bytes {
+			t.Fatalf("the set has %v, of %d bytes, and not %v", got, sets[0].Bytes(), want)
+		}
+	}
+}

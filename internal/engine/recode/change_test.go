@@ -1,6 +1,7 @@
 package recode_test
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -9,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/engine/export"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -216,4 +218,27 @@ func TestExportObeysTheSwitch(t *testing.T) {
 	f.checkExport("data", 0, 4, 5)
 	f.free(f.first)
 	f.checkExport(f.first.ID.String(), 2, 3)
+}
+
+func TestAReaderFollowsASnapshotToTheNewLog(t *testing.T) {
+	f := newFixture(t, format.Volume{Code: twoOne})
+	e := f.newEngine(f.first, nil).attach().filled()
+	id, next := e.snapshot(f.first, format.NewSnapshotID()), f.later(1, twoOne, 3)
+	reader := f.newEngine(f.first, nil)
+	got := make([]byte, sizeBytes)
+	source := func() *handoff.Volume { return &reader.orders.Load().Volume }
+	f.must(recode.Read(f.ctx, f.config(f.first), source, func(ctx context.Context, config volume.Config) error {
+		s, err := volume.OpenSnapshot(ctx, config, id)
+		f.must(err)
+		defer s.Close()
+		if e.Log().ID != next.ID {
+			e.order(f.first, next)
+			e.awaitSwitch(next)
+			f.stop(f.first.nodes...)
+			reader.order(next, nil)
+		}
+		_, err = s.Read(ctx, []format.Run{{End: sizeBytes / block}}, got)
+		return err
+	}))
+	f.compare("the snapshot", got, f.model.want)
 }

@@ -3,6 +3,8 @@ package recode_test
 import (
 	"context"
 	"errors"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -340,6 +342,24 @@ func TestACopyThatStandsStillDoesNotKeepTheVolumesDisksFull(t *testing.T) {
 		f.eventually("the working snapshots are gone", func() bool { return !full || f.workingSnapshots(f.first) == 0 })
 	}
 	e.freeze(next, false)
+	e.awaitSwitch(next)
+	e.checkStored(next)
+}
+
+func TestANewLogThatHasLostBlocksIsFilledAgain(t *testing.T) {
+	f := newFixture(t, format.Volume{Code: twoOne})
+	e := f.newEngine(f.first, nil).attach().filled()
+	e.snapshot(f.first, format.NewSnapshotID())
+	next := f.later(1, twoOne, 3)
+	e.changeUpTo(f.first, next, recode.StepMirrored)
+	segment := f.root(next).Sealed[0].ID
+	for _, i := range next.nodes {
+		file, err := os.OpenFile(filepath.Join(f.nodes[i].dir, next.ID.String(), segment.String()+".seg"), os.O_WRONLY, 0)
+		f.must(err)
+		_, err = file.WriteAt([]byte("rot rot rot rot"), format.FirstRecordOffset+3*block)
+		f.must(errors.Join(err, file.Close(), f.nodes[i].client.Scrub(f.ctx, next.ID)))
+	}
+	f.eventually("the loss is known", func() bool { return f.root(next).Loss.Blocks > 0 })
 	e.awaitSwitch(next)
 	e.checkStored(next)
 }
