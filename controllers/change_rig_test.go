@@ -9,9 +9,9 @@ import (
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/engine/pod"
 	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
-	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // blocks is an engine's volume, whether or not it can change its code.
@@ -69,21 +69,10 @@ func (c *changes) runEngine(ctx context.Context, p *process, config volume.Confi
 		return
 	}
 	p.changing.Store(vol)
-	each := func(ids []string, do func(context.Context, format.SnapshotID) error) {
-		for _, text := range ids {
-			if id, err := format.ParseSnapshotID(text); err == nil {
-				_ = do(ctx, id) // The order stays until it has been carried out.
-			}
-		}
-	}
-	for ; ctx.Err() == nil; time.Sleep(pollInterval / 2) {
-		orders := p.latest.Load()
-		each(orders.Take, vol.TakeSnapshot)
-		each(orders.Drop, vol.DropSnapshot)
-		if orders.SizeBytes > vol.Size() {
-			_ = vol.Grow(ctx, orders.SizeBytes)
-		}
-	}
+	var running sync.WaitGroup
+	running.Go(func() { pod.KeepPassphrase(ctx, vol, p.latest.Load, p.keys, config.Logger) })
+	pod.KeepSnapshots(ctx, vol, p.latest.Load, config.Logger)
+	running.Wait()
 	closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
 	_ = vol.Close(closing)

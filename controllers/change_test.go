@@ -205,9 +205,10 @@ func TestTheShardsSayWhichCodeAVolumeHas(t *testing.T) {
 	w.awaitLogFreed(third, nodes...)
 }
 
-func TestABackupKeepsItsLogAndItsChainThroughAChange(t *testing.T) {
+func TestAChangeKeepsTheKeyTheBackupsChainAndTheLogThatIsRead(t *testing.T) {
 	w := newBackupWorld(t, 4, changingCodes)
-	v := w.create(newVolume("data", 2, 1))
+	w.setPassphrase(userNamespace, firstWord)
+	v := w.create(encryptedWith("key", newVolume("data", 2, 1)))
 	old := currentNodes(v)
 	log := w.attachChanging(v, "n0")
 	w.write(log, 0)
@@ -226,6 +227,7 @@ func TestABackupKeepsItsLogAndItsChainThroughAChange(t *testing.T) {
 	w.awaitBackup(before, v1alpha1.BackupCompleted, "Completed")
 	w.awaitLogFreed(v.Status.VolumeID, old...)
 
+	w.awaitCurrent(v, w.setPassphrase(userNamespace, secondWord))
 	w.write(log, 2)
 	after := w.backUp(v, "after")
 	w.expectContents(before, 0, 1)
