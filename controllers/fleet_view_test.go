@@ -28,7 +28,7 @@ func TestANodeAsThePolicyKnowsIt(t *testing.T) {
 			func(n *nodeView) {
 				n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans = []string{"a"}, []string{"b"}
 			},
-			policy.Node{Eligible: true, Freeing: []string{"a", "b"}},
+			policy.Node{Eligible: true, Freeing: []string{"a", "b"}, Tombstones: []string{"a"}},
 		},
 		"with an agent": {
 			func(n *nodeView) {
