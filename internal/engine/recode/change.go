@@ -13,9 +13,12 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
+// mostSpacePause bounds the rest after the volume has run short of space, which grows each time that it does.
+const mostSpacePause = time.Hour
+
 var (
 	errNotOrdered   = errors.New("the orders no longer ask for it")
-	errShortOfSpace = errors.New("the volume is short of space, so the copy gives up its working snapshots, and starts again once there is room")
+	errShortOfSpace = errors.New("the volume is short of space, so the copy gives up all that it holds, and starts again once there is room")
 )
 
 // steer brings the record of the log that serves into line with the orders, and runs each change that this begins.
@@ -124,7 +127,7 @@ func (c *change) attachAndFill(ctx context.Context) error {
 		}
 	}()
 	c.reached(StepAttached)
-	for {
+	for spacePause := time.Duration(0); ; {
 		err := c.attempt(ctx)
 		if err == nil || errors.Is(err, errNotOrdered) || c.from.leaving.Load() {
 			return err
@@ -133,17 +136,27 @@ func (c *change) attachAndFill(ctx context.Context) error {
 			return ended
 		}
 		v.logger.Warn("the change of code will be tried again", "reason", err)
+		pause := c.tuning.RetryInterval
 		if errors.Is(err, errShortOfSpace) {
-			if err := c.from.DropWorking(ctx, format.SnapshotID{}); err != nil {
-				return fmt.Errorf("drop the working snapshots: %w", err)
+			spacePause = min(max(4*spacePause, pause), mostSpacePause)
+			if pause, err = spacePause, c.makeRoom(ctx); err != nil {
+				return fmt.Errorf("give up the copy's space: %w", err)
 			}
 		}
-		for pause := c.tuning.RetryInterval; pause > 0 || c.from.ShortOfSpace(); pause -= min(pause, c.tuning.PollInterval) {
+		for ; pause > 0 || c.from.ShortOfSpace(); pause -= min(pause, c.tuning.PollInterval) {
 			if err := peer.Sleep(ctx, c.tuning.PollInterval); err != nil {
 				return err
 			}
 		}
 	}
+}
+
+// makeRoom frees all that the change holds. The new log is no use without the working snapshots, and may be on the same disks.
+func (c *change) makeRoom(ctx context.Context) error {
+	if err := c.from.DropWorking(ctx, format.SnapshotID{}); err != nil {
+		return err
+	}
+	return c.startOver(ctx)
 }
 
 // attempt goes on from what the two logs' roots say, and returns nil once the volume has switched.

@@ -334,16 +334,54 @@ func TestACopyThatStandsStillDoesNotKeepTheVolumesDisksFull(t *testing.T) {
 	e.freeze(next, true)
 	f.must(e.Discard(f.ctx, 0, block))
 	clear(f.model.want[:block])
-	for _, full := range []bool{true, false} {
+	setFull := func(full bool) {
 		for _, i := range f.first.nodes {
 			f.nodes[i].full.Store(full)
 		}
-		e.trapAt("")
-		f.eventually("the working snapshots are gone", func() bool { return !full || f.workingSnapshots(f.first) == 0 })
 	}
+	setFull(true)
+	e.trapAt(recode.StepTargeted)
+	f.eventually("the working snapshots are gone", func() bool { return f.workingSnapshots(f.first) == 0 })
+	setFull(false)
 	e.freeze(next, false)
+	e.awaitTrap()
+	if f.workingSnapshots(next) > 0 {
+		t.Fatal("the new log has kept its snapshot")
+	}
 	e.awaitSwitch(next)
 	e.checkStored(next)
+}
+
+func TestWritesThatOutrunTheCopyAreSlowedUntilItEnds(t *testing.T) {
+	f := newFixture(t, format.Volume{Code: twoOne})
+	e := f.newEngine(f.first, nil).attach().filled()
+	next := f.later(1, twoOne, 3)
+	e.changeUpTo(f.first, next, recode.StepAttached)
+	for _, r := range e.relays[next] {
+		r.slow.Store(true)
+	}
+	stop := e.scribble()
+	e.awaitSwitch(next)
+	stop()
+	e.checkStored(next)
+}
+
+func TestAReadOutlastsOldShardsThatAreFreedDuringTheSwitch(t *testing.T) {
+	f := newFixture(t, format.Volume{Code: twoOne})
+	e := f.newEngine(f.first, nil).attach().filled()
+	next := f.later(1, twoOne, 3)
+	e.changeUpTo(f.first, next, recode.StepTookOver)
+	f.free(f.first)
+	got, read := make([]byte, sizeBytes), make(chan error, 1)
+	go func() { read <- e.ReadAt(f.ctx, got, 0) }()
+	select {
+	case err := <-read:
+		t.Fatalf("a read of freed shards gave %v", err)
+	case <-time.After(300 * time.Millisecond):
+	}
+	e.awaitSwitch(next)
+	f.must(<-read)
+	f.compare("the read", got, f.model.want)
 }
 
 func TestANewLogThatHasLostBlocksIsFilledAgain(t *testing.T) {

@@ -76,7 +76,8 @@ func (c *change) aim(ctx context.Context) (fill format.Fill, latest bool, err er
 	}
 	fill = next.Fill
 	c.copiedBytes.Store(max(c.copiedBytes.Load(), fill.CopiedBytes))
-	if _, ok := old.Find(fill.Base); !ok {
+	_, inOld := old.Find(fill.Base)
+	if _, inNext := next.Find(fill.Base); !inOld || !inNext {
 		fill.Base = format.SnapshotID{}
 	}
 	if _, ok := old.Find(fill.Target); ok {
@@ -143,4 +144,18 @@ func (c *change) storeAs(ctx context.Context, old volume.Outline, fill format.Fi
 	err := c.to.StoreFill(ctx, old, fill, copies...)
 	c.stored = time.Now()
 	return err
+}
+
+// startOver empties the new log, snapshots and all.
+func (c *change) startOver(ctx context.Context) error {
+	old, err := c.from.Outline(ctx)
+	if err != nil {
+		return err
+	}
+	old.Snapshots = nil
+	c.copiedBytes.Store(0)
+	if err := c.storeAs(ctx, old, format.Fill{}); err != nil {
+		return err
+	}
+	return c.to.Discard(ctx, 0, c.to.Size())
 }

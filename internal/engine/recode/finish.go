@@ -107,7 +107,7 @@ func (c *change) mirror(ctx context.Context, mayStore bool) (bytes int64, err er
 			return 0, errNotNow
 		}
 	} else if next.Damaged {
-		return 0, c.startOver(ctx, old)
+		return 0, cmp.Or(c.startOver(ctx), errors.New("the new log has lost blocks, so the copy starts again"))
 	} else if !next.Imitates(old) {
 		if err := store(0, taken.bytes()); err != nil {
 			return 0, err
@@ -118,15 +118,6 @@ func (c *change) mirror(ctx context.Context, mayStore bool) (bytes int64, err er
 		err = errNeedsRound
 	}
 	return taken.bytes(), err
-}
-
-// startOver has all snapshots and blocks copied again, since any of them may have been in what the new log has lost.
-func (c *change) startOver(ctx context.Context, old volume.Outline) error {
-	old.Snapshots = nil
-	if err := c.storeAs(ctx, old, format.Fill{}); err != nil {
-		return err
-	}
-	return errors.New("the new log has lost blocks, so the copy starts again")
 }
 
 // trySwitch holds writes, copies the last of them and switches. If that takes too long before the switch is proposed,

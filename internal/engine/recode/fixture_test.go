@@ -239,7 +239,9 @@ type relay struct {
 	listener net.Listener
 	// While frozen is set it carries nothing. Once cut is, it never does again.
 	frozen, cut atomic.Bool
-	carriers    sync.WaitGroup
+	// slow limits it to about 1 MB/s.
+	slow     atomic.Bool
+	carriers sync.WaitGroup
 }
 
 func (f *fixture) newRelay(to *node) *relay {
@@ -280,6 +282,9 @@ func (r *relay) carry(from, to net.Conn) {
 		n, err := from.Read(buffer)
 		for r.frozen.Load() && !r.cut.Load() {
 			time.Sleep(5 * time.Millisecond)
+		}
+		if r.slow.Load() {
+			time.Sleep(time.Duration(n) * time.Microsecond)
 		}
 		if err != nil || r.cut.Load() {
 			return

@@ -64,17 +64,28 @@ func (v *Volume) Flush(ctx context.Context) error {
 		return err
 	}
 	// A successor that finds the switch fences only the new log, so only that can say who is the writer.
-	return v.steady(ctx, func(l *log) error { return l.Flush(ctx) })
+	if err := v.awaitSwitch(ctx); err != nil {
+		return err
+	}
+	return v.Flush(ctx)
+}
+
+// awaitSwitch returns once a switch that has been proposed is over.
+func (v *Volume) awaitSwitch(ctx context.Context) error {
+	return v.steady(ctx, func(*log) error { return nil })
 }
 
 // ReadAt is [volume.Volume.ReadAt]. It goes on during a switch, when both logs have the same blocks.
 func (v *Volume) ReadAt(ctx context.Context, p []byte, offset int64) error {
-	for {
-		l := v.serving.Load()
-		if err := l.ReadAt(ctx, p, offset); err == nil || v.serving.Load() == l {
-			return err
-		}
+	l := v.serving.Load()
+	if err := l.ReadAt(ctx, p, offset); err == nil || !l.leaving.Load() {
+		return err
 	}
+	// The old log may have been closed, or even freed, before the new one serves.
+	if err := v.awaitSwitch(ctx); err != nil {
+		return err
+	}
+	return v.ReadAt(ctx, p, offset)
 }
 
 // BeginRead is [volume.Volume.BeginRead].
@@ -86,7 +97,7 @@ func (v *Volume) BeginRead(ctx context.Context, p []byte, offset int64, done fun
 		return
 	}
 	l.BeginRead(ctx, p, offset, func(err error) {
-		if l.reads.Add(-1); err == nil || v.serving.Load() == l {
+		if l.reads.Add(-1); err == nil || !l.leaving.Load() {
 			done(err)
 		} else {
 			go func() { done(v.ReadAt(ctx, p, offset)) }()
