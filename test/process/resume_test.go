@@ -376,3 +376,13 @@ func TestASnapshotBetweenTwoEnginesFencesNeither(t *testing.T) {
 	snapshot.Succeed()
 	s.verify()
 }
+
+func TestTheEngineOfAnAttachReadsAKeyFromAnyDescriptor(t *testing.T) {
+	t.Parallel()
+	key := writeKeyFile(t, testPassphrase)
+	c := rig.NewCluster(t, binary, twoOne).Create(mib, "--key-file", key)
+	attach := c.Start("sh", "-c", `exec "$@" 3<"$0"`, key,
+		binary, "attach", c.SecurityFlag("admin"), "--agents", strings.Join(c.Addresses, ","), "--key-file", "/dev/fd/3", rig.VolumeName)
+	rig.Await(t, rig.Patience, "a device", func() bool { return attach.Stdout() != "" || attach.Exited() })
+	attach.Stop()
+}

@@ -207,7 +207,8 @@ func (d *Device) Close(ctx context.Context) error {
 	if d.closed.Swap(true) {
 		return nil
 	}
-	err := d.host.WriteBack(ctx, true)
+	// A filesystem on a device that has failed could only keep this waiting.
+	err := d.host.WriteBack(ctx, d.file.ctx.Err() == nil)
 	d.Fail()
 	d.isolation.close()
 	d.host.Release()

@@ -125,7 +125,8 @@ func (c *Client) call(ctx context.Context, m call) (reply, error) {
 		delete(c.waiting, m.ID)
 	}()
 	if deadline, ok := ctx.Deadline(); ok {
-		m.Patience = max(time.Until(deadline), time.Nanosecond)
+		// The holder gives up later, so that the caller sees its own context's cause.
+		m.Patience = max(time.Until(deadline), 0) + notePatience
 	}
 	if err := send(c.wire, m, nil); errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ECONNRESET) {
 		return reply{}, ErrGone

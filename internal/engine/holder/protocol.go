@@ -51,7 +51,7 @@ type call struct {
 	// ID is above zero.
 	ID uint64    `json:"id"`
 	Op operation `json:"op"`
-	// Patience, unless zero, is how long the engine waits for the answer.
+	// Patience, unless zero, is how long an answer may be of use.
 	Patience    time.Duration   `json:"patience,omitempty"`
 	Tag         string          `json:"tag,omitempty"`
 	SectorBytes int64           `json:"sectorBytes,omitempty"`
