@@ -109,7 +109,8 @@ func TestAnOldWriterThatComesLateLeavesTheNewLogAlone(t *testing.T) {
 	next := f.later(1, twoTwo, 0)
 	old.changeUpTo(f.first, next, recode.StepBegun)
 	old.freeze(f.first, true)
-	e := f.newEngine(f.first, next).attach()
+	// It is of the same device, so only its epoch tells the two apart.
+	e := old.successor(f.first, next).attach()
 	e.awaitSwitch(next)
 
 	// With the old log out of its reach, only the new one can stop it.
