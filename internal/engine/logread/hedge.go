@@ -102,7 +102,7 @@ func (g *reading) account(s *stripe) {
 		g.hedging.Earn(int64(format.Blocks(uint32(len(s.Into)))))
 		return
 	}
-	r, beaten, spent := g.Reader, s.hedges.waiting, s.spent
+	r, beaten, spent := g.Reader, slices.Clone(s.hedges.waiting), s.spent
 	time.AfterFunc(winningMargin, func() {
 		if beaten = slices.DeleteFunc(beaten, func(f *fetch) bool { return f.delivered.Load() }); len(beaten) == 0 {
 			return
