@@ -38,8 +38,8 @@ var (
 
 // Submit has a request carried out on a volume that no manager runs, and returns nil once a root with the change
 // is committed. It goes through the agents to the attached engine. If the volume is detached, or its engine was seen
-// to die and no successor comes, Submit attaches it for a moment. It never fences
-// an engine that may be serving the volume.
+// to die and no successor comes, Submit attaches it for a moment. It never fences an engine that may be serving
+// the volume.
 //
 // It waits a bounded time for agents, and for an engine that none of them hears. After a failure the change may
 // yet be made, so a caller that gives up on a snapshot should drop it.
