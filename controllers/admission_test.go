@@ -98,6 +98,10 @@ func TestNoPodIsStartedThatDoesNotFitItsNode(t *testing.T) {
 		t.Errorf("the engine's priority is %q, so it may be evicted before its consumer", engine.Spec.PriorityClassName)
 	}
 
+	if got := containerNamed(engine, holderContainer).Resources.Requests; !got.Cpu().IsZero() || !got.Memory().IsZero() {
+		t.Errorf("the holder requests %v", got)
+	}
+
 	w.must(api.Delete(t.Context(), tenant))
 	w.attach(volumes[waiting], "n0")
 	w.expectRequests(w.enginePod(volumes[waiting]), "50m", "128Mi")
@@ -175,7 +179,7 @@ func TestASidecarHidesNothingAndHoldsNothingUp(t *testing.T) {
 		}
 	}
 
-	w.reportEngine(dead, false, `{"terminated":{"exitCode":137}}`)
+	w.reportEngine(dead, false, `{"terminated":{"exitCode":0}}`)
 	w.eventually("a new engine", func() bool {
 		engine := w.refresh(v).Attachment
 		return engine != nil && engine.Ready && engine.Pod != dead.Name

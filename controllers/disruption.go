@@ -4,7 +4,7 @@ import "context"
 
 // rollAgents restarts one agent whose configuration is out of date, if the policy allows that now.
 func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
-	if f.behindOwnWrites(view) {
+	if f.behindOwnWrites(view) || view.roll.Disturbs() {
 		return nil
 	}
 	template, err := f.options.agentTemplate()

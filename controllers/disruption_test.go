@@ -9,10 +9,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/transport/pki"
 )
 
-func TestUpgradeRollsAgentsAndLeavesEngines(t *testing.T) {
+func TestUpgradeRollsAgentsBeforeEngines(t *testing.T) {
 	w := newWorld(t, 4)
 	v := w.create(newVolume("data", 2, 2))
 	log := w.attach(v, "n0")
@@ -40,6 +41,7 @@ func TestUpgradeRollsAgentsAndLeavesEngines(t *testing.T) {
 	w.kubelet.setPaused(false)
 	w.awaitPhase(v, v1alpha1.PhaseRepairing)
 	w.consistently("an agent that is catching up stops the roll", func() bool { return upgraded() == 1 })
+	w.awaitUpgrade(v, policy.AgentsUpgrading)
 
 	w.kubelet.setRepairRate(0)
 	w.must(api.Delete(t.Context(), w.agentPod("n0")))
@@ -49,6 +51,7 @@ func TestUpgradeRollsAgentsAndLeavesEngines(t *testing.T) {
 	})
 	w.awaitAgents()
 	w.verify(log, 0, 1)
+	w.awaitUpgrade(v, policy.Upgrading)
 	if !w.exists(engine) {
 		t.Error("the engine was restarted")
 	}

@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // maxEventBytes is the longest message that the API server takes.
@@ -21,6 +22,16 @@ func (c *cluster) note(obj client.Object, reason, format string, args ...any) {
 
 func (c *cluster) warn(obj client.Object, reason, format string, args ...any) {
 	c.announce(obj, corev1.EventTypeWarning, reason, fmt.Sprintf(format, args...))
+}
+
+func (c *cluster) emit(obj client.Object, events policy.Events) {
+	for _, event := range events {
+		emit := c.note
+		if event.Warning {
+			emit = c.warn
+		}
+		emit(obj, string(event.Reason), "%s", event.Message)
+	}
 }
 
 // announce puts a volume's event on its claim too. The claim's owner looks there, and may not be allowed

@@ -43,12 +43,14 @@ type fleet struct {
 	warned map[drainWarning]time.Time
 	// failovers is the gate as of the last poll.
 	failovers policy.FailoverGate
+	engines   roller
 }
 
 func newFleet(c *cluster) *fleet {
 	return &fleet{
 		cluster: c, hurried: make(chan struct{}, 1), written: map[types.UID]string{}, warned: map[drainWarning]time.Time{},
 		wakeVolumes: make(chan event.GenericEvent), wakeNodes: make(chan event.GenericEvent),
+		engines: roller{cluster: c, refusals: map[string]podRefusal{}},
 	}
 }
 
@@ -129,13 +131,16 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 	view.reports = plugins.poll(ctx, pluginPods, view.objects)
 	f.failovers = f.failovers.With(view.describeMachines(), view.At)
 	view.failovers = f.failovers
+	var rollErr error
+	view.roll, rollErr = f.engines.step(ctx, view)
 	last := f.latest.Swap(view)
 	moved := func(shard v1alpha1.Shard) bool {
 		return last.Survey.Address(shard.Node) != view.Survey.Address(shard.Node)
 	}
 	for _, v := range view.volumes {
 		if last == nil || !v.settled() || view.Planned(v.Status.VolumeID) || slices.ContainsFunc(v.Status.Shards, moved) ||
-			spreadNews(view, v) || v.engineNews(last.reports, view.reports) || last.failovers.Hold(v.Status.RequestedNode) != view.failovers.Hold(v.Status.RequestedNode) {
+			spreadNews(view, v) || v.engineNews(last.reports, view.reports) || v.upgradeNews(last.roll, view.roll) ||
+			last.failovers.Hold(v.Status.RequestedNode) != view.failovers.Hold(v.Status.RequestedNode) {
 			wake(ctx, f.wakeVolumes, v.CodedVolume)
 		}
 	}
@@ -152,6 +157,7 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 		f.soonIfStale(f.budgetDrains(ctx, view)),
 		f.protectNodes(ctx, view),
 		f.soonIfStale(f.rollAgents(ctx, view)),
+		f.soonIfStale(rollErr),
 	)
 }
 

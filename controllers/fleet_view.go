@@ -29,6 +29,7 @@ type fleetView struct {
 	machines  []corev1.Node
 	pods      []corev1.Pod
 	failovers policy.FailoverGate
+	roll      rollView
 }
 
 // nodeView is a storage node.

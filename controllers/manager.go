@@ -3,7 +3,7 @@
 //
 // The rules are in internal/manager/policy. This package gathers their inputs from Kubernetes and
 // from the agents, and carries out what they return. The fleet polls every agent, and looks after
-// what concerns many volumes: the plan of repairs, the agents' disruption budgets and their upgrade.
+// what concerns many volumes: the plan of repairs, the agents' disruption budgets, and upgrades.
 // Each kind of the API has a reconciler. Each BackupRepository also has a worker, which talks to S3.
 package controllers
 
@@ -36,6 +36,10 @@ type Options struct {
 	Agent AgentOptions `json:"agent"`
 	// EngineResources are those of each engine's container.
 	EngineResources corev1.ResourceRequirements `json:"engineResources"`
+	// HolderResources are those of the container that keeps an engine's device.
+	HolderResources corev1.ResourceRequirements `json:"holderResources"`
+	// LiveUpgrade moves running engines to the image in Pods.
+	LiveUpgrade bool `json:"liveUpgrade"`
 	// EngineMetricsSecret, unless empty, names a Secret in the namespace. Engines then give their metrics only to
 	// callers that bear its key `token`.
 	EngineMetricsSecret string `json:"engineMetricsSecret"`
@@ -52,8 +56,9 @@ type Options struct {
 	// PollInterval is the time between rounds of polling. The default is 2s.
 	PollInterval time.Duration `json:"-"`
 
-	// Unless zero, these replace policy.RecoveryDelay and handoff.ReportPort.
+	// Unless zero, these replace policy.RecoveryDelay, policy.ProofTime and handoff.ReportPort.
 	recoveryDelay time.Duration
+	proofTime     time.Duration
 	reportPort    int
 }
 

@@ -79,7 +79,7 @@ func (e *exporter) Describe(out chan<- *prometheus.Desc) {
 		volumePhase, volumeClaim, volumeReady, volumeLost, volumeSpare, volumeSize, volumeStored, volumeMissing,
 		volumeUnserved, volumeRecoveries, volumeLostBytes, volumeUnmendable, volumeSpread,
 		volumeDamaged, volumeScrubbing, volumeOldestScrub, nodeUp, nodeCapacity, nodeFree, nodePromised,
-		nodeDiskTrouble, volumeTroubled, nodeDrainBlocked, nodeFailoverHeld,
+		nodeDiskTrouble, volumeTroubled, nodeDrainBlocked, nodeFailoverHeld, volumeEngineOld, volumeEngineRestarts, upgradeStopped,
 	} {
 		out <- desc
 	}
@@ -105,6 +105,7 @@ func (e *exporter) Collect(out chan<- prometheus.Metric) {
 	}
 	collectTroubles(out, view)
 	collectHolds(out, view)
+	collectEngines(out, view)
 }
 
 func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) {

@@ -85,7 +85,7 @@ func (s *podStarts) record(pod string, cause error, now time.Time) {
 func (o *Options) startGap() time.Duration { return 2 * o.PollInterval }
 
 // startPod creates an agent or an engine, but never one that the kubelet would kill another pod for. It lowers
-// the requests of the pod's container to what the node has free, and fails if that is not enough.
+// the requests of the pod's own containers to what the node has free, and fails if that is not enough.
 func (c *cluster) startPod(ctx context.Context, pod *corev1.Pod) error {
 	if r := c.starts.refusalOf(pod.Name); time.Since(r.last) < c.options.startGap() {
 		return r.cause
@@ -109,7 +109,7 @@ func (c *cluster) startPod(ctx context.Context, pod *corev1.Pod) error {
 
 // fitPod goes by the pod as the API server would store it, with what LimitRanges and webhooks add.
 func (c *cluster) fitPod(ctx context.Context, pod *corev1.Pod) error {
-	own, node := &pod.Spec.Containers[0].Resources, pod.Spec.NodeName
+	node := pod.Spec.NodeName
 	var short []string
 	for range fitAttempts {
 		stored := pod.DeepCopy()
@@ -130,15 +130,34 @@ func (c *cluster) fitPod(ctx context.Context, pod *corev1.Pod) error {
 		if short = slices.Sorted(maps.Keys(cuts)); len(short) == 0 {
 			return nil
 		}
+		lowerRequests(pod, stored, cuts)
+	}
+	return noRoom(node, short)
+}
+
+// lowerRequests takes the cuts off what the stored pod's own containers request. A holder gives first, since it
+// is idle while its engine works.
+func lowerRequests(pod, stored *corev1.Pod, cuts policy.Amounts) {
+	for _, container := range ownContainers(pod) {
+		own, requested := &containerNamed(pod, container).Resources, amountsOf(containerNamed(stored, container).Resources.Requests)
 		if own.Requests == nil {
 			own.Requests = corev1.ResourceList{}
 		}
 		for name, cut := range cuts {
+			cut = min(cut, requested[name])
+			cuts[name] -= cut
 			// A zero must be spelled out. A missing request is filled in from a limit or a LimitRange.
-			own.Requests[corev1.ResourceName(name)] = quantityOf(name, admission.Optional[name]-cut)
+			own.Requests[corev1.ResourceName(name)] = quantityOf(name, requested[name]-cut)
 		}
 	}
-	return noRoom(node, short)
+}
+
+// containerNamed returns an empty container if the pod has none of that name.
+func containerNamed(pod *corev1.Pod, name string) *corev1.Container {
+	if i := slices.IndexFunc(pod.Spec.Containers, func(c corev1.Container) bool { return c.Name == name }); i >= 0 {
+		return &pod.Spec.Containers[i]
+	}
+	return &corev1.Container{}
 }
 
 func noRoom(node string, resources []string) error {
@@ -191,15 +210,14 @@ func requestsOf(pod *corev1.Pod) policy.Amounts {
 }
 
 func optionalRequests(pod *corev1.Pod) policy.Amounts {
-	optional := corev1.ResourceList{}
-	for _, container := range pod.Spec.Containers {
-		if container.Name == pod.Labels[componentLabel] {
-			for _, name := range optionalResources {
-				optional[name] = container.Resources.Requests[name]
-			}
+	optional := policy.Amounts{}
+	for _, container := range ownContainers(pod) {
+		requested := amountsOf(containerNamed(pod, container).Resources.Requests)
+		for _, name := range optionalResources {
+			optional[string(name)] += requested[string(name)]
 		}
 	}
-	return amountsOf(optional)
+	return optional
 }
 
 // amountsOf counts CPU in thousandths.

@@ -14,6 +14,10 @@ import (
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 )
 
+// agentLingerSeconds is how long an agent serves on after the kubelet has begun to stop it. A node's shutdown
+// stops its agent and its engines at once, and their last flush may need that agent.
+const agentLingerSeconds = 5
+
 func agentPodName(node string) string {
 	name := "agent-" + node
 	if len(name) <= validation.DNS1123SubdomainMaxLength {
@@ -25,6 +29,10 @@ func agentPodName(node string) string {
 
 func (o *Options) agentSpec(node string) corev1.PodSpec {
 	args := []string{"agent", "--dir", agentDataDir, "--listen", fmt.Sprintf(":%d", o.Agent.Port), "--tls-dir", tlsDir}
+	// It is root only to own the directory that the kubelet makes.
+	security := confined()
+	// The kubelet never relabels a host directory, and an ordinary container may not write to one.
+	security.SELinuxOptions = &corev1.SELinuxOptions{Type: cmp.Or(o.Agent.SELinuxType, "spc_t")}
 	spec := o.podSpec(node, agentSecret, corev1.Container{
 		Name:         agentComponent,
 		Args:         slices.Concat(args, []string{"--node-name", node}, o.Agent.Args),
@@ -35,16 +43,9 @@ func (o *Options) agentSpec(node string) corev1.PodSpec {
 			FieldRef: &corev1.ObjectFieldSelector{FieldPath: "metadata.annotations['" + lastDiskAnnotation + "']"},
 		}}},
 		// A disk that is mounted late must reach an agent that waits for it.
-		VolumeMounts: []corev1.VolumeMount{{Name: "data", MountPath: agentDataDir, MountPropagation: new(corev1.MountPropagationHostToContainer)}},
-		// It is root only to own the directory that the kubelet makes.
-		SecurityContext: &corev1.SecurityContext{
-			AllowPrivilegeEscalation: new(false),
-			ReadOnlyRootFilesystem:   new(true),
-			Capabilities:             &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
-			SeccompProfile:           &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
-			// The kubelet never relabels a host directory, and an ordinary container may not write to one.
-			SELinuxOptions: &corev1.SELinuxOptions{Type: cmp.Or(o.Agent.SELinuxType, "spc_t")},
-		},
+		VolumeMounts:    []corev1.VolumeMount{{Name: "data", MountPath: agentDataDir, MountPropagation: new(corev1.MountPropagationHostToContainer)}},
+		SecurityContext: security,
+		Lifecycle:       &corev1.Lifecycle{PreStop: &corev1.LifecycleHandler{Sleep: &corev1.SleepAction{Seconds: agentLingerSeconds}}},
 	}, hostDir("data", o.Agent.DataDir))
 	spec.Tolerations = agentTolerations()
 	return spec

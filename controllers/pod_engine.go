@@ -11,8 +11,7 @@ import (
 
 func engineSecret(volumeID string) string { return "engine-" + volumeID }
 
-// enginePod is owned by its Node, which need not keep shards. It never restarts: a new
-// engine under an old mount would lack writes that the filesystem believes in. It has no
+// enginePod is owned by its Node, which need not keep shards. It has no
 // mount propagation, so its namespace never holds the filesystem on its own device.
 func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, orders string) *corev1.Pod {
 	id := volume.Status.VolumeID
@@ -59,11 +58,11 @@ func (c *cluster) enginePod(volume *v1alpha1.CodedVolume, owner *corev1.Node, or
 		// Without the Secret the engine still starts, and gives nobody its metrics.
 		mountSecret(pod, "metrics-token", metricsTokenDir, name, "--metrics-token-file", metricsTokenDir+"/token").Optional = new(true)
 	}
-	pod.Spec.RestartPolicy = corev1.RestartPolicyNever
 	pod.Labels[v1alpha1.VolumeIDLabel] = id
 	// The cluster autoscaler must not take the engine for a reason to keep the node. It goes when its consumer has.
 	pod.Annotations = map[string]string{ordersAnnotation: orders, daemonSetPod: "true", daemonSetEviction: "false"}
 	pod.OwnerReferences = controlledBy("v1", "Node", owner)
+	c.options.addHolder(pod)
 	return pod
 }
 

@@ -21,14 +21,26 @@ func leaveMeshes(pod *corev1.Pod) {
 	maps.Copy(pod.Annotations, meshAnnotations)
 }
 
+// ownContainers names the containers that the manager gave a pod.
+func ownContainers(pod *corev1.Pod) []string {
+	if hasHolder(pod) {
+		return []string{holderContainer, engineComponent}
+	}
+	return []string{pod.Labels[componentLabel]}
+}
+
 func hasSidecar(pod *corev1.Pod) bool {
-	return len(pod.Spec.Containers) > 1 || slices.ContainsFunc(pod.Spec.InitContainers, func(c corev1.Container) bool { return c.RestartPolicy != nil })
+	return len(pod.Spec.Containers) > len(ownContainers(pod)) || slices.ContainsFunc(pod.Spec.InitContainers, func(c corev1.Container) bool { return c.RestartPolicy != nil })
 }
 
 // ownStatus returns nil until the kubelet has reported on the component's container.
 func ownStatus(pod *corev1.Pod) *corev1.ContainerStatus {
+	return containerStatus(pod, pod.Labels[componentLabel])
+}
+
+func containerStatus(pod *corev1.Pod, name string) *corev1.ContainerStatus {
 	statuses := pod.Status.ContainerStatuses
-	if i := slices.IndexFunc(statuses, func(s corev1.ContainerStatus) bool { return s.Name == pod.Labels[componentLabel] }); i >= 0 {
+	if i := slices.IndexFunc(statuses, func(s corev1.ContainerStatus) bool { return s.Name == name }); i >= 0 {
 		return &statuses[i]
 	}
 	return nil
@@ -57,8 +69,11 @@ func engineRuns(pod *corev1.Pod) bool {
 	return pod.Status.Phase == corev1.PodRunning
 }
 
-// engineExited reports whether an engine's process is gone for good. It is never restarted.
+// engineExited reports whether an engine is gone for good. One with no holder is never restarted.
 func engineExited(pod *corev1.Pod) bool {
+	if hasHolder(pod) {
+		return podEnded(pod) || deviceEnded(pod)
+	}
 	own := ownStatus(pod)
 	return podEnded(pod) || own != nil && own.State.Terminated != nil
 }

@@ -33,19 +33,40 @@ func componentLabels(component string) map[string]string {
 	return map[string]string{"app.kubernetes.io/name": "codedvolume", componentLabel: component}
 }
 
-// podSpec is what agents and engines share. Each is bound to its node, stays through any
-// taint, and has neither a token nor a use for DNS.
-func (o *Options) podSpec(node, secret string, container corev1.Container, volumes ...corev1.Volume) corev1.PodSpec {
+// ownContainer makes a container run the manager's image.
+func (o *Options) ownContainer(container corev1.Container) corev1.Container {
 	container.Image, container.ImagePullPolicy = o.Pods.Image, o.Pods.ImagePullPolicy
 	container.Command = []string{"codedvolume"}
 	container.TerminationMessagePolicy = corev1.TerminationMessageFallbackToLogsOnError
+	return container
+}
+
+// confined is the security context of a container that needs no privilege.
+func confined() *corev1.SecurityContext {
+	return &corev1.SecurityContext{
+		AllowPrivilegeEscalation: new(false),
+		ReadOnlyRootFilesystem:   new(true),
+		Capabilities:             &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
+		SeccompProfile:           &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
+	}
+}
+
+// podSpec is a boundSpec with a certificate, as agents and engines have.
+func (o *Options) podSpec(node, secret string, container corev1.Container, volumes ...corev1.Volume) corev1.PodSpec {
 	container.VolumeMounts = append(container.VolumeMounts, corev1.VolumeMount{Name: "tls", MountPath: tlsDir, ReadOnly: true})
+	spec := o.boundSpec(node, container)
+	spec.Volumes = append(spec.Volumes, volumes...)
+	spec.Volumes = append(spec.Volumes, corev1.Volume{Name: "tls", VolumeSource: corev1.VolumeSource{
+		Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o400))},
+	}})
+	return spec
+}
+
+// boundSpec is that of a pod which is bound to its node, stays through any taint, and has neither a token nor a use for DNS.
+func (o *Options) boundSpec(node string, container corev1.Container) corev1.PodSpec {
 	return corev1.PodSpec{
-		NodeName:   node,
-		Containers: []corev1.Container{container},
-		Volumes: append(volumes, corev1.Volume{Name: "tls", VolumeSource: corev1.VolumeSource{
-			Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o400))},
-		}}),
+		NodeName:                     node,
+		Containers:                   []corev1.Container{o.ownContainer(container)},
 		Tolerations:                  []corev1.Toleration{{Operator: corev1.TolerationOpExists}},
 		PriorityClassName:            o.Pods.PriorityClassName,
 		ServiceAccountName:           o.Pods.ServiceAccountName,

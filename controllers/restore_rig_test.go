@@ -43,9 +43,9 @@ func (k *kubelet) mountRepository(ctx context.Context, engine *corev1.Pod, via *
 
 // reportExit says of an engine what the kubelet would, once it has ended with an error.
 func reportExit(ctx context.Context, engine *corev1.Pod, cause error) error {
-	engine.Status.Phase, engine.Status.ContainerStatuses = corev1.PodFailed, []corev1.ContainerStatus{{
+	engine.Status.Phase, engine.Status.ContainerStatuses = corev1.PodRunning, []corev1.ContainerStatus{{
 		Name: engineComponent, State: corev1.ContainerState{
-			Terminated: &corev1.ContainerStateTerminated{ExitCode: 1, Reason: "Error", Message: "codedvolume: " + cause.Error()},
+			Terminated: &corev1.ContainerStateTerminated{Reason: "Completed", Message: "codedvolume: " + cause.Error()},
 		},
 	}}
 	return api.Status().Update(ctx, engine)

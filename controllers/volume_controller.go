@@ -137,13 +137,7 @@ func (r *volumeReconciler) writeStatus(ctx context.Context, seen *observation, d
 		return err
 	}
 	memory.written = d.volume.ResourceVersion
-	for _, event := range d.events {
-		emit := r.note
-		if event.Warning {
-			emit = r.warn
-		}
-		emit(d.volume, string(event.Reason), "%s", event.Message)
-	}
+	r.emit(d.volume, d.events)
 	return nil
 }
 

@@ -3,9 +3,9 @@ package controllers
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
@@ -52,6 +52,7 @@ func decideEngine(
 	case policy.EngineStays:
 		if engine != nil {
 			trackEngine(status, demand.Current.State, seen.enginePod, events)
+			trackLives(engine, seen.enginePod, seen.fleet.roll, events)
 		}
 	}
 	return nil
@@ -86,6 +87,8 @@ func describeEngine(engine *v1alpha1.Attachment, pod *corev1.Pod) *policy.Engine
 		described.State, described.Created = policy.EngineExited, pod.CreationTimestamp.Time
 	case podReady(pod):
 		described.State = policy.EngineServing
+	case engine.Ready && engineRestarting(pod):
+		described.State = policy.EngineResuming
 	default:
 		described.State = policy.EngineStarting
 	}
@@ -106,14 +109,47 @@ func trackEngine(status *v1alpha1.CodedVolumeStatus, state policy.EngineState, p
 	}
 }
 
+// trackLives copies an engine's image and its restarts into status.attachment, and tells of each restart.
+func trackLives(engine *v1alpha1.Attachment, pod *corev1.Pod, roll rollView, events *policy.Events) {
+	if pod == nil {
+		return
+	}
+	engine.Image = engineImage(pod)
+	if state, old := roll.states[pod.UID]; old {
+		engine.Upgrade = &v1alpha1.EngineUpgrade{Reason: string(state.Reason), Message: fmt.Sprintf("%.1000s", state.Message)}
+	} else if roll.states != nil {
+		engine.Upgrade = nil
+	}
+	own := ownStatus(pod)
+	if own == nil || own.RestartCount <= engine.Restarts {
+		return
+	}
+	engine.Restarts = own.RestartCount
+	const restarted = "the engine on node %s was restarted under its mount (restart %d): %s"
+	switch end := own.LastTerminationState.Terminated; {
+	case end == nil:
+		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "the kubelet does not say why")
+	case end.ExitCode == policy.ExitStepsAside:
+		events.Note("EngineRestarted", restarted, engine.Node, engine.Restarts, "it was asked to stop, and now has image "+engine.Image)
+	case end.Reason == "OOMKilled":
+		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "it ran out of memory (OOMKilled), so raise the limit in engine.resources")
+	default:
+		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, describeExit(end))
+	}
+}
+
 func lastWords(pod *corev1.Pod) string {
 	if pod == nil || deleting(pod) {
 		return "its pod was deleted"
 	}
+	if why := whyDeviceEnded(pod); hasHolder(pod) && why != "" {
+		return why
+	}
 	if own := ownStatus(pod); own != nil && own.State.Terminated != nil {
-		end := own.State.Terminated
-		lines := strings.Split(strings.TrimSpace(end.Message), "\n")
-		return fmt.Sprintf("%s, exit code %d: %s", end.Reason, end.ExitCode, lines[len(lines)-1])
+		return describeExit(own.State.Terminated)
+	}
+	if hasHolder(pod) && !podEnded(pod) {
+		return "its holder has given up the device"
 	}
 	return pod.Status.Reason + " " + pod.Status.Message
 }
@@ -125,13 +161,15 @@ type engineWork struct {
 	filling
 	// consumers are the pods that wait for it, or use it.
 	consumers []*corev1.Pod
+	// witness is a pod whose end the engines' upgrade has to see.
+	witness types.UID
 }
 
 // engineWorkFor takes a volume whose status.attachment has been decided.
 func engineWorkFor(seen *observation, volume *v1alpha1.CodedVolume, from filling, again *recheck) engineWork {
 	status, engine := &volume.Status, volume.Status.Attachment
 	if engine == nil {
-		return engineWork{filling: from}
+		return engineWork{filling: from, witness: seen.fleet.roll.witness}
 	}
 	consumers := podsOn(engine.Node, seen.consumers)
 	abandoned, wait := policy.Abandoned(describeConsumers(consumers), seen.now)
@@ -150,7 +188,7 @@ func engineWorkFor(seen *observation, volume *v1alpha1.CodedVolume, from filling
 	} else if awaitsRestore(volume) {
 		orders.Backup = &from.loan.backup
 	}
-	return engineWork{orders: orders, filling: from, consumers: consumers}
+	return engineWork{orders: orders, filling: from, consumers: consumers, witness: seen.fleet.roll.witness}
 }
 
 func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volume {

@@ -40,6 +40,8 @@ func runEngine(ctx context.Context, c *cluster, volume *v1alpha1.CodedVolume, wo
 	for i := range pods {
 		if pod := pods[i].DeepCopy(); status.Attachment != nil && pod.Name == status.Attachment.Pod {
 			current = pod
+		} else if pod.UID == work.witness && engineExited(pod) && pod.Annotations[stopAnnotation] == "" {
+			again.within(c.options.PollInterval)
 		} else if err := stopEnginePod(ctx, c, pod, again); err != nil {
 			return err
 		}
@@ -64,7 +66,7 @@ func stopEnginePod(ctx context.Context, c *cluster, pod *corev1.Pod, again *rech
 	switch {
 	case err != nil:
 		return err
-	case nodeUnreachable(node), hasSidecar(pod) && engineExited(pod):
+	case nodeUnreachable(node), hasSidecar(pod) && engineExited(pod) && !engineRuns(pod):
 		return c.remove(ctx, pod, client.GracePeriodSeconds(0))
 	}
 	// Nothing else tells of the node's death, now that the volume is not requested there.
@@ -72,7 +74,7 @@ func stopEnginePod(ctx context.Context, c *cluster, pod *corev1.Pod, again *rech
 	if deleting(pod) {
 		return nil
 	}
-	if hasSidecar(pod) && engineRuns(pod) {
+	if hasSidecar(pod) && (engineRuns(pod) || engineRestarting(pod)) {
 		// The kubelet says nothing of a deleted pod's containers until the last has stopped.
 		ordered, err := time.Parse(time.RFC3339, pod.Annotations[stopAnnotation])
 		if err != nil {

@@ -55,7 +55,9 @@ func decideService(seen *observation, d *decision, unstarted podRefusal, memory 
 	sighting := policy.Sighting{At: seen.fleet.At, Fault: fault, Apart: len(apart) > 0}
 	if engine := status.Attachment; engine != nil {
 		located := locate(d.volume, seen.fleet.Cluster)
-		sighting.Engine, sighting.Agents = fmt.Sprint(engine.Pod, engine.Ready), located.Addresses()
+		sighting.Engine, sighting.Agents = fmt.Sprint(engine.Pod, engine.Ready, c.Engine.State == policy.EngineResuming), located.Addresses()
+		before := seen.volume.Status.ObservedEpoch
+		sighting.Reborn = before >= engine.Epoch && status.ObservedEpoch > before
 	}
 	if memory.watch = memory.watch.With(sighting); memory.watch.Active() {
 		d.recheck.within(seen.options.PollInterval)
@@ -108,7 +110,7 @@ func reportLinks(d *decision, c policy.ServiceCase, apart []int, watch policy.Wa
 	conditions := &d.volume.Status.Conditions
 	wasApart := meta.IsStatusConditionFalse(*conditions, v1alpha1.ConditionConnected)
 	switch {
-	case c.Engine == nil || !c.Engine.Served:
+	case !c.Linked():
 		meta.RemoveStatusCondition(conditions, v1alpha1.ConditionConnected)
 	case len(apart) > 0 && (wasApart || watch.ApartLasts()):
 		why := obstacle{"AgentsOutOfReach", c.DescribeApart(apart)}
@@ -168,7 +170,9 @@ func tellFault(seen *observation, d *decision, fault policy.Fault, refused bool,
 		return before
 	case fault.Reason == before.reason, fault.Reason == policy.Attaching && (lasts || refused || engineEnded || before.reason != ""):
 	case lasts:
-		d.faultEvent = policy.Event{Warning: fault.Reason != policy.CheckingFilesystem, Reason: told.reason, Message: told.message}
+		// These two follow from something that has an event of its own.
+		routine := fault.Reason == policy.CheckingFilesystem || fault.Reason == policy.EngineRestarting
+		d.faultEvent = policy.Event{Warning: !routine, Reason: told.reason, Message: told.message}
 	case slices.Contains(policy.FaultReasons(), before.reason):
 		return before
 	case before.reason != "":

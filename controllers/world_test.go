@@ -109,6 +109,7 @@ func (w *world) startManager() {
 // clear empties the API server for the next test.
 func (w *world) clear() {
 	ctx := context.Background()
+	w.must(client.IgnoreNotFound(api.Delete(ctx, rollRecord())))
 	for _, list := range []client.ObjectList{
 		&v1alpha1.BackupScheduleList{}, &v1alpha1.VolumeBackupList{}, &v1alpha1.BackupRepositoryList{},
 		&v1alpha1.CodedVolumeList{}, &v1alpha1.StorageNodeList{}, &corev1.NodeList{}, &corev1.PodList{}, &corev1.SecretList{},

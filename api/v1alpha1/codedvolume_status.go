@@ -115,6 +115,24 @@ type Attachment struct {
 	// drops snapshots, copies the source or the backup, changes the passphrase or frees garbage, and then stops.
 	// +optional
 	Background bool `json:"background,omitempty"`
+	// Image is the one that the engine was last given.
+	// +optional
+	Image string `json:"image,omitempty"`
+	// Restarts counts how often the engine's container was restarted under its mount, upgrades included.
+	// +optional
+	Restarts int32 `json:"restarts,omitempty"`
+	// Upgrade is set until the engine serves with the manager's image.
+	// +optional
+	Upgrade *EngineUpgrade `json:"upgrade,omitempty"`
+}
+
+// EngineUpgrade says why an engine has yet to serve with the manager's image.
+type EngineUpgrade struct {
+	// Reason is Upgrading, Queued, UpgradeStopped, TurnedOff, NoHolder, AgentsUpgrading, Busy,
+	// TooFewShards, NotServing or PreflightRefused.
+	Reason string `json:"reason"`
+	// Message says the same for a person.
+	Message string `json:"message"`
 }
 
 // Repair describes a finished rebuild of one shard.

@@ -49,8 +49,15 @@ agent:
     requests: {cpu: 50m, memory: 128Mi}
 
 engine:
+  # Move running engines to a new image, one at a time. Each pauses its volume's I/O for a moment.
+  liveUpgrade: true
+  # A limit must leave room for up to 160Mi of writes that are not durable yet, beside the engine's own needs.
   resources:
     requests: {cpu: 50m, memory: 128Mi}
+  # The container that keeps the device while the engine restarts. It is charged for 32Mi of those writes.
+  # If it is killed, the pod that uses the volume is restarted, so give it no limit below 96Mi.
+  holderResources:
+    requests: {cpu: 5m, memory: 64Mi}
 
 # The pods that upload and verify backups.
 backups:

@@ -22,6 +22,7 @@ import (
 
 func newManagerCommand() *cobra.Command {
 	var configFile, podName, healthAddress, metricsAddress string
+	var liveUpgrade bool
 	cmd := &cobra.Command{
 		Use:    "manager",
 		Short:  "Run the Kubernetes operator",
@@ -33,6 +34,7 @@ func newManagerCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			options.LiveUpgrade = options.LiveUpgrade && liveUpgrade
 			config, api, err := connectKubernetes(logger)
 			if err != nil {
 				return err
@@ -63,6 +65,7 @@ func newManagerCommand() *cobra.Command {
 	cmd.Flags().StringVar(&podName, "pod-name", "", "the manager's own pod, whose image agents and engines use unless the options name one")
 	cmd.Flags().StringVar(&healthAddress, "health-address", ":8081", "`address` for /healthz")
 	cmd.Flags().StringVar(&metricsAddress, "metrics-address", ":8080", "`address` for /metrics, or 0 for none")
+	cmd.Flags().BoolVar(&liveUpgrade, "live-upgrade", true, "move running engines to the manager's image, unless the options turn that off")
 	return cmd
 }
 

@@ -65,10 +65,14 @@ tests:
       - {series: 'codedvolume_volume_unserved{namespace="a",volume="well",reason="EngineHung"}', values: 0x10}
       - {series: 'codedvolume_volume_recovery_attempts{namespace="a",volume="well"}', values: 0x10}
       - {series: codedvolume_repair_failures_total, values: 0x10}
+      - {series: 'codedvolume_volume_unserved{namespace="a",volume="looping",reason="EngineRestarting"}', values: 1x10}
+      - {series: codedvolume_engine_upgrade_stopped, values: 0x4 1x6}
     promql_expr_test:
       - expr: sum by (alertname, volume) (ALERTS{alertstate="firing"})
         eval_time: 6m
         exp_samples:
+          - {labels: '{alertname="CodedVolumeEngineUpgradeStopped"}', value: 1}
+          - {labels: '{alertname="CodedVolumeEngineStuck",volume="looping"}', value: 1}
           - {labels: '{alertname="CodedVolumeEngineStuck",volume="cut"}', value: 1}
           - {labels: '{alertname="CodedVolumeFilesystemFailed",volume="damaged"}', value: 1}
           - {labels: '{alertname="CodedVolumeEngineReplaced",volume="mended"}', value: 1}

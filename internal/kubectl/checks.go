@@ -18,6 +18,7 @@ const (
 	checkExec       checkName = "exec"
 	checkClass      checkName = "class"
 	checkVolumes    checkName = "volumes"
+	checkEngines    checkName = "engines"
 	checkBackups    checkName = "backups"
 	checkDevices    checkName = "fuse+loop"
 	checkNetwork    checkName = "network"
@@ -54,7 +55,7 @@ func judged(node string, name checkName, f fault, otherwise string) check {
 func (in *installation) diagnose(nodes []string, whole bool) doctorReport {
 	r := doctorReport{Checks: in.controlChecks()}
 	if whole {
-		r.Checks = slices.Concat(r.Checks, in.classChecks(), in.volumeChecks(), in.backupChecks())
+		r.Checks = slices.Concat(r.Checks, in.classChecks(), in.volumeChecks(), in.engineChecks(), in.backupChecks())
 	}
 	for _, node := range nodes {
 		r.Checks = append(r.Checks, in.nodeChecks(node)...)

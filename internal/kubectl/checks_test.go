@@ -111,6 +111,10 @@ func TestDoctorBlamesWhatIsAtFault(t *testing.T) {
 		"too few nodes accept shards": {func(in *installation) {
 			in.storage["a"].Status.AcceptsShards, in.storage["b"].Status.AcceptsShards = new(false), new(false)
 		}, "class"},
+		"an engine keeps crashing":               {func(in *installation) { in.restartEngine(137) }, "engines"},
+		"an engine was upgraded, and taken back": {func(in *installation) { in.restartEngine(75) }, ""},
+		"an engine waits its turn":               {func(in *installation) { in.volumes = []v1alpha1.CodedVolume{withOldEngine("a", "Queued")} }, ""},
+		"the engines' upgrade has stopped":       {func(in *installation) { in.volumes = []v1alpha1.CodedVolume{withOldEngine("a", "UpgradeStopped")} }, "engines"},
 		"a volume has lost blocks": {func(in *installation) {
 			in.volumes = []v1alpha1.CodedVolume{{Status: v1alpha1.CodedVolumeStatus{Provisioned: true, LostBytes: 4096}}}
 		}, "volumes"},

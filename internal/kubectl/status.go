@@ -25,6 +25,7 @@ func newStatusCommand(o *options) *cobra.Command {
 ` + nameHelp + `
 CAN LOSE is how many more shards may go before the volume cannot be read, and before writes wait.
 PROMISED is what a node's shards would take if their volumes were full.
+OLD ENGINE OF lists the volumes whose engines have yet to move to the manager's image.
 
 The volume of a PVC lives in the operator's namespace. With rights in your own namespace alone,
 you see such a claim and its latest event, but not its shards, and no nodes.`,
@@ -59,7 +60,7 @@ func (c *cluster) status(ctx context.Context, selected selection) (statusReport,
 	if err != nil {
 		return statusReport{}, err
 	}
-	r := statusReport{Volumes: []volumeStatus{}, Note: in.limitation(), selection: selected}
+	r := statusReport{Volumes: []volumeStatus{}, Note: in.limitation(), selection: selected, operatorNamespace: c.operatorNamespace}
 	for i := range in.volumes {
 		r.Volumes = append(r.Volumes, statusOf(&in.volumes[i]))
 	}
@@ -93,7 +94,8 @@ type statusReport struct {
 	// Note says what the user has no right to see.
 	Note string `json:"note,omitempty"`
 
-	selection selection
+	selection         selection
+	operatorNamespace string
 	// brief cuts the text's tables to maxRows.
 	brief bool
 }
@@ -143,7 +145,8 @@ type volumeStatus struct {
 	LostBytes  int64                `json:"lostBytes,omitempty"`
 	LostRanges []v1alpha1.ByteRange `json:"lostRanges,omitempty"`
 	// FormerClaim is set if the volume has outlived its claim.
-	FormerClaim string `json:"formerClaim,omitempty"`
+	FormerClaim string     `json:"formerClaim,omitempty"`
+	OldEngine   *oldEngine `json:"oldEngine,omitempty"`
 
 	// kinds has a kind for each problem, which those of other volumes may share.
 	kinds []string
@@ -164,7 +167,7 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 		LostBytes: v.Status.LostBytes, LostRanges: v.Status.LostRanges, FormerClaim: v.Status.FormerClaim,
 	}
 	if v.Status.Attachment != nil {
-		s.AttachedNode = v.Status.Attachment.Node
+		s.AttachedNode, s.OldEngine = v.Status.Attachment.Node, oldEngineOf(v)
 	}
 	if v.Status.Provisioned {
 		s.CanLose, s.unserved = marginOf(v), meta.IsStatusConditionFalse(v.Status.Conditions, v1alpha1.ConditionReady)

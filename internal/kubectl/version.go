@@ -33,7 +33,7 @@ func newVersionCommand(o *options) *cobra.Command {
 		Short: "Show the build of the plugin, and of each part in the cluster",
 		Long: `Show the build of the plugin, and of each part in the cluster.
 
-An engine keeps its build until its volume is next attached, so those on another than the manager's are named.
+Engines move to the manager's build one at a time, and some are left, so those on another are named.
 Without the right to exec in the operator's namespace, only the images are shown.`,
 		Args: cobra.NoArgs,
 	}
@@ -195,7 +195,7 @@ func (r versionReport) text() string {
 		rows = append(rows, []string{string(p.Component), strconv.Itoa(p.Pods), name, p.Image, fmt.Sprintf("%.12s", cmp.Or(digestOf(p.ImageID), "-"))})
 		switch {
 		case p.Differs && p.Component == componentEngine:
-			plain.Fprintf(&behind, "These volumes' engines run another build (%s) than the manager, until their pods are next restarted: %s\n", name, some(p.Volumes))
+			plain.Fprintf(&behind, "These volumes' engines run another build (%s) than the manager, and `kubectl coded status` says why: %s\n", name, some(p.Volumes))
 		case p.Differs:
 			plain.Fprintf(&behind, "Another build than the manager's runs in %s of %s: an upgrade is under way, or is stuck.\n", count(p.Pods, "pod"), p.Component)
 		}

@@ -29,12 +29,12 @@ func expectNoHungProcess(node string) {
 }
 
 var _ = Describe("The consumer", outage, func() {
-	It("is restarted on a clean mount when its engine is killed", soak, func() {
+	It("is restarted on a clean mount when its engine's holder is killed", soak, func() {
 		volume, writer := lightVolume()
 		old, witness := attachmentOf(volume), writer.Witness()
 
-		By("killing the engine")
-		signalEngine(old, "KILL")
+		By("killing the holder")
+		signalContainer(old, "holder", "KILL")
 		writer.AwaitNewPod()
 		witness()
 		writer.AwaitProgress()

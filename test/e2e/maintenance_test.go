@@ -102,23 +102,4 @@ var _ = Describe("Maintenance", func() {
 		Expect(volume.Nodes()).To(Equal(nodes))
 		writer.Verify()
 	})
-
-	It("rolls the agents one at a time on helm upgrade, and leaves the engine alone", soak, func() {
-		volume, writer := lightVolume()
-		engine := attachmentOf(volume).PodUID
-		for _, node := range append([]string{testbed.ControlPlane}, cluster.Workers...) {
-			cluster.OnNode(node, "ctr -n k8s.io images tag --force docker.io/codedvolume/codedvolume:{dev,next}")
-		}
-		DeferCleanup(func() {
-			installChart()
-			awaitAgentImage("codedvolume/codedvolume:dev")
-		})
-
-		installChart("--set", "image.tag=next")
-		awaitAgentImage("codedvolume/codedvolume:next")
-		volume.AwaitPhase(v1alpha1.PhaseHealthy)
-		Expect(attachmentOf(volume).PodUID).To(Equal(engine))
-		writer.AwaitProgress()
-		writer.Verify()
-	})
 })

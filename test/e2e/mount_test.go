@@ -138,10 +138,10 @@ var _ = Describe("A mount", func() {
 		cluster.Apply(namespace, fmt.Sprintf(mountingManifest, node, "", "data"))
 		Eventually(inApp).WithArguments("printf kept >/data/file; sync /data/file; echo up").Should(Equal("up\n"))
 
-		By("killing the engine's process")
+		By("killing the engine's holder")
 		first, engine := appUID(), systemPod(volume.Status().Attachment.Pod)
-		Expect(engine.Spec.Containers).To(HaveLen(2))
-		signalEngine(volume.Status().Attachment, "KILL")
+		Expect(engine.Spec.Containers).To(HaveLen(3))
+		signalContainer(volume.Status().Attachment, "holder", "KILL")
 		Eventually(appUID).ShouldNot(Equal(first))
 		Eventually(inApp).WithArguments("cat /data/file").Should(Equal("kept"))
 

@@ -25,11 +25,6 @@ func cutEngine(engine *v1alpha1.Attachment) (reconnect func()) {
 	return reconnect
 }
 
-func signalEngine(engine *v1alpha1.Attachment, signal string) {
-	cluster.OnNode(engine.Node, fmt.Sprintf(
-		`for pid in $(pgrep -x codedvolume); do if grep -q 'pod%s' <(tr _ - </proc/$pid/cgroup); then kill -%s $pid; fi; done`, engine.PodUID, signal))
-}
-
 // loopOf names an engine's device, such as loop3.
 func loopOf(engine *v1alpha1.Attachment) string {
 	return cluster.OnNode(engine.Node, fmt.Sprintf("grep -ls %s /sys/block/loop*/loop/backing_file | cut -d/ -f4", engine.PodUID))
@@ -101,15 +96,14 @@ var _ = Describe("An engine that does not serve", soak, func() {
 
 	It("is replaced when it is paused", func() {
 		volume, writer := lightVolume()
-		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) { signalEngine(engine, "STOP") })
+		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) { signalContainer(engine, "engine", "STOP") })
 		expectNoHungProcess(writer.Node)
 	})
 
 	It("is replaced when its container is frozen", func() {
 		volume, writer := lightVolume()
 		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) {
-			id := strings.TrimPrefix(systemPod(engine.Pod).Status.ContainerStatuses[0].ContainerID, "containerd://")
-			cluster.OnNode(engine.Node, "ctr -n k8s.io task pause "+id)
+			cluster.OnNode(engine.Node, "ctr -n k8s.io task pause "+containerID(engine, "engine"))
 		})
 		expectNoHungProcess(writer.Node)
 	})

@@ -107,6 +107,7 @@ func upgradeFrom(ctx context.Context, r release.Release) {
 	installChart()
 	awaitAgentImage(treeImage)
 	volume.AwaitPhase(v1alpha1.PhaseHealthy)
+	awaitEngineImage(volume, releaseImage, "NoHolder")
 	Expect(attachmentOf(volume).PodUID).To(Equal(old.PodUID))
 	Expect(imageOf(old)).To(Equal(releaseImage))
 	writer.AwaitProgress()

@@ -321,6 +321,9 @@ spec:
                     description: Epoch is the least epoch that the engine may take.
                     format: int64
                     type: integer
+                  image:
+                    description: Image is the one that the engine was last given.
+                    type: string
                   node:
                     description: Node is where the engine runs.
                     type: string
@@ -333,6 +336,27 @@ spec:
                   ready:
                     description: Ready is true once the engine's device may be used.
                     type: boolean
+                  restarts:
+                    description: Restarts counts how often the engine's container
+                      was restarted under its mount, upgrades included.
+                    format: int32
+                    type: integer
+                  upgrade:
+                    description: Upgrade is set until the engine serves with the manager's
+                      image.
+                    properties:
+                      message:
+                        description: Message says the same for a person.
+                        type: string
+                      reason:
+                        description: |-
+                          Reason is Upgrading, Queued, UpgradeStopped, TurnedOff, NoHolder, AgentsUpgrading, Busy,
+                          TooFewShards, NotServing or PreflightRefused.
+                        type: string
+                    required:
+                    - message
+                    - reason
+                    type: object
                 required:
                 - epoch
                 - node

@@ -67,7 +67,7 @@ groups:
           summary: I/O on volume {{ or $labels.claim_namespace $labels.namespace }}/{{ or $labels.claim $labels.volume }} waits for shards or for space.
           description: Run kubectl coded doctor.
       - alert: CodedVolumeEngineStuck
-        expr: (max by (namespace, volume) (codedvolume_volume_unserved{reason=~"EngineCutOff|EngineHung|Attaching|PodStranded"}) == 1) * on (namespace, volume) group_left (claim_namespace, claim) codedvolume:volume_claim
+        expr: (max by (namespace, volume) (codedvolume_volume_unserved{reason=~"EngineCutOff|EngineHung|EngineRestarting|Attaching|PodStranded"}) == 1) * on (namespace, volume) group_left (claim_namespace, claim) codedvolume:volume_claim
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -86,6 +86,12 @@ groups:
         annotations:
           summary: The pods of volume {{ or $labels.claim_namespace $labels.namespace }}/{{ or $labels.claim $labels.volume }} were restarted, since its engine or its filesystem had failed.
           description: Run kubectl get events -n {{ or $labels.claim_namespace $labels.namespace }} --field-selector reason=ReplacingEngine.
+      - alert: CodedVolumeEngineUpgradeStopped
+        expr: max(codedvolume_engine_upgrade_stopped) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: An engine has failed with the new image, so the others keep their old one.
+          description: Run kubectl coded status -A, which says what has failed and how to go on.
       - alert: CodedVolumeDamaged
         expr: (max by (namespace, volume) (codedvolume_volume_damaged_segments) > 0) * on (namespace, volume) group_left (claim_namespace, claim) codedvolume:volume_claim
         for: 15m

@@ -109,6 +109,9 @@ agent:
   tolerations: {{ toJson .Values.agent.tolerations }}
   resources: {{ toJson .Values.agent.resources }}
 engineResources: {{ toJson .Values.engine.resources }}
+{{- /* An upgrade with --reuse-values has neither of these. */}}
+holderResources: {{ dig "holderResources" (dict "requests" (dict "cpu" "5m" "memory" "64Mi")) .Values.engine | toJson }}
+liveUpgrade: {{ dig "liveUpgrade" true .Values.engine }}
 overcommitPercent: {{ .Values.overcommitPercent }}
 repairsPerNode: {{ .Values.repair.perNode }}
 failover: {{ .Values.failover.enabled }}

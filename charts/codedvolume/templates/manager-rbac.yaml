@@ -41,6 +41,9 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
 rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, create, patch]}
+  # The record of the engines' upgrade. A rule for create can name no object.
+  - {apiGroups: [""], resources: [configmaps], verbs: [create]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [codedvolume-engine-upgrade], verbs: [get, update, delete]}
   # To look after retained volumes, and to delete those whose claim was given up.
   - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}

@@ -54,6 +54,8 @@ data:
       tolerations: []
       resources: {"requests":{"cpu":"50m","memory":"128Mi"}}
     engineResources: {"requests":{"cpu":"50m","memory":"128Mi"}}
+    holderResources: {"requests":{"cpu":"5m","memory":"64Mi"}}
+    liveUpgrade: true
     overcommitPercent: 200
     repairsPerNode: 2
     failover: true
@@ -191,6 +193,9 @@ metadata:
   namespace: "codedvolume-system"
 rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, create, patch]}
+  # The record of the engines' upgrade. A rule for create can name no object.
+  - {apiGroups: [""], resources: [configmaps], verbs: [create]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [codedvolume-engine-upgrade], verbs: [get, update, delete]}
   # To look after retained volumes, and to delete those whose claim was given up.
   - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}
@@ -536,7 +541,7 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "777cb1f285d131ca"
+        codedvolume.io/options: "c425a4099cb593e4"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"

@@ -68,6 +68,7 @@ func (b *bundle) gatherObjects(ctx context.Context) *gathered {
 		{file: "poddisruptionbudgets", list: &policyv1.PodDisruptionBudgetList{}, options: labelled, keep: all},
 		{file: "leases", list: &coordinationv1.LeaseList{}, options: []client.ListOption{here}, keep: isNamedForUs},
 		{file: "configmaps", list: &corev1.ConfigMapList{}, options: []client.ListOption{here, client.MatchingFields{"metadata.name": own.ManagerName}}, keep: where(trimOptions)},
+		{file: "engine-upgrade", list: &corev1.ConfigMapList{}, options: []client.ListOption{here, client.MatchingFields{"metadata.name": own.EngineUpgradeName}}, keep: all},
 		{file: "csidrivers", list: &storagev1.CSIDriverList{}, keep: isNamedForUs},
 		{file: "csinodes", list: &storagev1.CSINodeList{}, keep: all},
 		{file: "storageclasses", list: &storagev1.StorageClassList{}, keep: where(trimClass)},

@@ -13,6 +13,8 @@ const (
 	ComponentLabel = "app.kubernetes.io/component"
 	// ManagerName is that of the manager's Lease and of its ConfigMap.
 	ManagerName = "codedvolume-manager"
+	// EngineUpgradeName is that of the ConfigMap in which the manager records the engines' upgrade.
+	EngineUpgradeName = "codedvolume-engine-upgrade"
 )
 
 // Labels selects the operator's pods and workloads.

@@ -10,6 +10,9 @@ const (
 	epochsPerEngine = 100
 	// engineRetryGap is the least time between engines that fail to start.
 	engineRetryGap = 10 * time.Second
+
+	// ExitStepsAside is the exit code of an engine that was asked to stop, and has left its device for the next.
+	ExitStepsAside = 75
 )
 
 // GrantEpochs returns the range of epochs for a volume's next engine. The caller stores most as the
@@ -46,6 +49,8 @@ const (
 	EngineStarting
 	// EngineServing has a device that can be used.
 	EngineServing
+	// EngineResuming has lost its container, and its holder keeps the device for the next. I/O waits.
+	EngineResuming
 	// EngineExited has ended by itself.
 	EngineExited
 	// EngineRemoved has been deleted, or is being deleted.

@@ -18,6 +18,9 @@ const (
 	// watchGap is the longest time between two looks that still shows a fault to have lasted.
 	watchGap = 30 * time.Second
 
+	// resumeDelays is how many times the delay an engine has to resume. That outlasts its holder's five minutes.
+	resumeDelays = 6
+
 	maxBackOffDoublings = 5
 	// maxFilesystemAttempts ends the restarts of a pod whose filesystem passes each check, and fails again.
 	maxFilesystemAttempts = 3
@@ -26,8 +29,10 @@ const (
 // Sighting is one look at a volume's engine.
 type Sighting struct {
 	At time.Time
-	// Engine tells engines apart, and one that serves from itself while it started.
+	// Engine tells engines apart, and one that serves from itself while it started or restarted.
 	Engine string
+	// Reborn is set if the engine has just taken another epoch, as a process does that follows a crashed one.
+	Reborn bool
 	// Agents are the addresses that the engine has been given.
 	Agents []string
 	Fault  Fault
@@ -40,6 +45,8 @@ type Sighting struct {
 type Watch struct {
 	last                                 Sighting
 	faultSince, curableSince, apartSince time.Time
+	// reborn is the time of the last sighting that had Reborn set.
+	reborn time.Time
 }
 
 // With returns the watch after another look.
@@ -59,7 +66,17 @@ func (w Watch) With(s Sighting) Watch {
 		}
 		return before
 	}
-	return Watch{s, since(s.Fault.Reason != "", w.faultSince), since(s.Fault.Curable, w.curableSince), since(s.Apart, w.apartSince)}
+	if s.Reborn {
+		w.reborn = s.At
+	}
+	return Watch{s, since(s.Fault.Reason != "", w.faultSince), since(s.Fault.Curable, w.curableSince), since(s.Apart, w.apartSince), w.reborn}
+}
+
+// resuming reports whether the fault is that of an engine which is taking over its device. The kubelet does not
+// see a process restart within its container, and to the node that looks like a hang. Its new epoch tells.
+func (w Watch) resuming() bool {
+	reason := w.last.Fault.Reason
+	return reason == EngineRestarting || reason == EngineHung && !w.reborn.IsZero() && w.faultSince.Sub(w.reborn) < watchGap
 }
 
 func (w Watch) lasted(since time.Time, d time.Duration) bool {
@@ -126,6 +143,8 @@ func JudgeRecovery(c RecoveryCase) (verdict RecoveryVerdict, blocker int) {
 	switch {
 	case !fault.Curable:
 		return RecoveryFutile, -1
+	case c.Watch.resuming() && !c.Watch.lasted(c.Watch.curableSince, resumeDelays*delay):
+		return RecoveryWaits, -1
 	case blocker >= 0 && fault.Reason != Attaching:
 		return RecoveryBlocked, blocker
 	case fault.Reason == FilesystemFailed && c.Attempts >= maxFilesystemAttempts:

@@ -14,6 +14,7 @@ const (
 	Attaching          Reason = "Attaching"
 	EngineCutOff       Reason = "EngineCutOff"
 	EngineHung         Reason = "EngineHung"
+	EngineRestarting   Reason = "EngineRestarting"
 	IOWaits            Reason = "IOWaits"
 	FilesystemFailed   Reason = "FilesystemFailed"
 	FilesystemDamaged  Reason = "FilesystemDamaged"
@@ -25,7 +26,8 @@ const (
 // FaultReasons lists all that [Diagnose] gives.
 func FaultReasons() []Reason {
 	return []Reason{
-		Attaching, EngineCutOff, EngineHung, IOWaits, FilesystemFailed, FilesystemDamaged, CheckingFilesystem, MountFailed, PodStranded,
+		Attaching, EngineCutOff, EngineHung, EngineRestarting, IOWaits,
+		FilesystemFailed, FilesystemDamaged, CheckingFilesystem, MountFailed, PodStranded,
 	}
 }
 
@@ -93,6 +95,8 @@ func (c ServiceCase) engineFault() Fault {
 	}
 	engine, apart, waiting := "the engine on node "+c.Engine.Node, c.Apart(), report.Health.Waiting
 	switch {
+	case c.Engine.State == EngineResuming:
+		return Fault{EngineRestarting, engine + " is restarting: I/O waits, and goes on by itself", true}
 	case report.Unresponsive:
 		return Fault{EngineHung, engine + " does not answer the kernel: its process is stopped or stuck", true}
 	case len(apart) > 0 && !c.without(apart).Writable():
@@ -155,10 +159,15 @@ func (c ServiceCase) linksKnown() bool {
 	return c.Report != nil && !c.Report.Unresponsive && len(c.Report.Health.Links) == len(c.Health.Held)
 }
 
+// Linked reports whether there is an engine that ought to be connected to the agents.
+func (c ServiceCase) Linked() bool {
+	return c.Engine != nil && c.Engine.Served && c.Engine.State != EngineResuming
+}
+
 // Apart lists the shards that the manager reaches and a serving engine does not. The agents' word is the
 // second best, since one whose disk fails every write has no stream either.
 func (c ServiceCase) Apart() (shards []int) {
-	if c.Engine == nil || !c.Engine.Served {
+	if !c.Linked() {
 		return nil
 	}
 	for shard, held := range c.Health.Held {

@@ -44,6 +44,7 @@ func TestDiagnose(t *testing.T) {
 		silent   = func(c *ServiceCase) { c.NodeAnswers, c.Report = false, nil }
 		released = func(c *ServiceCase) { c.Report.Health.Links, c.Report.NodeReaches = nil, nil }
 		paused   = func(c *ServiceCase) { c.Report.Unresponsive = true }
+		resuming = func(c *ServiceCase) { paused(c); c.Engine.State = EngineResuming }
 		stalled  = func(c *ServiceCase) { c.Report.Stalled = true }
 		starting = func(c *ServiceCase) { c.Engine.Served, c.Report = false, nil }
 		unheard  = func(c *ServiceCase) { starting(c); c.MinEpoch = 201 }
@@ -76,6 +77,8 @@ func TestDiagnose(t *testing.T) {
 		"an old engine is cut from all":       {"xxxxxx", released, EngineCutOff, true, 6},
 		"it is paused":                        {"......", paused, EngineHung, true, 0},
 		"it is paused, and agents are down":   {"--....", paused, EngineHung, false, 0},
+		"its container restarts":              {"xxxxxx", resuming, EngineRestarting, true, 0},
+		"it restarts, and agents are down":    {"--xxxx", resuming, EngineRestarting, false, 0},
 		"it finishes nothing":                 {"......", stalled, EngineHung, true, 0},
 		"it finishes nothing, and says why":   {"ss....", stalled, IOWaits, false, 0},
 		"it replays its log":                  {"......", starting, Attaching, false, 0},
@@ -136,6 +139,18 @@ func TestJudgeRecovery(t *testing.T) {
 		interrupted = func(blip func(*Sighting)) RecoveryCase {
 			return RecoveryCase{Watch: watching(cut, 5*time.Minute, blip)}
 		}
+		hung, restarting = Fault{Reason: EngineHung, Curable: true}, Fault{Reason: EngineRestarting, Curable: true}
+		// reborn has an engine take a new epoch some time before it has hung for a while.
+		reborn = func(before, lasting time.Duration) (c RecoveryCase) {
+			for ago := before + lasting; ago >= 0; ago -= time.Second {
+				s := Sighting{At: noon.Add(-ago), Reborn: ago == before+lasting}
+				if ago <= lasting {
+					s.Fault = hung
+				}
+				c.Watch = c.Watch.With(s)
+			}
+			return c
+		}
 		again = func(w Watch, attempts int, ago time.Duration) RecoveryCase {
 			return RecoveryCase{Watch: w, Consumers: []Consumer{app}, Attempts: attempts, LastAttempt: noon.Add(-ago)}
 		}
@@ -151,7 +166,12 @@ func TestJudgeRecovery(t *testing.T) {
 		"the agents were down just now": {interrupted(func(s *Sighting) { s.Fault.Curable = false }), RecoveryWaits},
 		"an agent has just moved":       {interrupted(func(s *Sighting) { s.Agents = []string{"b"} }), RecoveryWaits},
 		"the engine is new":             {interrupted(func(s *Sighting) { s.Engine = "another" }), RecoveryWaits},
-		"nobody looked in between":      {RecoveryCase{Watch: long.With(Sighting{noon.Add(time.Hour), "one", []string{"a"}, cut, false})}, RecoveryWaits},
+		"nobody looked in between":      {RecoveryCase{Watch: long.With(Sighting{At: noon.Add(time.Hour), Engine: "one", Agents: []string{"a"}, Fault: cut})}, RecoveryWaits},
+		"its holder still waits":        {RecoveryCase{Watch: watching(restarting, 5*time.Minute, nil), Consumers: []Consumer{app, bare}}, RecoveryWaits},
+		"it never resumes":              {RecoveryCase{Watch: watching(restarting, 6*time.Minute, nil)}, RecoveryDue},
+		"a new process is loading":      {reborn(8*time.Second, 5*time.Minute), RecoveryWaits},
+		"that process never serves":     {reborn(8*time.Second, 6*time.Minute), RecoveryDue},
+		"it hangs long after a restart": {reborn(time.Minute, time.Minute), RecoveryDue},
 		"a pod would be lost":           {RecoveryCase{Watch: long, Consumers: []Consumer{app, bare}}, RecoveryBlocked},
 		"that pod is going":             {RecoveryCase{Watch: long, Consumers: []Consumer{leaving}}, RecoveryDue},
 		"that pod has no mount yet":     {RecoveryCase{Watch: long, Consumers: []Consumer{{}}}, RecoveryDue},
@@ -172,7 +192,7 @@ func TestJudgeRecovery(t *testing.T) {
 }
 
 func TestAFaultIsToldOnceItLasts(t *testing.T) {
-	for reason, notice := range map[Reason]time.Duration{EngineCutOff: 5 * time.Second, Attaching: 20 * time.Second, FilesystemFailed: 0} {
+	for reason, notice := range map[Reason]time.Duration{EngineCutOff: 5 * time.Second, Attaching: 20 * time.Second, FilesystemFailed: 0, EngineRestarting: 0} {
 		if fault := (Fault{Reason: reason}); watching(fault, notice-time.Second, nil).FaultLasts() || !watching(fault, notice, nil).FaultLasts() {
 			t.Errorf("%s is not told after just %v", reason, notice)
 		}

@@ -74,9 +74,9 @@ func (c *Cluster) StopAgents(nodes ...string) {
 	c.DeleteAgents(nodes...)
 }
 
-// DeleteAgents deletes the nodes' agent pods, and returns when they are gone.
+// DeleteAgents deletes the nodes' agent pods, and returns when they are gone. It cuts their lingering short.
 func (c *Cluster) DeleteAgents(nodes ...string) {
-	args := []string{"delete", "pod", "--namespace", SystemNamespace}
+	args := []string{"delete", "pod", "--namespace", SystemNamespace, "--grace-period", "1"}
 	for _, node := range nodes {
 		args = append(args, AgentPod(node))
 	}
