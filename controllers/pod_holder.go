@@ -6,8 +6,6 @@ import (
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
-
-	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 )
 
 // An engine's pod has a second container, the holder, which keeps the device while the engine's container
@@ -34,7 +32,7 @@ func (o *Options) addHolder(pod *corev1.Pod) {
 		Args:            []string{"holder", "--socket", holderSocket, "--tag", "$(POD_UID)"},
 		Env:             engine.Env,
 		Resources:       o.HolderResources,
-		VolumeMounts:    []corev1.VolumeMount{socket, {Name: "devices", MountPath: handoff.DeviceDir}},
+		VolumeMounts:    []corev1.VolumeMount{socket},
 		SecurityContext: engine.SecurityContext,
 	}))
 	// It is on disk, so that the socket's file tells a holder that starts after a reboot that the pod is used up.

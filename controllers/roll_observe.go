@@ -109,7 +109,8 @@ func describeForRoll(view *fleetView, v volumeView, pod *corev1.Pod) policy.Roll
 	engine := policy.RollEngine{
 		ID: string(pod.UID), Volume: v.DisplayName(), Node: pod.Spec.NodeName, Image: engineImage(pod), Held: hasHolder(pod),
 		Background: attachment.Background, Filling: awaitsContents(v.CodedVolume),
-		Restarts: own.RestartCount, Serving: attachment.Ready && podReady(pod), Hung: report.Unresponsive || report.Stalled && report.Health.Waiting == "",
+		Restarts: own.RestartCount, Epoch: max(v.health.Epoch(), v.record.ObservedEpoch),
+		Serving: attachment.Ready && podReady(pod), Hung: report.Unresponsive || report.Stalled && report.Health.Waiting == "",
 		Attachable: v.health.CanAttach() && v.health.Writable(), AgentAwaited: view.AgentAwaited(v.record),
 	}
 	if ready := meta.FindStatusCondition(v.Status.Conditions, v1alpha1.ConditionReady); ready != nil && ready.Status != metav1.ConditionTrue {

@@ -17,6 +17,8 @@ const (
 	SwitchPatience = 90 * time.Second
 	// ProofTime is how long an engine must serve with a new image before the next one gets it.
 	ProofTime = 15 * time.Second
+	// switchEpochs is how many epochs a new image may take before it serves. A holder gives up after ten processes.
+	switchEpochs = 3
 	// switchLapse is how long a switch that was decided and never made stays in force.
 	switchLapse = 15 * time.Second
 )
@@ -52,8 +54,10 @@ type Roll struct {
 	Engine string `json:"engine"`
 	Volume string `json:"volume"`
 	// Restarts is the engine's count just before the switch.
-	Restarts int32  `json:"restarts"`
-	Failure  string `json:"failure,omitempty"`
+	Restarts int32 `json:"restarts"`
+	// Epoch is the volume's at the start of the phase.
+	Epoch   uint64 `json:"epoch"`
+	Failure string `json:"failure,omitempty"`
 }
 
 // OnTrial reports whether the engine's end would be blamed on the new image.
@@ -90,6 +94,8 @@ type RollEngine struct {
 
 	// Restarts counts the starts of its container after the first.
 	Restarts int32
+	// Epoch is the volume's. Each process takes a new one, so it tells of crashes that the kubelet does not see.
+	Epoch uint64
 	// Serving is set if that container is ready, and Hung if its node sees it answer nothing.
 	Serving, Hung bool
 	// Down says how the container has ended, while the next is awaited.
@@ -183,7 +189,7 @@ func (c RollCase) afterChecking(e *RollEngine, events *Events) Roll {
 	case c.Preflight.Passed:
 		events.Note("UpgradingEngine", "restarting the engine with image %s: I/O pauses meanwhile", c.Image)
 		next := c.Roll.in(RollSwitching, c.Now)
-		next.Restarts = e.Restarts
+		next.Restarts, next.Epoch = e.Restarts, e.Epoch
 		return next
 	case c.elapsed() >= PreflightPatience:
 		return c.fail(RollStopped, events, "node %s has not run it in %v: %s", e.Node, PreflightPatience, c.Preflight.Words)
@@ -212,9 +218,11 @@ func (c RollCase) afterTrial(e *RollEngine, events *Events) Roll {
 		return c.fail(RollReverting, events, "%s", e.Broken)
 	case starts > 0 && e.Down != "":
 		return c.fail(RollReverting, events, "the engine has crashed: %s", e.Down)
-	case starts > 1:
+	case starts > 1, e.Epoch > r.Epoch+switchEpochs, r.Phase == RollProving && e.Epoch > r.Epoch:
 		return c.fail(RollReverting, events, "the engine has crashed")
 	case r.Phase == RollSwitching && starts == 1 && e.Serving:
+		// The agents may have been polled before the engine took its epoch.
+		r.Epoch = max(e.Epoch, r.Epoch+1)
 		return r.in(RollProving, c.Now)
 	case r.Phase == RollSwitching && c.elapsed() >= SwitchPatience:
 		return c.fail(RollReverting, events, "the engine did not serve within %v", SwitchPatience)

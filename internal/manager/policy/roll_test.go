@@ -10,10 +10,10 @@ import (
 func rolling(phase RollPhase) RollCase {
 	c := RollCase{Now: noon, Image: "2", Enabled: true, Proof: ProofTime}
 	for _, id := range []string{"a", "b"} {
-		c.Engines = append(c.Engines, RollEngine{ID: id, Volume: id, Image: "1", Held: true, Restarts: 3, Serving: true, Attachable: true})
+		c.Engines = append(c.Engines, RollEngine{ID: id, Volume: id, Image: "1", Held: true, Restarts: 3, Epoch: 7, Serving: true, Attachable: true})
 	}
 	if phase != RollIdle {
-		c.Roll = Roll{Phase: phase, Since: noon.Add(-time.Second), Image: "2", From: "1", Engine: "a", Volume: "a", Restarts: 3}
+		c.Roll = Roll{Phase: phase, Since: noon.Add(-time.Second), Image: "2", From: "1", Engine: "a", Volume: "a", Restarts: 3, Epoch: 7}
 	}
 	if c.Roll.Disturbs() {
 		c.Engines[0].Image = "2"
@@ -69,6 +69,7 @@ func TestNextRoll(t *testing.T) {
 	var (
 		nothing   = func(*RollCase, *RollEngine) {}
 		after     = func(d time.Duration) change { return func(c *RollCase, _ *RollEngine) { c.Roll.Since = noon.Add(-d) } }
+		epochs    = func(n uint64) change { return func(_ *RollCase, e *RollEngine) { e.Epoch += n } }
 		restarted = func(_ *RollCase, e *RollEngine) { e.Restarts++ }
 		starting  = func(_ *RollCase, e *RollEngine) { e.Serving = false }
 		down      = func(_ *RollCase, e *RollEngine) { e.Serving, e.Down = false, "exit code 1" }
@@ -104,6 +105,9 @@ func TestNextRoll(t *testing.T) {
 		"it never serves":                    {RollSwitching, []change{restarted, starting, after(SwitchPatience)}, RollReverting, UpgradeStopped},
 		"the kubelet does nothing":           {RollSwitching, []change{after(SwitchPatience)}, RollReverting, UpgradeStopped},
 		"it crashes":                         {RollSwitching, []change{restarted, down, off}, RollReverting, UpgradeStopped},
+		"its process has crashed once":       {RollSwitching, []change{restarted, starting, epochs(2)}, RollSwitching, ""},
+		"its process keeps crashing":         {RollSwitching, []change{restarted, starting, epochs(4)}, RollReverting, UpgradeStopped},
+		"its process crashes soon":           {RollProving, []change{epochs(1)}, RollReverting, UpgradeStopped},
 		"it crashed unseen":                  {RollSwitching, []change{restarted, restarted}, RollReverting, UpgradeStopped},
 		"it cannot be pulled after all":      {RollSwitching, []change{func(_ *RollCase, e *RollEngine) { e.Broken = "pull" }}, RollReverting, UpgradeStopped},
 		"the device fails":                   {RollSwitching, []change{ended}, RollStopped, UpgradeStopped},
@@ -132,6 +136,16 @@ func TestNextRoll(t *testing.T) {
 		if stops := next.Phase == RollReverting || next.Phase == RollStopped; next.Phase != tt.to || event != tt.event || stops != (next.Failure != "") {
 			t.Errorf("%s: %+v, with %+v", name, next, events)
 		}
+	}
+}
+
+func TestAnEpochThatIsSeenLateIsNoCrash(t *testing.T) {
+	c := rolling(RollSwitching)
+	c.Engines[0].Restarts++
+	c.Roll, _ = NextRoll(c)
+	c.Engines[0].Epoch++
+	if next, events := NextRoll(c); next.Phase != RollProving {
+		t.Errorf("%+v, with %+v", next, events)
 	}
 }
 

@@ -97,6 +97,9 @@ func (c ServiceCase) engineFault() Fault {
 	switch {
 	case c.Engine.State == EngineResuming:
 		return Fault{EngineRestarting, engine + " is restarting: I/O waits, and goes on by itself", true}
+	case report.Unresponsive && waiting != "":
+		// A process that is taking over its device says so.
+		return Fault{EngineHung, engine + " does not answer the kernel, and last said: " + waiting, true}
 	case report.Unresponsive:
 		return Fault{EngineHung, engine + " does not answer the kernel: its process is stopped or stuck", true}
 	case len(apart) > 0 && !c.without(apart).Writable():
