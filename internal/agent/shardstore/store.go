@@ -309,7 +309,10 @@ func (s *Store) Add(ctx context.Context, state format.State, adopt bool) (*Shard
 	if err := s.fs.SyncDir("."); err != nil {
 		return nil, err
 	}
-	if shard, err = s.newShard(state); err != nil {
+	// Nothing vouches for a journal until the state is stored, so its absence is no damage to record.
+	unvouched := state
+	unvouched.JournalLost = true
+	if shard, err = s.newShard(unvouched); err != nil {
 		return nil, err
 	}
 	if !adopt && len(shard.segments) > 0 {
