@@ -3,9 +3,12 @@ package controllers
 import (
 	"cmp"
 	"fmt"
+	"strconv"
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
+
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 )
 
 // An engine's pod has a second container, the holder, which keeps the device while the engine's container
@@ -18,7 +21,6 @@ const (
 
 	// holderAnnotation has the version of the holder's protocol and layout, which a new engine must know.
 	holderAnnotation = "codedvolume.io/holder-version"
-	holderVersion    = "1"
 	// imageAnnotation has the image that the engine was last given. A webhook may have rewritten the container's.
 	imageAnnotation = "codedvolume.io/image"
 )
@@ -40,7 +42,7 @@ func (o *Options) addHolder(pod *corev1.Pod) {
 		Name: holderContainer, VolumeSource: corev1.VolumeSource{EmptyDir: &corev1.EmptyDirVolumeSource{}},
 	})
 	pod.Spec.RestartPolicy = corev1.RestartPolicyOnFailure
-	pod.Annotations[holderAnnotation], pod.Annotations[imageAnnotation] = holderVersion, o.Pods.Image
+	pod.Annotations[holderAnnotation], pod.Annotations[imageAnnotation] = strconv.Itoa(handoff.HolderVersion), o.Pods.Image
 	pod.Annotations["kubectl.kubernetes.io/default-container"] = engineComponent
 }
 

@@ -118,7 +118,7 @@ func describeForRoll(view *fleetView, v volumeView, pod *corev1.Pod) policy.Roll
 	} else if report.Health.Waiting != "" {
 		engine.Unserved = string(policy.IOWaits)
 	}
-	if end := lastExit(own); end != nil && own.State.Running == nil && end.ExitCode != policy.ExitStepsAside {
+	if end := lastExit(own); end != nil && own.State.Running == nil && end.ExitCode != handoff.ExitSteppedAside {
 		// A container that has been made and not started shows its predecessor's end.
 		if waiting := own.State.Waiting; waiting == nil || waiting.Reason == "CrashLoopBackOff" {
 			engine.Down = describeExit(end)

@@ -129,7 +129,7 @@ func trackLives(engine *v1alpha1.Attachment, pod *corev1.Pod, roll rollView, eve
 	switch end := own.LastTerminationState.Terminated; {
 	case end == nil:
 		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "the kubelet does not say why")
-	case end.ExitCode == policy.ExitStepsAside:
+	case end.ExitCode == handoff.ExitSteppedAside:
 		events.Note("EngineRestarted", restarted, engine.Node, engine.Restarts, "it was asked to stop, and now has image "+engine.Image)
 	case end.Reason == "OOMKilled":
 		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "it ran out of memory (OOMKilled), so raise the limit in engine.resources")

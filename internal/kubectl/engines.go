@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/kubectl/own"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
@@ -71,7 +72,7 @@ func (in *installation) engineChecks() (checks []check) {
 		for _, status := range pod.Status.ContainerStatuses {
 			// An engine that is upgraded exits with a code of its own.
 			last := status.LastTerminationState.Terminated
-			if status.Name == string(componentEngine) && !retired(pod) && last != nil && last.ExitCode != policy.ExitStepsAside && crashLoops(&status, in.now) {
+			if status.Name == string(componentEngine) && !retired(pod) && last != nil && last.ExitCode != handoff.ExitSteppedAside && crashLoops(&status, in.now) {
 				return append(checks, failed("", checkEngines, podFault(pod, in.now)))
 			}
 		}

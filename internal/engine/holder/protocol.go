@@ -12,13 +12,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 )
 
 // A holder outlives many builds of the engine. So fields and operations may be added to these messages, and never
 // changed. Each is one packet of JSON.
 
 // Version numbers the protocol together with the ledger's layout.
-const Version = 1
+const Version = handoff.HolderVersion
 
 // maxMessageBytes bounds a memo too.
 const maxMessageBytes = 64 << 10

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
@@ -25,7 +26,7 @@ const (
 	// ExitRetry says that the engine could not resume, and that another may.
 	ExitRetry = 70
 	// ExitSteppedAside says that the engine has left the device to a successor.
-	ExitSteppedAside = 75
+	ExitSteppedAside = handoff.ExitSteppedAside
 )
 
 const (

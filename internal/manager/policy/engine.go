@@ -10,9 +10,6 @@ const (
 	epochsPerEngine = 100
 	// engineRetryGap is the least time between engines that fail to start.
 	engineRetryGap = 10 * time.Second
-
-	// ExitStepsAside is the exit code of an engine that was asked to stop, and has left its device for the next.
-	ExitStepsAside = 75
 )
 
 // GrantEpochs returns the range of epochs for a volume's next engine. The caller stores most as the
