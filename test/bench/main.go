@@ -35,6 +35,7 @@ var parts = []part{
 	{"wide", []string{"fio"}, benchWide, nil, 0},
 	{"pausing", []string{"fio"}, benchPausing, nil, 0},
 	{"failure", []string{"fio"}, benchFailure, nil, 0},
+	{"live", []string{"fio"}, benchLive, nil, 20 * rig.GiB},
 	{"rebuild", []string{"fio"}, benchRebuild, peerList{peerRelease, peerCeph}, 13 * rig.GiB},
 	{"link", []string{"fio", "tc"}, benchLink, nil, 0},
 	{"space", []string{"fio"}, benchSpace, nil, 0},

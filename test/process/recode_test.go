@@ -1,43 +1,15 @@
 package process
 
 import (
-	"context"
-	"errors"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/engine/handoff"
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
-	"github.com/codedvolume/codedvolume/internal/format"
-	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 	"github.com/codedvolume/codedvolume/test/process/rig"
 )
-
-// createLaterLog does the manager's part, on the first agents of a volume that is detached. It returns what orders say of the log.
-func createLaterLog(t *testing.T, c *rig.Cluster, first handoff.Volume, code msrcode.Params, sizeBytes int64) handoff.Volume {
-	t.Helper()
-	c.KillAgents(c.Shards()...)
-	defer c.StartAgents()
-	var next format.Volume
-	serveDirs(t, c.Dirs, func(ctx context.Context, config volume.Config) {
-		var err error
-		origin := config.Volume.ID
-		next, _, err = format.Resolve(format.Volume{ID: format.NewLogID(origin), Origin: origin, Revision: 1, Name: rig.VolumeName, Code: code})
-		rig.Must(t, err)
-		for shard := range next.Shards() {
-			client, err := agent.Dial(config.Agents[shard], config.DialOptions...)
-			rig.Must(t, err)
-			rig.Must(t, errors.Join(client.Create(ctx, next, shard, sizeBytes), client.Close()))
-		}
-	})
-	return handoff.Volume{
-		VolumeID: first.VolumeID, LogID: next.ID.String(), Revision: next.Revision, Name: next.Name, K: code.K, R: code.R,
-		Construction: next.Code.Construction, ParityRepair: next.Code.ParityRepair, MinWriteShards: next.MinWriteShards, Agents: first.Agents[:next.Shards()],
-	}
-}
 
 func TestAPodChangesTheCodeUnderItsDevice(t *testing.T) {
 	t.Parallel()
@@ -48,7 +20,7 @@ func TestAPodChangesTheCodeUnderItsDevice(t *testing.T) {
 	m.detach(e)
 	r.backup()
 	p := c.NewPod()
-	next := createLaterLog(t, c, p.Orders.Volume, twoOne, p.Orders.SizeBytes)
+	next := p.CreateLaterLog(twoOne)
 	if status := c.Command("status", rig.VolumeName); !strings.Contains(status.Succeed(), "3+3") || !strings.Contains(status.Stderr(), next.LogID) {
 		t.Errorf("before the change, the status is:\n%s%s", status.Stdout(), status.Stderr())
 	}
