@@ -38,7 +38,7 @@ build: ## Build the commands into bin/.
 dist: ## Build the chart, the install manifest and the binaries into dist/. IMAGE=REPOSITORY:TAG names their image.
 	@hack/dist
 
-demo: cluster ## Mount a volume on kind, kill a node, and verify the repair.
+demo: cluster ## Mount a volume on kind, kill its engine, change its code, kill a node, and verify the repair.
 	@go run ./test/e2e/demo
 
 cluster: build ## Start the kind cluster and install the chart, or update them.

@@ -9,7 +9,6 @@ import (
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/test/e2e/testbed"
@@ -62,16 +61,6 @@ spec:
     - {name: data, persistentVolumeClaim: {claimName: data}}
 `
 
-func awaitCode(volume *testbed.Volume, code string) v1alpha1.CodedVolumeStatus {
-	GinkgoHelper()
-	return volume.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) {
-		g.Expect(status.Code).To(Equal(code))
-		g.Expect(meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionCodeCurrent)).To(HaveField("Reason", "Current"))
-		g.Expect(status.OtherLogs()).To(BeEmpty())
-		g.Expect(status.Phase).To(Equal(v1alpha1.PhaseHealthy))
-	})
-}
-
 // expectUndisturbed checks that a pod is the same, and that none of its containers has ended.
 func expectUndisturbed(before *corev1.Pod) {
 	GinkgoHelper()
@@ -82,7 +71,7 @@ func expectUndisturbed(before *corev1.Pod) {
 }
 
 var _ = Describe("A change of code", soak, func() {
-	It("takes pgbench from 2+1 to 4+2 with a node lost halfway, and then repairs at the MSR bound", outage, func() {
+	It("takes pgbench through a crash, an upgrade and from 2+1 to 4+2 with a node lost halfway, and then repairs at the MSR bound", outage, func() {
 		const bank database = "bank"
 		cluster.Run("hack/cluster", "postgresql")
 		volume := cluster.CreateVolume(namespace, string(bank), "size: 1Gi", "k: 2", "r: 1", "construction: ReedSolomon", "fsType: xfs", "repairDelay: 10s")
@@ -92,6 +81,15 @@ var _ = Describe("A change of code", soak, func() {
 		var pod corev1.Pod
 		Expect(cluster.Get(namespace, string(bank), &pod)).To(Succeed())
 		old, engine := volume.Nodes(), attachmentOf(volume)
+
+		By("killing the engine")
+		cluster.CrashEngine(engine)
+		bank.awaitProgress()
+
+		By("upgrading it")
+		awaitEngineImage(volume, upgradeTo(retag()), "")
+		volume.AwaitPhase(v1alpha1.PhaseHealthy)
+		bank.awaitProgress()
 
 		By("changing the code, with some of the new shards' nodes slowed so that the copy lasts")
 		// A write needs five of the six shards, so the copy waits for one of any two. Three are slowed, since one node gets no shard.
@@ -117,7 +115,7 @@ var _ = Describe("A change of code", soak, func() {
 			release()
 		}
 		bank.awaitProgress()
-		status := awaitCode(volume, "4+2 AccessOptimal")
+		status := volume.AwaitCode("4+2 AccessOptimal")
 		Expect(status.VolumeID).To(Equal(volume.ID))
 		Expect(status.Attachment.PodUID).To(Equal(engine.PodUID))
 		Expect(volume.Nodes()).NotTo(ContainElement(lost))
@@ -143,6 +141,7 @@ var _ = Describe("A change of code", soak, func() {
 
 		bank.awaitProgress()
 		bank.expectSound()
+		cluster.Heal()
 		expectUndisturbed(&pod)
 		Expect(kubectl("logs bank --container client")).To(And(ContainSubstring(" 0 failed"), Not(MatchRegexp(`aborted|[1-9]\d* failed`))))
 	})
@@ -154,7 +153,7 @@ var _ = Describe("A change of code", soak, func() {
 		})
 		cluster.Apply(namespace, attributesClassesManifest)
 		volume := cluster.ClaimedVolume(namespace, "data")
-		awaitCode(volume, "2+1 ReedSolomon")
+		volume.AwaitCode("2+1 ReedSolomon")
 		cluster.Apply(namespace, keeperManifest)
 		verify := func() (string, error) {
 			return cluster.TryKubectl("exec", "--namespace", namespace, "keeper", "--", "bash", "-ec",
@@ -174,7 +173,7 @@ var _ = Describe("A change of code", soak, func() {
 
 		By("asking for a code that fits")
 		setClass("e2e-4-2")
-		awaitCode(volume, "4+2 AccessOptimal")
+		volume.AwaitCode("4+2 AccessOptimal")
 		Eventually(kubectl).WithArguments("get pvc data --output 'jsonpath={.status.currentVolumeAttributesClassName}'").Should(Equal("e2e-4-2"))
 		Expect(verify()).To(BeEmpty())
 		expectUndisturbed(&pod)

@@ -34,7 +34,7 @@ var _ = Describe("The consumer", outage, func() {
 		old, witness := attachmentOf(volume), writer.Witness()
 
 		By("killing the holder")
-		signalContainer(old, "holder", "KILL")
+		cluster.SignalContainer(old, "holder", "KILL")
 		writer.AwaitNewPod()
 		witness()
 		writer.AwaitProgress()

@@ -141,7 +141,7 @@ var _ = Describe("A mount", func() {
 		By("killing the engine's holder")
 		first, engine := appUID(), systemPod(volume.Status().Attachment.Pod)
 		Expect(engine.Spec.Containers).To(HaveLen(3))
-		signalContainer(volume.Status().Attachment, "holder", "KILL")
+		cluster.SignalContainer(volume.Status().Attachment, "holder", "KILL")
 		Eventually(appUID).ShouldNot(Equal(first))
 		Eventually(inApp).WithArguments("cat /data/file").Should(Equal("kept"))
 

@@ -6,46 +6,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"time"
 
 	. "github.com/onsi/ginkgo/v2"
 	. "github.com/onsi/gomega"
-	corev1 "k8s.io/api/core/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/test/e2e/testbed"
 )
-
-func containerOf(engine *v1alpha1.Attachment, name string) corev1.ContainerStatus {
-	GinkgoHelper()
-	statuses := systemPod(engine.Pod).Status.ContainerStatuses
-	i := slices.IndexFunc(statuses, func(s corev1.ContainerStatus) bool { return s.Name == name })
-	Expect(i).NotTo(Equal(-1), "pod %s has no container %s", engine.Pod, name)
-	return statuses[i]
-}
-
-func containerID(engine *v1alpha1.Attachment, name string) string {
-	GinkgoHelper()
-	id := strings.TrimPrefix(containerOf(engine, name).ContainerID, "containerd://")
-	Expect(id).NotTo(BeEmpty())
-	return id
-}
-
-// signalContainer signals every process of one container of an engine's pod.
-func signalContainer(engine *v1alpha1.Attachment, name, signal string) {
-	GinkgoHelper()
-	cluster.OnNode(engine.Node, fmt.Sprintf("ctr -n k8s.io task kill --all --signal SIG%s %s", signal, containerID(engine, name)))
-}
-
-// servingProcess returns the PID, on its node, of the child of the engine's supervisor.
-func servingProcess(engine *v1alpha1.Attachment) string {
-	GinkgoHelper()
-	pid := cluster.OnNode(engine.Node, fmt.Sprintf(`pgrep -P "$(ctr -n k8s.io task list | awk '$1 == "%s" {print $2}')"`, containerID(engine, "engine")))
-	Expect(pid).To(MatchRegexp(`^\d+$`))
-	return pid
-}
 
 // expectOnlyAPause demands that a busy pod keeps its mount and every file through a disturbance, and reports its pause.
 func expectOnlyAPause(what string, volume *testbed.Volume, writer *testbed.Writer, disturb func(*v1alpha1.Attachment)) {
@@ -62,7 +30,7 @@ func expectOnlyAPause(what string, volume *testbed.Volume, writer *testbed.Write
 	writer.Verify()
 	awaitReadyReason(volume, "Serving")
 	Expect(attachmentOf(volume).PodUID).To(Equal(old.PodUID))
-	Expect(containerOf(old, "holder").RestartCount).To(BeZero())
+	Expect(cluster.Container(old, "holder").RestartCount).To(BeZero())
 }
 
 // awaitEngineImage waits until the volume's engine has an image, with that reason for not being upgraded, or with none.
@@ -79,6 +47,14 @@ func awaitEngineImage(volume *testbed.Volume, image, reason string) {
 }
 
 func everyNode() []string { return append([]string{testbed.ControlPlane}, cluster.Workers...) }
+
+// retag gives the tree's image a second tag on every node.
+func retag() (tag string) {
+	for _, node := range everyNode() {
+		cluster.OnNode(node, "ctr -n k8s.io images tag --force docker.io/codedvolume/codedvolume:{dev,next}")
+	}
+	return "next"
+}
 
 // upgradeTo installs the chart with another tag of the product's image, until the spec ends.
 func upgradeTo(tag string) (image string) {
@@ -123,9 +99,7 @@ func loadBadImage() (tag string) {
 var _ = Describe("A busy pod", func() {
 	It("only pauses when its engine's process is killed", func() {
 		volume, writer := lightVolume()
-		expectOnlyAPause("a kill of the engine's process", volume, writer, func(engine *v1alpha1.Attachment) {
-			cluster.OnNode(engine.Node, "kill -KILL "+servingProcess(engine))
-		})
+		expectOnlyAPause("a kill of the engine's process", volume, writer, cluster.CrashEngine)
 		Expect(attachmentOf(volume).Restarts).To(BeZero(), "the supervisor left it to the kubelet")
 	})
 
@@ -134,7 +108,7 @@ var _ = Describe("A busy pod", func() {
 		// The kubelet restarts a container at once the first time, and backs off the second.
 		for i, which := range []string{"first", "second"} {
 			expectOnlyAPause("the "+which+" kill of the engine's container", volume, writer, func(engine *v1alpha1.Attachment) {
-				signalContainer(engine, "engine", "KILL")
+				cluster.SignalContainer(engine, "engine", "KILL")
 				Eventually(func() int32 { return attachmentOf(volume).Restarts }).Should(BeEquivalentTo(i + 1))
 			})
 		}
@@ -143,10 +117,7 @@ var _ = Describe("A busy pod", func() {
 
 	It("only pauses when helm upgrade rolls the agents, and then its engine", soak, func() {
 		volume, writer := lightVolume()
-		for _, node := range everyNode() {
-			cluster.OnNode(node, "ctr -n k8s.io images tag --force docker.io/codedvolume/codedvolume:{dev,next}")
-		}
-		expectOnlyAPause("an upgrade", volume, writer, func(*v1alpha1.Attachment) { awaitEngineImage(volume, upgradeTo("next"), "") })
+		expectOnlyAPause("an upgrade", volume, writer, func(*v1alpha1.Attachment) { awaitEngineImage(volume, upgradeTo(retag()), "") })
 		Expect(attachmentOf(volume).Restarts).To(BeEquivalentTo(1))
 		awaitEvents("UpgradingEngine", "EngineUpgraded")
 		Eventually(cluster.Pods).WithArguments("preflight").Should(BeEmpty())
@@ -167,7 +138,7 @@ var _ = Describe("A busy pod", func() {
 		awaitEvents("UpgradeStopped")
 		Expect(cluster.Shell("kubectl coded status --namespace " + namespace)).To(And(
 			ContainSubstring("this build is broken"), ContainSubstring("kubectl delete configmap")))
-		Consistently(func() int32 { return containerOf(attachmentOf(later), "engine").RestartCount }, 20*time.Second).Should(BeZero())
+		Consistently(func() int32 { return cluster.Container(attachmentOf(later), "engine").RestartCount }, 20*time.Second).Should(BeZero())
 		laterWriter.AwaitProgress()
 	})
 })

@@ -96,14 +96,14 @@ var _ = Describe("An engine that does not serve", soak, func() {
 
 	It("is replaced when it is paused", func() {
 		volume, writer := lightVolume()
-		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) { signalContainer(engine, "engine", "STOP") })
+		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) { cluster.SignalContainer(engine, "engine", "STOP") })
 		expectNoHungProcess(writer.Node)
 	})
 
 	It("is replaced when its container is frozen", func() {
 		volume, writer := lightVolume()
 		expectRecovery(volume, writer, "EngineHung", func(engine *v1alpha1.Attachment) {
-			cluster.OnNode(engine.Node, "ctr -n k8s.io task pause "+containerID(engine, "engine"))
+			cluster.OnNode(engine.Node, "ctr -n k8s.io task pause "+cluster.ContainerID(engine, "engine"))
 		})
 		expectNoHungProcess(writer.Node)
 	})

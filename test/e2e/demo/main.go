@@ -1,5 +1,5 @@
-// Demo writes to a volume on the kind cluster, kills a node, and shows that the repair is cheap and right.
-// Run it with `make demo`.
+// Demo writes to a volume on the kind cluster, kills its engine and changes its code. It then kills a node, and shows
+// that the repair is cheap and right. Run it with `make demo`.
 package main
 
 import (
@@ -19,7 +19,6 @@ const (
 	namespace = "demo"
 	k, r      = 4, 2
 	fillBytes = 512 * testbed.MiB
-	lostShard = 2
 )
 
 var started = time.Now()
@@ -45,13 +44,14 @@ func main() {
 	cluster.Reset()
 	cluster.CreateNamespace(namespace)
 
-	spec := []string{"size: 2Gi", fmt.Sprint("k: ", k), fmt.Sprint("r: ", r), "repairDelay: 10s"}
+	spec := []string{"size: 2Gi", "k: 2", "r: 1", "construction: ReedSolomon", "repairDelay: 10s"}
 	step("kubectl apply\n\n%s", testbed.Manifest("data", spec...))
 	volume := cluster.CreateVolume(namespace, "data", spec...)
-	nodes := volume.Nodes()
 
-	writer := write(volume, nodes[len(nodes)-1])
-	repair := loseNode(cluster, volume, writer, nodes[lostShard])
+	writer := write(volume, volume.Nodes()[0])
+	crashEngine(cluster, volume, writer)
+	changeCode(cluster, volume, writer)
+	repair := loseNode(cluster, volume, writer)
 	verify(cluster, volume, writer, repair.Node)
 
 	step("Starting the three nodes again")
@@ -73,7 +73,10 @@ func write(volume *testbed.Volume, node string) *testbed.Writer {
 	return writer
 }
 
-func loseNode(cluster *testbed.Cluster, volume *testbed.Volume, writer *testbed.Writer, node string) v1alpha1.Repair {
+func loseNode(cluster *testbed.Cluster, volume *testbed.Volume, writer *testbed.Writer) v1alpha1.Repair {
+	nodes := volume.Nodes()
+	lostShard := slices.IndexFunc(nodes, func(node string) bool { return node != writer.Node })
+	node := nodes[lostShard]
 	step("Killing %s, which has shard %d", node, lostShard)
 	files := writer.SyncedFiles()
 	cluster.Kill(node)

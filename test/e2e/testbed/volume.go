@@ -6,6 +6,7 @@ import (
 
 	. "github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 )
@@ -84,6 +85,16 @@ func (v *Volume) log(status v1alpha1.CodedVolumeStatus) {
 // AwaitPhase returns the first status in that phase.
 func (v *Volume) AwaitPhase(phase v1alpha1.Phase) v1alpha1.CodedVolumeStatus {
 	return v.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) { g.Expect(status.Phase).To(Equal(phase)) })
+}
+
+// AwaitCode waits until the volume is healthy in a code, such as "2+1 ReedSolomon", and has no other log.
+func (v *Volume) AwaitCode(code string) v1alpha1.CodedVolumeStatus {
+	return v.Await(func(g Gomega, status v1alpha1.CodedVolumeStatus) {
+		g.Expect(status.Code).To(Equal(code))
+		g.Expect(meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionCodeCurrent)).To(HaveField("Reason", "Current"))
+		g.Expect(status.OtherLogs()).To(BeEmpty())
+		g.Expect(status.Phase).To(Equal(v1alpha1.PhaseHealthy))
+	})
 }
 
 // AwaitRepair waits until the volume is healthy and the last repair was of this shard, on the node that now has it.
