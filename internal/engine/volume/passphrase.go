@@ -43,7 +43,7 @@ func (c *contact) newKeyring(root *format.Root) keyring {
 	if ring.key.IsZero() {
 		first := slices.IndexFunc(c.config.Passphrases, func(p keys.Passphrase) bool { return !p.IsZero() })
 		ring.key = keys.New()
-		ring.known = c.tuning.wrap(ring.key, c.config.Passphrases[first], format.Identity(c.info))
+		ring.known = c.tuning.wrap(ring.key, c.config.Passphrases[first], c.info)
 		ring.stored = []keys.Wrapped{ring.known}
 	}
 	return ring
@@ -57,7 +57,9 @@ func (c *contact) wrappings(root *format.Root) []keys.Wrapped {
 	return root.Keys
 }
 
-func (t Tuning) wrap(key keys.Key, p keys.Passphrase, id format.VolumeID) keys.Wrapped {
+// wrap seals a key for the volume that a log belongs to, so that every log of it can keep the wrapping.
+func (t Tuning) wrap(key keys.Key, p keys.Passphrase, log format.Volume) keys.Wrapped {
+	id := format.Identity(log)
 	if t.WeakWrapping {
 		return key.WrapWeakly(p, id[:])
 	}
@@ -77,7 +79,7 @@ func (v *Volume) SetPassphrase(ctx context.Context, p keys.Passphrase) error {
 	if errors.Is(err, ErrNotEncrypted) {
 		return err
 	} else if err != nil {
-		found.Wrapped = v.tuning.wrap(v.keyring.key, p, format.Identity(v.info))
+		found.Wrapped = v.tuning.wrap(v.keyring.key, p, v.info)
 	}
 	return v.setWrappedKey(ctx, found.Wrapped)
 }

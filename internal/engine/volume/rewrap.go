@@ -63,7 +63,7 @@ func ChangePassphrase(ctx context.Context, config Config, next keys.Passphrase) 
 	if old.Key.IsZero() {
 		return fmt.Errorf("volume %s has no key yet: its first attach gives it one", config.Volume.Name)
 	}
-	wrapped := tuning.wrap(old.Key, next, config.Volume.ID)
+	wrapped := tuning.wrap(old.Key, next, config.Volume)
 	return Submit(ctx, config, Request{Kind: setWrapping, wrapped: wrapped, proof: prove(old.Key, old.Wrapped, wrapped)})
 }
 
