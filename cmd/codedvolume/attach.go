@@ -74,6 +74,9 @@ func (f *attachFlags) runEngine(ctx context.Context, cmd *cobra.Command, name st
 	if err != nil {
 		return err
 	}
+	if err := agent.CheckTakenOver(v.shards); err != nil {
+		return fmt.Errorf("volume %q: %w", v.Name, err)
+	}
 	if _, unfinished := agent.Contents(v.shards); unfinished {
 		return errUnfinished
 	}

@@ -56,6 +56,30 @@ type Change struct {
 	To Volume
 }
 
+// Hindrance is what has kept an engine from finishing a change of code.
+type Hindrance uint8
+
+const (
+	// NoHindrance means that the change runs, or has ended as it was ordered to.
+	NoHindrance Hindrance = iota
+	// SwitchTooSlow means that a switch would hold writes for too long. The engine goes on trying.
+	SwitchTooSlow
+	// ShortOfSpace means that the engine withdrew the change, since the disks of the log that serves were full.
+	ShortOfSpace
+	// NextDamaged means that it did so since the next log had lost blocks.
+	NextDamaged
+	// NextFailed means that it did so since it could not attach the next log, or had lost it.
+	NextFailed
+)
+
+// Setback is an engine's word to the manager on a log's last change. It is kept in the log that serves, which can be
+// written when the next cannot. No rule of safety depends on it.
+type Setback struct {
+	Cause Hindrance
+	// UnixSeconds is when it was recorded, by the engine's clock.
+	UnixSeconds int64
+}
+
 // Fill is a log's record of how far it has been filled from the one before.
 type Fill struct {
 	// Base, unless zero, is a working snapshot that both logs have. Target is the one of the older log that is being copied.
@@ -93,6 +117,15 @@ func (d *decoder) change() Change {
 	c := Change{ChangeState(d.upTo(uint64(ChangeSwitched))), d.volume()}
 	d.require(c.State != NoChange && c.To.Revision > 0, "its change of code is impossible")
 	return c
+}
+
+func (e *encoder) setback(s Setback) {
+	e.uint(uint64(s.Cause))
+	e.uint(uint64(s.UnixSeconds))
+}
+
+func (d *decoder) setback() Setback {
+	return Setback{Hindrance(d.upTo(uint64(NextFailed))), int64(d.upTo(math.MaxInt64))}
 }
 
 func (e *encoder) fill(f Fill) {

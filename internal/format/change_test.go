@@ -15,7 +15,7 @@ func TestALaterLogAndItsChangeRoundTrip(t *testing.T) {
 	s.Volume = laterLog(s.Volume, 1)
 	s.Root.Change = Change{ChangeSwitched, laterLog(s.Volume, 3)}
 	s.Root.Fill = Fill{Base: SnapshotID{1}, Target: SnapshotID{2}, NextBlock: 3, CopiedBytes: 4, LeftBytes: 5}
-	s.Root.TookOver = true
+	s.Root.TookOver, s.Root.Setback = true, Setback{NextFailed, 6}
 	got, err := DecodeState(EncodeState(&s))
 	if err != nil || !reflect.DeepEqual(got, s) {
 		t.Errorf("decoded %+v, %v, want %+v", got, err, s)

@@ -132,9 +132,10 @@ type Root struct {
 	Loss Loss
 	// Keys has an encrypted volume's key, wrapped under each passphrase that opens it. It is stored from V2 on.
 	Keys []keys.Wrapped
-	// Change and Fill are stored from V2 on.
-	Change Change
-	Fill   Fill
+	// Change and Fill are stored from V2 on, and Setback with a Change.
+	Change  Change
+	Setback Setback
+	Fill    Fill
 	// Snapshots has the oldest first, apart from working ones.
 	Snapshots []Snapshot
 }
@@ -241,6 +242,7 @@ func (e *encoder) root(r *Root) {
 	}
 	if r.flags()&changeFlag != 0 {
 		e.change(r.Change)
+		e.setback(r.Setback)
 	}
 	if r.flags()&fillFlag != 0 {
 		e.fill(r.Fill)
@@ -277,7 +279,7 @@ func (d *decoder) root(shards int) Root {
 		r.Keys = d.keys()
 	}
 	if flags&changeFlag != 0 {
-		r.Change = d.change()
+		r.Change, r.Setback = d.change(), d.setback()
 	}
 	if flags&fillFlag != 0 {
 		r.Fill = d.fill()

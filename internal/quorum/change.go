@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -26,6 +27,23 @@ func (v View) Succeeded() bool {
 	return slices.ContainsFunc(v.Reports, func(r *Report) bool { return r != nil && Succeeded(&r.State) })
 }
 
+// HandedOver reports whether a witness, which may be the shard itself, shows that a shard's log was copied to a later
+// one. to is a log that has taken over. A log that was made anew for a record from a backup has the ID of one that was
+// copied, and writes that are nowhere else, so a witness speaks only for the disks that it knows.
+func HandedOver(shard, witness *format.State, to format.VolumeID) bool {
+	if change := witness.Root.Change; change.State != format.ChangeSwitched && change.To.ID != to {
+		return false
+	}
+	return shard == witness || shard.Volume.Same(witness.Volume) && witness.Claims[shard.Shard].Disk == shard.Self.Disk &&
+		shard.Root.Version.Compare(witness.Root.Version) <= 0
+}
+
+// ErrUnfinishedSwitch refuses a change to a log that has not taken over. The log before it may yet serve instead.
+var ErrUnfinishedSwitch = errors.New("its switch to a new code is not finished: let its cluster's engine finish that, or read the volume with export")
+
+// AwaitsTakeOver reports whether this is a later log, and no shard says that it has taken over.
+func (v View) AwaitsTakeOver() bool { return v.Volume.Revision > 0 && !v.Succeeded() }
+
 // SwitchedError means that a log takes no more writes, because its volume has moved to another.
 type SwitchedError struct{ To format.Volume }
 
@@ -39,7 +57,7 @@ func (e SwitchedError) Error() string {
 func Current(logs []View) (int, error) {
 	current := -1
 	for i, l := range logs {
-		if (l.Volume.Revision == 0 || l.Succeeded()) && (current < 0 || l.Volume.Revision > logs[current].Volume.Revision) {
+		if !l.AwaitsTakeOver() && (current < 0 || l.Volume.Revision > logs[current].Volume.Revision) {
 			current = i
 		}
 	}

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
@@ -18,6 +19,8 @@ type Change struct {
 	Withdrawn, Switched bool
 	// Certain is set if no crash can undo what the other fields say.
 	Certain bool
+	// Setback says what has kept the engine from finishing it, if anything has.
+	Setback format.Setback
 }
 
 // LastChange describes a log's last change of code, given what [Whole] takes.
@@ -27,7 +30,33 @@ func LastChange(shards []*ShardStatus) Change {
 		return Change{}
 	}
 	c, certain := view.Change()
-	return Change{To: c.To, Withdrawn: c.State == format.ChangeWithdrawn, Switched: c.State == format.ChangeSwitched, Certain: certain}
+	last := Change{To: c.To, Withdrawn: c.State == format.ChangeWithdrawn, Switched: c.State == format.ChangeSwitched, Certain: certain}
+	if c.State != format.NoChange {
+		last.Setback = view.Root.Setback
+	}
+	return last
+}
+
+// RecordsChanges reports, given what [Whole] takes, whether a log is bound to a format version that can record a change.
+func RecordsChanges(shards []*ShardStatus) bool {
+	view, ok := merge(shards)
+	return ok && view.Format() >= format.V2
+}
+
+// CheckTakenOver returns an error for a later log that is not the volume's yet, given what [Whole] takes.
+func CheckTakenOver(shards []*ShardStatus) error {
+	if view, ok := merge(shards); ok && view.AwaitsTakeOver() {
+		return quorum.ErrUnfinishedSwitch
+	}
+	return nil
+}
+
+// HandedOver reports whether the shard is known to have nothing that a later log, which has taken over, lacks. copies
+// has any shards of the same log as this one.
+func (s *ShardStatus) HandedOver(to VolumeID, copies []*ShardStatus) bool {
+	return s.report != nil && slices.ContainsFunc(copies, func(witness *ShardStatus) bool {
+		return witness.report != nil && quorum.HandedOver(&s.report.State, &witness.report.State, to)
+	})
 }
 
 // Filled returns how much a log has copied from the one before it, and about how much is left, given what [Whole] takes.

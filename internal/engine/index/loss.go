@@ -88,10 +88,23 @@ func (x *Index) SetHoles(holes []format.Hole) {
 		seg.holed = false
 	}
 	for _, h := range holes {
-		if seg := x.find(h.Segment.Number); seg != nil && seg.ID == h.Segment && h.From < seg.Length {
+		if seg := x.segmentOf(h); seg != nil {
 			seg.holed = true
 		}
 	}
+}
+
+// Holed reports whether any of some holes is in a segment that the volume or a snapshot keeps.
+func (x *Index) Holed(holes []format.Hole) bool {
+	return slices.ContainsFunc(holes, func(h format.Hole) bool { return x.segmentOf(h) != nil })
+}
+
+// segmentOf returns nil for a hole in bytes that the log no longer has.
+func (x *Index) segmentOf(h format.Hole) *segment {
+	if seg := x.find(h.Segment.Number); seg != nil && seg.ID == h.Segment && h.From < seg.Length {
+		return seg
+	}
+	return nil
 }
 
 // SetWeighed changes that field of what Loss returns.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,12 +12,10 @@ import (
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
-// mostSpacePause bounds the rest after the volume has run short of space, which grows each time that it does.
-const mostSpacePause = time.Hour
-
 var (
 	errNotOrdered   = errors.New("the orders no longer ask for it")
-	errShortOfSpace = errors.New("the volume is short of space, so the copy gives up all that it holds, and starts again once there is room")
+	errShortOfSpace = errors.New("the volume is short of space, and the copy keeps some from being freed")
+	errDamaged      = errors.New("the new log has lost blocks")
 )
 
 // steer brings the record of the log that serves into line with the orders, and runs each change that this begins.
@@ -49,7 +46,7 @@ func (v *Volume) obey(ctx context.Context, l *log) error {
 		return refusal
 	}
 	v.reached(StepBegun, next.To)
-	c := &change{volume: v, from: l, tuning: v.tuning, holdLimit: v.tuning.HoldLimit, order: next}
+	c := &change{volume: v, from: l, tuning: v.tuning, order: next}
 	c.run(ctx)
 	return nil
 }
@@ -73,9 +70,11 @@ type change struct {
 	copiedBytes atomic.Int64
 	// stored is when the progress last was.
 	stored time.Time
-	// holdLimit rises when a switch takes too long, and the next is not tried before notBefore.
-	holdLimit time.Duration
+	// rest follows a switch that was too slow, and doubles each time. The next is not tried before notBefore.
+	rest      time.Duration
 	notBefore time.Time
+	// futilePasses counts those since then that left no less, though writes were slowed.
+	futilePasses int
 	// waiting is the last reason for which the switch was put off.
 	waiting string
 	buffers sync.Pool
@@ -91,25 +90,47 @@ func (c *change) checkOrders(context.Context) error {
 	return nil
 }
 
-// run returns once the volume has switched, or ctx has ended, or the change has been withdrawn.
+// run returns once the volume has switched, or ctx has ended, or the change has been withdrawn. It withdraws one that
+// cannot go on, whatever the orders say: that needs nothing of the new log, and frees all that the change holds. The
+// manager then begins again with a fresh log.
 func (c *change) run(ctx context.Context) {
 	v := c.volume
-	wanted, stop := v.until(ctx, c.checkOrders)
+	// Working snapshots pin garbage, also an earlier engine's, and the new log may be on the same disks.
+	roomy := time.Now()
+	wanted, stop := v.until(ctx, func(ctx context.Context) error {
+		if !c.from.ShortOfSpace() {
+			roomy = time.Now()
+		} else if time.Since(roomy) > c.tuning.SpacePatience {
+			return errShortOfSpace
+		}
+		return c.checkOrders(ctx)
+	})
 	defer stop()
 	err := c.attachAndFill(wanted)
-	if err == nil || v.life.Err() != nil {
-		return
-	}
-	if wanted.Err() == nil && !errors.Is(err, errNotOrdered) {
-		v.logger.Error("the change of code cannot go on until the engine restarts, or the change is withdrawn", "error", err)
-		<-wanted.Done()
-	}
-	if ctx.Err() != nil {
+	if err == nil || ctx.Err() != nil || v.Err() != nil {
 		return
 	}
 	// It is withdrawn even if the orders have come back meanwhile, since the new log cannot be attached twice.
-	if c.from.RecordChange(ctx, decide(c.order, format.Change{})) == nil {
+	withdrawal := decide(c.order, format.Change{})
+	if err = cmp.Or(context.Cause(wanted), err); errors.Is(err, errNotOrdered) {
+		err = c.from.RecordChange(ctx, withdrawal)
+	} else {
+		v.logger.Warn("giving up the change of code", "reason", err)
+		err = c.from.RecordSetback(ctx, withdrawal, hindrance(err))
+	}
+	if err == nil {
 		c.reached(StepWithdrawn)
+	}
+}
+
+func hindrance(failure error) format.Hindrance {
+	switch {
+	case errors.Is(failure, errShortOfSpace):
+		return format.ShortOfSpace
+	case errors.Is(failure, errDamaged):
+		return format.NextDamaged
+	default:
+		return format.NextFailed
 	}
 }
 
@@ -127,52 +148,24 @@ func (c *change) attachAndFill(ctx context.Context) error {
 		}
 	}()
 	c.reached(StepAttached)
-	for spacePause := time.Duration(0); ; {
+	for {
 		err := c.attempt(ctx)
-		if err == nil || errors.Is(err, errNotOrdered) || c.from.leaving.Load() {
+		if err == nil || errors.Is(err, errNotOrdered) || errors.Is(err, errDamaged) || c.from.leaving.Load() {
 			return err
 		}
 		if ended := cmp.Or(ctx.Err(), c.from.Err(), c.to.Err()); ended != nil {
 			return ended
 		}
 		v.logger.Warn("the change of code will be tried again", "reason", err)
-		pause := c.tuning.RetryInterval
-		if errors.Is(err, errShortOfSpace) {
-			spacePause = min(max(4*spacePause, pause), mostSpacePause)
-			if pause, err = spacePause, c.makeRoom(ctx); err != nil {
-				return fmt.Errorf("give up the copy's space: %w", err)
-			}
-		}
-		for ; pause > 0 || c.from.ShortOfSpace(); pause -= min(pause, c.tuning.PollInterval) {
-			if err := peer.Sleep(ctx, c.tuning.PollInterval); err != nil {
-				return err
-			}
+		if err := peer.Sleep(ctx, c.tuning.RetryInterval); err != nil {
+			return err
 		}
 	}
-}
-
-// makeRoom frees all that the change holds. The new log is no use without the working snapshots, and may be on the same disks.
-func (c *change) makeRoom(ctx context.Context) error {
-	if err := c.from.DropWorking(ctx, format.SnapshotID{}); err != nil {
-		return err
-	}
-	return c.startOver(ctx)
 }
 
 // attempt goes on from what the two logs' roots say, and returns nil once the volume has switched.
 func (c *change) attempt(ctx context.Context) error {
 	defer c.volume.gate.forget()
-	// Working snapshots pin garbage, so a copy that stands still could keep the volume's disks full.
-	roomy := time.Now()
-	ctx, stop := c.volume.until(ctx, func(context.Context) error {
-		if !c.from.ShortOfSpace() {
-			roomy = time.Now()
-		} else if time.Since(roomy) > c.tuning.SpacePatience {
-			return errShortOfSpace
-		}
-		return nil
-	})
-	defer stop()
 	for {
 		near, err := c.round(ctx)
 		if err == nil && near {
@@ -181,26 +174,28 @@ func (c *change) attempt(ctx context.Context) error {
 			}
 		}
 		if err != nil && !errors.Is(err, errNeedsRound) {
-			return cmp.Or(context.Cause(ctx), err)
+			return err
 		}
 	}
 }
 
-// wholeShardsNeeded is how many the new log must have, so that the volume is as safe as under the weaker code.
+// wholeShardsNeeded is how many the new log must have, to take writes and be as safe as the weaker code.
 func (c *change) wholeShardsNeeded() int {
-	return c.to.info.Code.K + min(c.from.info.Code.R, c.to.info.Code.R)
+	to := c.to.info
+	return max(to.Code.K+min(c.from.info.Code.R, to.Code.R), to.MinWriteShards)
 }
 
-// pace looks at the backlog that a copy of so many bytes has left, and reports whether that is clearly less. If not, it
-// slows writes from now on, but only while that can bring the switch nearer.
-func (c *change) pace(copiedBytes int64) (shrinks bool) {
+// pace looks at the backlog that a copy of so many bytes has left, and reports whether that is clearly less. If not, and
+// it is more than could be copied while writes are held, it slows them from now on, but only while that can bring the
+// switch nearer.
+func (c *change) pace(copiedBytes, holdableBytes int64) (shrinks bool) {
 	gate := &c.volume.gate
 	left := gate.backlogBytes()
 	shrinks = left <= copiedBytes/4*3
 	if c.to.Status().WholeShards < c.wholeShardsNeeded() || time.Now().Before(c.notBefore) {
 		gate.slow(false)
-	} else if !shrinks && left > c.tuning.HoldBytes {
-		gate.slow(true)
+	} else if !shrinks && left > holdableBytes && gate.slow(true) {
+		c.futilePasses++
 	}
 	return shrinks
 }

@@ -242,3 +242,37 @@ func TestAReaderFollowsASnapshotToTheNewLog(t *testing.T) {
 	}))
 	f.compare("the snapshot", got, f.model.want)
 }
+
+func TestAnotherProcessChangesThePassphraseOfALaterLog(t *testing.T) {
+	old, err := keys.ParsePassphrase([]byte("the old passphrase"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := newFixture(t, format.Volume{Code: twoOne}, old)
+	e := f.newEngine(f.first, nil).attach().filled()
+	next := f.later(1, twoTwo, 0)
+	e.order(f.first, next)
+	e.awaitSwitch(next)
+	f.must(e.Close(f.ctx))
+	fresh := f.passphrase("the new passphrase")
+	f.must(volume.ChangePassphrase(f.ctx, f.config(next), fresh))
+	f.passphrases = []keys.Passphrase{fresh}
+	f.newEngine(next, nil).attach().checkStored(next)
+}
+
+func TestNoCommandChangesALogThatHasNotTakenOver(t *testing.T) {
+	f := newFixture(t, format.Volume{Code: twoOne})
+	e := f.newEngine(f.first, nil).attach().filled()
+	id, next := e.snapshot(f.first, format.NewSnapshotID()), f.later(1, twoTwo, 0)
+	e.changeUpTo(f.first, next, recode.StepMarked)
+	e.crash()
+	if err := volume.Submit(f.ctx, f.config(next), volume.Request{Kind: volume.DropSnapshot, Snapshot: id}); !errors.Is(err, quorum.ErrUnfinishedSwitch) {
+		t.Fatalf("dropping a snapshot gave %v", err)
+	}
+	if agent.CheckTakenOver(f.statuses(next)) == nil || agent.CheckTakenOver(f.statuses(f.first)) != nil {
+		t.Fatal("the wrong log is taken for unfinished")
+	}
+	e = f.newEngine(f.first, next).attach()
+	f.must(agent.CheckTakenOver(f.statuses(next)))
+	e.checkStored(next)
+}

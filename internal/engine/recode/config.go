@@ -25,20 +25,21 @@ type Tuning struct {
 	PollInterval, RetryInterval time.Duration
 	// StoreInterval is how often the progress of the copy is stored.
 	StoreInterval time.Duration
-	// HoldLimit is how long writes may be held for a switch that has not been proposed.
+	// HoldLimit is how long a write may wait, slowed and then held, for a switch that has not been proposed. The two
+	// roots of the switch come on top.
 	HoldLimit time.Duration
-	// SpacePatience is how long the volume may be short of space before its working snapshots are given up.
+	// SpacePatience is how long the volume may be short of space before the change is given up.
 	SpacePatience time.Duration
 	// BatchBytes is how much is read at a time.
 	BatchBytes int64
-	// Once MirrorBytes are left, they are copied with no further snapshot. Once HoldBytes are, writes are held.
+	// Once MirrorBytes are left, they are copied with no further snapshot. Writes are held for HoldBytes at most.
 	MirrorBytes, HoldBytes int64
 }
 
 func (t Tuning) resolve() Tuning {
 	return Tuning{
 		PollInterval: cmp.Or(t.PollInterval, 250*time.Millisecond), RetryInterval: cmp.Or(t.RetryInterval, 5*time.Second),
-		StoreInterval: cmp.Or(t.StoreInterval, 3*time.Second), HoldLimit: cmp.Or(t.HoldLimit, 500*time.Millisecond),
+		StoreInterval: cmp.Or(t.StoreInterval, 3*time.Second), HoldLimit: cmp.Or(t.HoldLimit, 600*time.Millisecond),
 		SpacePatience: cmp.Or(t.SpacePatience, 10*time.Second),
 		BatchBytes:    cmp.Or(t.BatchBytes, 4<<20), MirrorBytes: cmp.Or(t.MirrorBytes, 256<<20), HoldBytes: cmp.Or(t.HoldBytes, 4<<20),
 	}

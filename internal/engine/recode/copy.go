@@ -10,8 +10,12 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-// batchesInFlight keeps the new log's queue full while further batches are read.
-const batchesInFlight = 3
+const (
+	// batchesInFlight keeps the new log's queue full while further batches are read.
+	batchesInFlight = 3
+	// batchRuns keeps a batch of scattered blocks short. Slowed writes earn nothing while it is read.
+	batchRuns = 128
+)
 
 // source is a snapshot of the old log, or that log as it is.
 type source interface {
@@ -99,7 +103,7 @@ func (p *copier) add(ctx context.Context, runs []format.Run) error {
 
 // queue adds a run that is no longer than a batch.
 func (p *copier) queue(ctx context.Context, run format.Run) {
-	if int64(p.batchBlocks)*format.BlockBytes+run.LengthBytes() > p.change.tuning.BatchBytes {
+	if len(p.batch) >= batchRuns || int64(p.batchBlocks)*format.BlockBytes+run.LengthBytes() > p.change.tuning.BatchBytes {
 		p.send(ctx)
 	}
 	p.batch, p.batchBlocks = format.AppendRun(p.batch, run), p.batchBlocks+run.End-run.Start

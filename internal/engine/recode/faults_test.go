@@ -3,8 +3,6 @@ package recode_test
 import (
 	"context"
 	"errors"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -327,32 +325,6 @@ func TestAFullNewLogStallsNothingAndCanBeWithdrawn(t *testing.T) {
 	e.checkStored(f.first)
 }
 
-func TestACopyThatStandsStillDoesNotKeepTheVolumesDisksFull(t *testing.T) {
-	f := newFixture(t, format.Volume{Code: twoOne})
-	e := f.newEngine(f.first, nil).attach().filled()
-	next := f.later(1, twoTwo, 3)
-	e.changeUpTo(f.first, next, recode.StepCopied)
-	e.freeze(next, true)
-	f.must(e.Discard(f.ctx, 0, block))
-	clear(f.model.want[:block])
-	setFull := func(full bool) {
-		for _, i := range f.first.nodes {
-			f.nodes[i].full.Store(full)
-		}
-	}
-	setFull(true)
-	e.trapAt(recode.StepTargeted)
-	f.eventually("the working snapshots are gone", func() bool { return f.workingSnapshots(f.first) == 0 })
-	setFull(false)
-	e.freeze(next, false)
-	e.awaitTrap()
-	if f.workingSnapshots(next) > 0 {
-		t.Fatal("the new log has kept its snapshot")
-	}
-	e.awaitSwitch(next)
-	e.checkStored(next)
-}
-
 func TestWritesThatOutrunTheCopyAreSlowedUntilItEnds(t *testing.T) {
 	f := newFixture(t, format.Volume{Code: twoOne})
 	e := f.newEngine(f.first, nil).attach().filled()
@@ -383,22 +355,4 @@ func TestAReadOutlastsOldShardsThatAreFreedDuringTheSwitch(t *testing.T) {
 	e.awaitSwitch(next)
 	f.must(<-read)
 	f.compare("the read", got, f.model.want)
-}
-
-func TestANewLogThatHasLostBlocksIsFilledAgain(t *testing.T) {
-	f := newFixture(t, format.Volume{Code: twoOne})
-	e := f.newEngine(f.first, nil).attach().filled()
-	e.snapshot(f.first, format.NewSnapshotID())
-	next := f.later(1, twoOne, 3)
-	e.changeUpTo(f.first, next, recode.StepMirrored)
-	segment := f.root(next).Sealed[0].ID
-	for _, i := range next.nodes {
-		file, err := os.OpenFile(filepath.Join(f.nodes[i].dir, next.ID.String(), segment.String()+".seg"), os.O_WRONLY, 0)
-		f.must(err)
-		_, err = file.WriteAt([]byte("rot rot rot rot"), format.FirstRecordOffset+3*block)
-		f.must(errors.Join(err, file.Close(), f.nodes[i].client.Scrub(f.ctx, next.ID)))
-	}
-	f.eventually("the loss is known", func() bool { return f.root(next).Loss.Blocks > 0 })
-	e.awaitSwitch(next)
-	e.checkStored(next)
 }

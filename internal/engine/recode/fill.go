@@ -61,7 +61,7 @@ func (c *change) round(ctx context.Context) (near bool, err error) {
 	if err != nil || !latest {
 		return false, err
 	}
-	shrinks := c.pace(c.copiedBytes.Load() - before)
+	shrinks := c.pace(c.copiedBytes.Load()-before, c.tuning.HoldBytes)
 	return !shrinks || c.volume.gate.backlogBytes() <= c.tuning.MirrorBytes, nil
 }
 
@@ -97,6 +97,9 @@ func (c *change) aim(ctx context.Context) (fill format.Fill, latest bool, err er
 func (c *change) outlines(ctx context.Context) (old, next volume.Outline, err error) {
 	if old, err = c.from.Outline(ctx); err == nil {
 		next, err = c.to.Outline(ctx)
+	}
+	if err == nil && next.Damaged {
+		err = errDamaged
 	}
 	return old, next, err
 }
@@ -144,18 +147,4 @@ func (c *change) storeAs(ctx context.Context, old volume.Outline, fill format.Fi
 	err := c.to.StoreFill(ctx, old, fill, copies...)
 	c.stored = time.Now()
 	return err
-}
-
-// startOver empties the new log, snapshots and all.
-func (c *change) startOver(ctx context.Context) error {
-	old, err := c.from.Outline(ctx)
-	if err != nil {
-		return err
-	}
-	old.Snapshots = nil
-	c.copiedBytes.Store(0)
-	if err := c.storeAs(ctx, old, format.Fill{}); err != nil {
-		return err
-	}
-	return c.to.Discard(ctx, 0, c.to.Size())
 }

@@ -14,11 +14,20 @@ import (
 
 // This file copies the writes since the last snapshot, and switches.
 
-// holdGrowth bounds how far Tuning.HoldLimit is stretched for disks that are too slow for it.
-const holdGrowth = 4
+const (
+	// mostFutilePasses bounds how long writes are slowed for a switch that comes no nearer.
+	mostFutilePasses = 8
+	// restGrowth bounds the rest after a switch that was too slow, as a multiple of Tuning.RetryInterval.
+	restGrowth = 64
+	// idleHoldLimit bounds a hold for which no write waits.
+	idleHoldLimit = 20 * time.Second
+)
 
-// errNotNow means that the new log is still to be kept up with, and the switch tried again.
-var errNotNow = errors.New("the switch waits")
+var (
+	// errNotNow means that the new log is still to be kept up with, and the switch tried again.
+	errNotNow  = errors.New("the switch waits")
+	errTooSlow = errors.New("writes would be held for too long")
+)
 
 // finish returns nil once the volume has switched.
 func (c *change) finish(ctx context.Context) error {
@@ -27,30 +36,62 @@ func (c *change) finish(ctx context.Context) error {
 		if !protected() {
 			protected = c.to.Protected(ctx, c.wholeShardsNeeded())
 		}
+		began := time.Now()
 		copiedBytes, err := c.mirror(ctx, true)
 		if err != nil {
 			return err
 		}
+		took := time.Since(began)
 		c.reached(StepMirrored)
 		// What is drained now need not be while writes are held. This is also where a frozen log stops the change.
+		began = time.Now()
 		if err := c.drain(ctx); err != nil {
 			return err
 		}
-		c.pace(copiedBytes)
+		holdableBytes := c.tuning.holdable(copiedBytes, took+time.Since(began))
+		c.pace(copiedBytes, holdableBytes)
 		switch {
 		case !protected():
 			err = c.putOff(ctx, fmt.Sprintf("the new code needs %d whole shards", c.wholeShardsNeeded()))
 		case time.Now().Before(c.notBefore):
-			err = c.putOff(ctx, "writes would have been held for too long")
-		case c.volume.gate.backlogBytes() <= c.tuning.HoldBytes:
+			err = c.putOff(ctx, errTooSlow.Error())
+		case c.volume.gate.backlogBytes() <= holdableBytes:
 			if err = c.trySwitch(ctx, protected); err == nil {
 				return nil
 			}
+		case c.futilePasses >= mostFutilePasses:
+			err = errTooSlow
+		}
+		if errors.Is(err, errTooSlow) {
+			err = c.backOff(ctx)
 		}
 		if err != nil && !errors.Is(err, errNotNow) {
 			return err
 		}
 	}
+}
+
+// holdable returns the largest backlog for which writes are held, given the last pass. Bytes alone say little: a
+// thousand scattered blocks take far longer than one run of them, and a slow disk takes long over one block.
+func (t Tuning) holdable(copiedBytes int64, took time.Duration) int64 {
+	allowed := t.HoldLimit * 2 / 3
+	if took > allowed {
+		return 0
+	}
+	expected := float64(max(copiedBytes, format.BlockBytes)) * float64(allowed) / float64(max(took, 1))
+	return int64(min(expected, float64(t.HoldBytes)))
+}
+
+// backOff leaves the writes alone for longer each time. The second time, it tells the manager.
+func (c *change) backOff(ctx context.Context) error {
+	c.volume.gate.slow(false)
+	first := c.tuning.RetryInterval
+	c.rest = min(max(2*c.rest, first), restGrowth*first)
+	c.notBefore, c.futilePasses = time.Now().Add(c.rest), 0
+	if c.rest != 2*first {
+		return nil
+	}
+	return c.from.RecordSetback(ctx, c.order, format.SwitchTooSlow)
 }
 
 // drain waits for the new log's queue. Each record that leaves it counts as an advance of the copy, or writes that
@@ -103,11 +144,9 @@ func (c *change) mirror(ctx context.Context, mayStore bool) (bytes int64, err er
 		return c.store(ctx, format.Fill{Base: next.Fill.Base, LeftBytes: leftBytes})
 	}
 	if !mayStore {
-		if store = nil; next.Damaged || !next.Imitates(old) {
+		if store = nil; !next.Imitates(old) {
 			return 0, errNotNow
 		}
-	} else if next.Damaged {
-		return 0, cmp.Or(c.startOver(ctx), errors.New("the new log has lost blocks, so the copy starts again"))
 	} else if !next.Imitates(old) {
 		if err := store(0, taken.bytes()); err != nil {
 			return 0, err
@@ -120,14 +159,19 @@ func (c *change) mirror(ctx context.Context, mayStore bool) (bytes int64, err er
 	return taken.bytes(), err
 }
 
-// trySwitch holds writes, copies the last of them and switches. If that takes too long before the switch is proposed,
-// it lets them go.
+// trySwitch holds writes, copies the last of them and switches. A write that has waited too long before the switch is
+// proposed ends the try.
 func (c *change) trySwitch(ctx context.Context, protected func() bool) error {
 	v := c.volume
 	began := time.Now()
-	bounded, cancel := context.WithTimeout(ctx, c.holdLimit)
+	bounded, cancel := context.WithTimeout(ctx, idleHoldLimit)
+	v.gate.hold(c.tuning.HoldLimit, cancel)
 	err := c.catchUp(bounded)
-	late := err != nil && bounded.Err() != nil && ctx.Err() == nil
+	if kept := v.gate.keepHold(); ctx.Err() == nil && (!kept || err != nil && bounded.Err() != nil) {
+		err = errTooSlow
+	} else if !kept {
+		err = ctx.Err()
+	}
 	cancel()
 	if err == nil {
 		c.reached(StepHeld)
@@ -136,10 +180,7 @@ func (c *change) trySwitch(ctx context.Context, protected func() bool) error {
 		}
 	}
 	if err != nil {
-		if v.gate.release(); late {
-			c.notBefore, c.holdLimit = time.Now().Add(c.tuning.RetryInterval), min(c.holdLimit*3/2, holdGrowth*c.tuning.HoldLimit)
-			return errNotNow
-		}
+		v.gate.release()
 		return err
 	}
 	// From here on any later attach may find the switch, so this log never takes another write, whatever the orders say.
@@ -152,16 +193,16 @@ func (c *change) trySwitch(ctx context.Context, protected func() bool) error {
 	return nil
 }
 
-// catchUp holds writes, and returns once the new log durably has all that the old one has.
+// catchUp returns once the new log durably has all that the old one has, and has shown that it takes writes.
 func (c *change) catchUp(ctx context.Context) error {
-	if err := c.volume.gate.hold(ctx); err != nil {
+	if err := c.volume.gate.awaitEmpty(ctx); err != nil {
 		return err
 	}
 	drained := make(chan error, 1)
 	go func() { drained <- c.from.Drain(ctx) }()
 	_, err := c.mirror(ctx, false)
 	if err == nil {
-		err = c.to.Drain(ctx)
+		err = c.to.ProveWritable(ctx)
 	}
 	return cmp.Or(err, <-drained)
 }

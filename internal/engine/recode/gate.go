@@ -12,8 +12,9 @@ import (
 
 const (
 	// Writes are slowed only until the copy has stood still for stallLimit, and none waits for longer than slowLimit.
+	// That is half of Tuning.HoldLimit, which it counts towards.
 	stallLimit = 400 * time.Millisecond
-	slowLimit  = 2 * time.Second
+	slowLimit  = 300 * time.Millisecond
 )
 
 // operation is anything that changes the volume.
@@ -57,6 +58,9 @@ type gate struct {
 	// inside counts the operations that have entered and not left. None enters while held is set.
 	inside int
 	held   bool
+	// While onBreak is set, an operation that has waited for holdLimit calls it, and ends the hold.
+	holdLimit time.Duration
+	onBreak   func()
 	// backlog, unless nil, gets each operation as it leaves. So whoever takes a block from it and then reads that
 	// either sees the operation, or finds the block there again.
 	backlog *backlog
@@ -105,7 +109,14 @@ func (g *gate) await(ctx context.Context, attempt func() (done bool, retry time.
 // admit lets an operation in, or says how long it may have to wait. The caller holds mu.
 func (g *gate) admit(op operation, waited time.Duration) (admitted bool, retry time.Duration) {
 	if g.held {
-		return false, 0
+		if g.onBreak == nil {
+			return false, 0
+		} else if waited < g.holdLimit {
+			return false, g.holdLimit - waited
+		}
+		g.onBreak()
+		g.held, g.onBreak = false, nil
+		g.wake()
 	}
 	if g.slowing && op.slowable {
 		if g.creditBytes > 0 {
@@ -161,18 +172,32 @@ func (g *gate) note(runs []format.Run) {
 	}
 }
 
-// hold keeps operations out until release, and waits for those that are inside.
-func (g *gate) hold(ctx context.Context) error {
-	return g.await(ctx, func() (bool, time.Duration) {
-		g.held = true
-		return g.inside == 0, 0
-	})
+// hold keeps operations out until release, or until one has waited for limit in all. That one calls onBreak. So the
+// bound does not depend on how soon the holder can stop what it is doing.
+func (g *gate) hold(limit time.Duration, onBreak func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.held, g.holdLimit, g.onBreak = true, limit, onBreak
+	g.wake()
+}
+
+// awaitEmpty waits, during a hold, for the operations that are inside.
+func (g *gate) awaitEmpty(ctx context.Context) error {
+	return g.await(ctx, func() (bool, time.Duration) { return g.inside == 0, 0 })
+}
+
+// keepHold makes a hold last until release. It reports false if that has been broken.
+func (g *gate) keepHold() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.onBreak = nil
+	return g.held
 }
 
 func (g *gate) release() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.held = false
+	g.held, g.onBreak = false, nil
 	g.wake()
 }
 
@@ -210,14 +235,15 @@ func (g *gate) forget() {
 	g.wake()
 }
 
-// slow says whether writes are held to half of what is copied.
-func (g *gate) slow(on bool) {
+// slow says whether writes are held to half of what is copied, and reports whether they were.
+func (g *gate) slow(on bool) (was bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.slowing != on {
+	if was = g.slowing; was != on {
 		g.slowing, g.creditBytes = on, 0
 		g.wake()
 	}
+	return was
 }
 
 // earn reports that so much has been copied. Unspent credit does not pile up past a limit.

@@ -180,7 +180,7 @@ func (a *attachment) start(found recovery) *Volume {
 	lineage.key = ring.key
 	v := &Volume{
 		info: a.info, tuning: a.tuning, log: a.log, grant: a.grant, life: a.life, reader: a.reader, keyring: ring,
-		lineage: lineage, succession: succession{change: root.Change, fill: root.Fill, tookOver: root.TookOver},
+		lineage: lineage, succession: succession{change: root.Change, setback: root.Setback, fill: root.Fill, tookOver: root.TookOver},
 		reach:      Config{Volume: a.info, OlderDisks: a.config.OlderDisks, DialOptions: a.config.DialOptions, Dial: a.config.Dial, Logger: a.config.Logger, Tuning: a.config.Tuning},
 		writerDone: make(chan struct{}), wakeWriter: newSignal(), damage: damage{reports: make([]*quorum.Report, a.info.Shards()), news: newSignal()},
 		size: root.SizeBytes, cleanable: root.Cleanable || root.IsOpen(), index: found.index, queue: newQueue(a.code, cipher, a.tuning.RecordBytes),

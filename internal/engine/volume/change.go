@@ -17,20 +17,23 @@ import (
 
 // succession is what a log keeps for changes of code. Volume.mu guards it.
 type succession struct {
-	// change, fill and tookOver go into the next root.
+	// change, setback, fill and tookOver go into the next root.
 	change   format.Change
+	setback  format.Setback
 	fill     format.Fill
 	tookOver bool
 	// settledAt is the sequence of the first root that has all that changeRoot was asked for.
 	settledAt uint64
 	// writeSets counts those that were committed.
 	writeSets uint64
+	// holes has those that Protected was last told of.
+	holes []format.Hole
 }
 
 // fillRoot completes a root that the index has filled.
 func (s *succession) fillRoot(info format.Volume, root *format.Root) {
 	s.tookOver = s.tookOver || info.Revision > 0 && !root.Copying
-	root.Change, root.Fill, root.TookOver = s.change, s.fill, s.tookOver
+	root.Change, root.Setback, root.Fill, root.TookOver = s.change, s.setback, s.fill, s.tookOver
 }
 
 // MovedError means that the volume has left the log that was to be attached, for good.
@@ -93,6 +96,15 @@ func (v *Volume) Change() format.Change {
 // RecordChange commits a change of code's state. One that has ended takes the working snapshots with it. If ctx ends
 // first, it may yet be committed.
 func (v *Volume) RecordChange(ctx context.Context, change format.Change) error {
+	return v.recordChange(ctx, change, format.Setback{})
+}
+
+// RecordSetback is RecordChange, and also says what hinders the change, or has ended it.
+func (v *Volume) RecordSetback(ctx context.Context, change format.Change, cause format.Hindrance) error {
+	return v.recordChange(ctx, change, format.Setback{Cause: cause, UnixSeconds: max(time.Now().Unix(), 0)})
+}
+
+func (v *Volume) recordChange(ctx context.Context, change format.Change, setback format.Setback) error {
 	return v.changeRoot(ctx, func() error {
 		if last := v.succession.change; last.State == format.ChangeSwitched {
 			return quorum.SwitchedError{To: last.To}
@@ -100,7 +112,7 @@ func (v *Volume) RecordChange(ctx context.Context, change format.Change) error {
 		if v.writeSet.Format() < format.V2 {
 			return errors.New("a change of code needs format version 2, which the volume gets once all its agents are in reach and allow it")
 		}
-		if v.succession.change = change; change.State != format.ChangeFilling {
+		if v.succession.change, v.succession.setback = change, setback; change.State != format.ChangeFilling {
 			v.keepWorking(format.SnapshotID{})
 		}
 		return nil
@@ -143,12 +155,17 @@ type Outline struct {
 	Fill      format.Fill
 	// Unfinished is set while the log holds only part of its first contents.
 	Unfinished bool
-	// Damaged is set if blocks were lost in this log, and not before they were copied to it.
+	// Damaged is set if blocks, also a snapshot's, may have been lost in this log, and not before they were copied to it.
 	Damaged bool
 
 	written bool
 	keys    []keys.Wrapped
 	known   keys.Wrapped
+}
+
+// damaged goes by the holes too: only live blocks are marked as lost, and only some time later. The caller holds mu.
+func (v *Volume) damaged() bool {
+	return v.index.DamagedBlocks() > 0 || v.index.Holed(v.succession.holes) || v.index.Holed(quorum.Holes(v.damage.reports))
 }
 
 // Outline waits until all that was asked of a root is committed, also by calls that have given up, and describes the log.
@@ -158,7 +175,7 @@ func (v *Volume) Outline(ctx context.Context) (o Outline, err error) {
 			return false, v.Err()
 		}
 		o = Outline{
-			SizeBytes: v.size, Fill: v.succession.fill, Unfinished: v.index.Copying(), Damaged: v.index.DamagedBlocks() > 0,
+			SizeBytes: v.size, Fill: v.succession.fill, Unfinished: v.index.Copying(), Damaged: v.damaged(),
 			written: v.index.Written() || !v.queue.empty(), keys: v.keyring.stored, known: v.keyring.known,
 		}
 		for _, s := range v.index.Snapshots() {
@@ -228,6 +245,15 @@ func (v *Volume) StoreFill(ctx context.Context, serving Outline, fill format.Fil
 	})
 }
 
+// ProveWritable makes the writes so far durable, and commits a root, as [Volume.TakeOver] will have to. A flush would
+// not do: with nothing to sync, it succeeds on fewer shards than a write needs.
+func (v *Volume) ProveWritable(ctx context.Context) error {
+	if err := v.drain(ctx); err != nil {
+		return err
+	}
+	return v.changeRoot(ctx, func() error { return nil })
+}
+
 // TakeOver commits that a later log is the volume from now on, unless it has. The log before it must have committed
 // the switch.
 func (v *Volume) TakeOver(ctx context.Context) error {
@@ -254,7 +280,7 @@ func (v *Volume) ShortOfSpace() bool {
 }
 
 // Protected asks the agents whether so many shards are whole and take writes. It returns a function that reports,
-// without asking, whether they were, and have missed no record since.
+// without asking, whether they were, and have missed no record since. That never holds for a log that is damaged.
 func (v *Volume) Protected(ctx context.Context, shards int) (still func() bool) {
 	v.mu.Lock()
 	links, writeSets := v.agents.links.Copy(), v.succession.writeSets
@@ -265,9 +291,12 @@ func (v *Volume) Protected(ctx context.Context, shards int) (still func() bool) 
 			whole++
 		}
 	}
+	v.mu.Lock()
+	v.succession.holes = quorum.Holes(view.Reports)
+	v.mu.Unlock()
 	return func() bool {
 		v.mu.Lock()
 		defer v.mu.Unlock()
-		return min(whole, v.writeSet.WholeShards()) >= shards && v.succession.writeSets == writeSets
+		return min(whole, v.writeSet.WholeShards()) >= shards && v.succession.writeSets == writeSets && !v.damaged()
 	}
 }

@@ -74,6 +74,9 @@ func (s *submission) attempt(ctx context.Context) error {
 	if now := standingOf(answers.View); now != s.standing {
 		s.standing, s.since = now, time.Now()
 	}
+	if answers.Quorate() && answers.AwaitsTakeOver() {
+		return quorum.ErrUnfinishedSwitch
+	}
 	switch waited := time.Since(s.since); s.standing.state {
 	case unwritable:
 		return s.awaitFor(answers.WriteErr())
