@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
@@ -26,6 +27,8 @@ type changes struct {
 	mu      sync.Mutex
 	stopAt  recode.Step
 	stopped bool
+	// deviceless keeps new engines from becoming ready.
+	deviceless atomic.Bool
 }
 
 func changingCodes(w *world) { w.kubelet.changes = &changes{} }
@@ -68,7 +71,9 @@ func (c *changes) runEngine(ctx context.Context, p *process, config volume.Confi
 	if err != nil {
 		return
 	}
-	p.changing.Store(vol)
+	if !c.deviceless.Load() {
+		p.changing.Store(vol)
+	}
 	var running sync.WaitGroup
 	running.Go(func() { pod.KeepPassphrase(ctx, vol, p.latest.Load, p.keys, config.Logger) })
 	pod.KeepSnapshots(ctx, vol, p.latest.Load, config.Logger)

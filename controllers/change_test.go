@@ -236,3 +236,14 @@ func TestAChangeKeepsTheKeyTheBackupsChainAndTheLogThatIsRead(t *testing.T) {
 		t.Errorf("after %d bytes were written, a backup of %+v uploaded %d", dataBytes, after.Status.Volume, uploaded)
 	}
 }
+
+func TestASwitchDoesNotPassAnEmptyVolumeForFormatted(t *testing.T) {
+	w := newWorld(t, 4, changingCodes)
+	v := w.create(newVolume("data", 2, 1))
+	w.kubelet.changes.deviceless.Store(true)
+	w.patch(v, `{"spec":{"r":2}}`)
+	w.awaitCode(v, "2+2 AccessOptimal")
+	if v.Status.Initialized {
+		t.Fatal("a volume that was never written is initialized")
+	}
+}

@@ -38,8 +38,13 @@ func decideChange(seen *observation, d *decision, memory *changeMemory) {
 	if status.Log == nil {
 		return
 	}
+	var progress policy.FillProgress
+	if status.Change != nil {
+		progress = progressOf(&status.Change.Progress)
+	}
 	plan := seen.fleet.PlanChange(policy.ChangeCase{
-		Logs: logsOf(volume), Wanted: wantedCode(volume), FreshID: seen.freshLogID, Snapshots: len(status.Snapshots),
+		Progress: progress,
+		Logs:     logsOf(volume), Wanted: wantedCode(volume), FreshID: seen.freshLogID, Snapshots: len(status.Snapshots),
 		AwaitsContents: awaitsContents(volume), Engine: describeEngine(status.Attachment, seen.enginePod), Reader: seen.readerOf(status.FormerLog),
 	}, seen.now)
 	d.change = changeWork{ChangePlan: plan, repairs: map[string]repairWork{}}

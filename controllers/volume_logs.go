@@ -6,6 +6,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
@@ -18,6 +19,10 @@ func followShards(seen *observation, d *decision) {
 	}
 	if logs, free, followed := seen.fleet.FollowSuccession(logsOf(volume), &d.events); followed {
 		takeOver(volume, logs)
+		// An empty volume can switch before its engine has made the filesystem, which the next one must then be told to.
+		if written, unfinished := agent.Contents(policy.Assess(logs.Current, seen.fleet.Survey).Held); written && !unfinished {
+			status.Initialized = true
+		}
 		d.free = append(d.free, free)
 	} else if status.Log == nil {
 		learnLog(volume, seen.fleet.Cluster)
@@ -51,7 +56,7 @@ func takeOver(volume *v1alpha1.CodedVolume, logs policy.Logs) {
 	status.Log, status.MinWriteShards, status.Shards, status.Change = &current.Log, current.MinWriteShards, current.Shards, nil
 	status.ObservedEpoch, status.LastRepair = current.ObservedEpoch, current.LastRepair
 	// An engine has served it, whatever a record from a backup says.
-	status.Provisioned, status.Initialized = true, true
+	status.Provisioned = true
 	if scrub := status.Scrub; scrub != nil {
 		result := v1alpha1.ScrubUnchecked
 		if scrubRuns(status) {

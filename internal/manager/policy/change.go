@@ -35,6 +35,8 @@ type ChangeCase struct {
 	Engine *Engine
 	// Reader names something that still reads the former log, or is "".
 	Reader string
+	// Progress is what [Cluster.TrackFill] last gave for Next. It is zero if that is unknown.
+	Progress FillProgress
 }
 
 // ChangePlan is that step.
@@ -49,7 +51,7 @@ type ChangePlan struct {
 	Ordered bool
 	// Switched is set if the current log takes no more writes, so that I/O depends on the next.
 	Switched bool
-	// Reason and Message give the stage, or why a change that is wanted cannot begin. Blocked is set for the latter.
+	// Reason and Message give the stage, or why a change that is wanted cannot begin or be ordered. Blocked is set for the latter.
 	Reason  Reason
 	Message string
 	Blocked bool
@@ -63,11 +65,13 @@ type changePlanner struct {
 	wanted  Code
 	health  Assessment
 	last    agent.Change
+	in      ChangeCase
+	now     time.Time
 }
 
 // PlanChange brings a volume one step nearer to the code that is wanted.
 func (c *Cluster) PlanChange(in ChangeCase, now time.Time) ChangePlan {
-	p := changePlanner{ChangePlan: ChangePlan{Logs: in.Logs, Free: Tombstones{}}, cluster: c, wanted: in.Wanted}
+	p := changePlanner{ChangePlan: ChangePlan{Logs: in.Logs, Free: Tombstones{}}, cluster: c, wanted: in.Wanted, in: in, now: now}
 	p.health = Assess(c.locate(in.Current, new(Events)), c.Survey)
 	p.last = agent.LastChange(p.health.Held)
 	if p.Former != nil && in.Reader == "" {
@@ -77,7 +81,7 @@ func (c *Cluster) PlanChange(in ChangeCase, now time.Time) ChangePlan {
 	}
 	if p.Next != nil && rulesOut(p.last, p.Next.ID, p.Next.Revision) {
 		p.Free.add(p.Next.ID, p.Next.AllNodes()...)
-		p.Events.Note("ChangeTakenBack", "took back the change to %s, and freeing its shards", p.target())
+		p.Events.Note("ChangeTakenBack", "took back the change to %s%s, and freeing its shards", p.target(), p.sinceGivenUp())
 		p.Next, p.Withdraw = nil, false
 	}
 	if p.Next == nil {
@@ -87,7 +91,7 @@ func (c *Cluster) PlanChange(in ChangeCase, now time.Time) ChangePlan {
 	switch {
 	case p.Next != nil:
 		p.Next = p.noteNamed(p.Next)
-		p.carryOn(now)
+		p.carryOn()
 	case c.satisfies(p.Current, p.wanted):
 		p.Reason, p.Message = CodeCurrent, "the volume has the code that its spec asks for"
 	default:
@@ -140,7 +144,7 @@ func (p *changePlanner) highestLog() (highest agent.Volume) {
 }
 
 // carryOn takes a change that has a record one step further.
-func (p *changePlanner) carryOn(now time.Time) {
+func (p *changePlanner) carryOn() {
 	c, recorded := p.cluster, p.last.To.ID.String() == p.Next.ID
 	if used, found := c.usedLog(p.Next.ID); !p.Next.Provisioned && (found || recorded && !p.last.Withdrawn) {
 		// The record is from a backup. An empty shard in a log that has data would pass for a good one.
@@ -153,13 +157,18 @@ func (p *changePlanner) carryOn(now time.Time) {
 		p.Events.Note("TakingBack", "taking back the change to %s, since %s", p.target(), why)
 	}
 	if !p.Next.Provisioned && !p.Withdraw {
-		p.Next = c.AwaitShards(p.Next, now)
+		p.Next = c.AwaitShards(p.Next, p.now)
 		// Only k shards are sure to show whether the log has been begun.
 		p.Create = !p.Next.Provisioned && p.health.Readable() && !p.Current.Deleting
 		next = Assess(p.Next, c.Survey)
 	}
 	p.Ordered = p.Next.Provisioned || p.Withdraw
 	p.report(next)
+	// An agent or an engine may have changed since the change was placed. An engine that starts raises the format itself.
+	if reason, why := p.formatObstacle(p.in.Engine); p.health.Readable() && p.last.To.Revision == 0 && reason != "" && reason != Attaching {
+		p.Ordered, p.Blocked, p.Reason = false, true, reason
+		p.Message = fmt.Sprintf("the change to %s can neither go on nor be taken back yet: %s", p.target(), why)
+	}
 }
 
 // usedLog describes a log if an engine has had any of its shards.
@@ -181,6 +190,8 @@ func (p *changePlanner) groundsToWithdraw(next Assessment, recorded bool) string
 	switch {
 	case p.cluster.satisfies(p.Current, p.wanted) || !p.cluster.satisfies(p.Next, p.wanted):
 		return "the spec no longer asks for it"
+	case recorded && p.givenUp() != "":
+		return p.givenUp()
 	case p.last.To.Revision >= p.Next.Revision && (!recorded || p.last.Withdrawn):
 		return "the shards record another"
 	case p.Next.Provisioned && gone > p.Next.R:
@@ -191,11 +202,14 @@ func (p *changePlanner) groundsToWithdraw(next Assessment, recorded bool) string
 
 func (p *changePlanner) report(next Assessment) {
 	to, spare := p.target(), min(p.Current.R, p.Next.R)
-	switch {
+	switch stall := p.stall(next); {
 	case p.Switched:
 		p.Reason, p.Message = ChangeSwitching, fmt.Sprintf("everything has been copied, and the shards of %s are taking over", to)
 	case p.Withdraw:
 		p.Reason, p.Message = ChangeTakenBack, fmt.Sprintf("the change to %s is being taken back, and its shards are freed once an engine has recorded that", to)
+		if p.in.Engine == nil {
+			p.Message += "; " + noEngine
+		}
 	case !p.Next.Provisioned:
 		p.Reason, p.Message = ChangeCreating, fmt.Sprintf("the shards of %s are being made", to)
 	case !p.health.Writable():
@@ -206,6 +220,8 @@ func (p *changePlanner) report(next Assessment) {
 	case next.Present()-next.K < spare:
 		p.Reason, p.Message = ChangeStalled, fmt.Sprintf(
 			"the volume is copied to %s, and switches only once %d of the new shards are whole: %d are in reach", to, next.K+spare, next.Present())
+	case stall != "":
+		p.Reason, p.Message = ChangeStalled, fmt.Sprintf("the change to %s %s", to, stall)
 	default:
 		p.Reason, p.Message = ChangeCopying, "the volume is being copied to "+to
 	}

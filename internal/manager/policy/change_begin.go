@@ -19,6 +19,8 @@ const (
 	FormerLogInUse     Reason = "FormerLogInUse"
 	NotWritable        Reason = "NotWritable"
 	BeingDeleted       Reason = "Deleting"
+	ShortOfSpace       Reason = "ShortOfSpace"
+	GivenUp            Reason = "GivenUp"
 )
 
 // workingSnapshots is how many places an engine needs for snapshots of its own, while it fills another log.
@@ -72,6 +74,10 @@ func (p *changePlanner) obstacle(in ChangeCase) (Reason, string) {
 		return NotWritable, "too few of its shards are in reach for it to be written"
 	case in.Snapshots > limit:
 		return TooManySnapshots, fmt.Sprintf("it has %d snapshots, and may have %d during a change: delete %d", in.Snapshots, limit, in.Snapshots-limit)
+	case p.fullNode(p.Current) != "":
+		return ShortOfSpace, fmt.Sprintf("the disk on node %s is full, and a change keeps what is overwritten: free some space", p.fullNode(p.Current))
+	case p.resting():
+		return GivenUp, fmt.Sprintf("the engine gave up the last try, since %s, and the next follows %v after that", p.givenUp(), p.rest())
 	}
 	return p.formatObstacle(in.Engine)
 }
@@ -79,7 +85,7 @@ func (p *changePlanner) obstacle(in ChangeCase) (Reason, string) {
 // formatObstacle says what keeps the current log from format version 2, which has the record of a change. A new
 // engine raises the version once it has heard that every agent knows it.
 func (p *changePlanner) formatObstacle(engine *Engine) (Reason, string) {
-	if slices.ContainsFunc(p.health.Held, func(s *agent.ShardStatus) bool { return s != nil && s.FormatVersion >= int(format.V2) }) {
+	if agent.RecordsChanges(p.health.Held) {
 		return "", ""
 	}
 	for i, held := range p.health.Held {

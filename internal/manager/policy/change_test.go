@@ -182,14 +182,9 @@ func TestAChangeGoesByTheShardsWhenItsRecordIsOld(t *testing.T) {
 			s.Next = s.record(1, 3, "abcde")
 			s.wipe(s.Current, "abc")
 			s.store(s.record(2, 4, "bcdefg"), "bcdefg", tookOver)
-		}, "Current 2:bcdefg free=0:abc free=1:abcde", ""},
+		}, "Current 2:bcdefg free=1:abcde", ""},
 		{"a first log that was made anew and written is no former log", func(s *changeScene) { s.store(s.record(1, 4, "abcdef"), "abcdef", tookOver) },
 			"Current 1:abcdef", ""},
-		{"a shard that slept through the switch is freed", func(s *changeScene) {
-			s.wipe(s.Current, "ab")
-			s.Current = s.record(1, 4, "abcdef")
-			s.store(s.Current, "abcdef", tookOver)
-		}, "Current 1:abcdef free=0:c", ""},
 	})
 }
 
@@ -258,4 +253,102 @@ func TestTrackFill(t *testing.T) {
 			t.Errorf("%s: got %+v and %d s", name, got, seconds)
 		}
 	}
+}
+
+func TestAnEarlierLogIsFreedOnlyOnEvidence(t *testing.T) {
+	later := func(s *changeScene) *Volume {
+		v := s.record(1, 4, "bcdefg")
+		s.store(v, "bcdefg", tookOver)
+		return v
+	}
+	runChanges(t, []changeTest{
+		{"not one that too few agents speak for", func(s *changeScene) { s.Current = later(s); s.silence("bc") }, "Current 1:bcdefg", ""},
+		{"nor when the later log is first seen", func(s *changeScene) { later(s); s.silence("bc") }, "Current 1:..defg", ""},
+		{"nor if none does", func(s *changeScene) { later(s); s.silence("abc") }, "Current 1:..defg", ""},
+		{"one that says switched", func(s *changeScene) {
+			s.Current = later(s)
+			s.recordChange(format.ChangeSwitched, s.Current, "a")
+			s.silence("bc")
+		}, "Current 1:bcdefg free=0:a", ""},
+		{"one that slept from the middle of the copy", func(s *changeScene) {
+			s.Current = later(s)
+			s.recordChange(format.ChangeFilling, s.Current, "a")
+			s.silence("bc")
+		}, "Current 1:bcdefg free=0:a", ""},
+		{"one that slept throughout, on another's word", func(s *changeScene) {
+			s.Current = later(s)
+			s.recordChange(format.ChangeSwitched, s.Current, "b")
+		}, "Current 1:bcdefg free=0:abc", ""},
+		{"not a log of the same ID on other disks", func(s *changeScene) {
+			s.store(s.Current, "ac", func(shard *format.State, _ *agentpb.ShardReport) { shard.Self.Disk = format.DiskID{7} })
+			s.Current = later(s)
+			s.recordChange(format.ChangeSwitched, s.Current, "b")
+		}, "Current 1:bcdefg free=0:b", ""},
+	})
+}
+
+func TestNoChangeIsOrderedForALogThatCannotRecordIt(t *testing.T) {
+	placed := func(s *changeScene) {
+		s.store(s.Current, "abc", atFormat1(format.V2))
+		s.Next = s.record(1, 3, "cdefg")
+		s.store(s.Next, "cdefg", nil)
+		s.Wanted = code(3, 2)
+	}
+	runChanges(t, []changeTest{
+		{"an engine may raise the format", func(s *changeScene) { placed(s); s.Engine = &Engine{Background: true} }, "Copying 0:abc next=1:cdefg order", ""},
+		{"an agent has gone", func(s *changeScene) { placed(s); s.silence("a") }, "ShardAway 0:abc next=1:cdefg blocked", "shard 0"},
+		{"an agent has gone back", func(s *changeScene) { placed(s); s.store(s.Current, "b", atFormat1(format.V1)) },
+			"AgentsTooOld 0:abc next=1:cdefg blocked", "node b"},
+		{"an old engine", func(s *changeScene) { placed(s); s.Engine = &Engine{Served: true} }, "EngineTooOld 0:abc next=1:cdefg blocked", ""},
+		{"a withdrawal", func(s *changeScene) { placed(s); s.Withdraw = true; s.silence("a") }, "ShardAway 0:abc next=1:cdefg withdraw blocked", ""},
+		{"a rise that was never committed", func(s *changeScene) {
+			placed(s)
+			s.store(s.Current, "c", atFormat1(format.V1))
+			s.store(s.Current, "ab", func(shard *format.State, _ *agentpb.ShardReport) {
+				shard.Root.Version.Sequence, shard.Root.WriteSet = 1, format.AllShards(3)
+			})
+		}, "AgentsTooOld 0:abc next=1:cdefg blocked", "node c"},
+	})
+}
+
+func TestAChangeThatDoesNotAdvanceSaysWhy(t *testing.T) {
+	const stalled = "Stalled 0:abc next=1:abcdef order"
+	still := func(s *changeScene) {
+		s.Next, s.Engine = s.filling(), &Engine{Node: "g", State: EngineServing}
+		s.Progress = FillProgress{LeftBytes: 900, At: noon.Add(-fillPatience)}
+	}
+	setback := func(s *changeScene, state format.ChangeState, revision uint32, cause format.Hindrance, ago time.Duration) {
+		s.store(s.Current, "abc", func(shard *format.State, _ *agentpb.ShardReport) {
+			shard.Root.Change = format.Change{State: state, To: s.described(s.record(revision, 4, "abcdef"))}
+			shard.Root.Setback = format.Setback{Cause: cause, UnixSeconds: noon.Add(-ago).Unix()}
+		})
+	}
+	runChanges(t, []changeTest{
+		{"not at once", func(s *changeScene) { still(s); s.Progress.At = noon.Add(-time.Minute) }, "Copying 0:abc next=1:abcdef order", ""},
+		{"not with news", func(s *changeScene) {
+			still(s)
+			s.store(s.Next, "abcdef", func(shard *format.State, _ *agentpb.ShardReport) { shard.Root.Fill.CopiedBytes = 1 })
+		}, "Copying 0:abc next=1:abcdef order", ""},
+		{"for no known reason", still, stalled, "engine on node g"},
+		{"with no engine", func(s *changeScene) { still(s); s.Engine = nil }, stalled, "no engine runs"},
+		{"with a full disk", func(s *changeScene) { still(s); s.survey["e"].Status.FreeBytes = 0 }, stalled, "node e is full"},
+		{"with a slow switch", func(s *changeScene) {
+			still(s)
+			s.Progress.At = noon
+			setback(s, format.ChangeFilling, 1, format.SwitchTooSlow, 0)
+		}, stalled, "holding writes"},
+		{"one that was given up is freed, and rests", func(s *changeScene) { still(s); setback(s, format.ChangeWithdrawn, 1, format.NextDamaged, 0) },
+			"GivenUp 0:abc blocked free=1:abcdef", "lost blocks"},
+		{"and begins again", func(s *changeScene) { setback(s, format.ChangeWithdrawn, 1, format.ShortOfSpace, time.Minute) },
+			"Creating 0:abc next=2:defgab create", ""},
+		{"later each time", func(s *changeScene) { setback(s, format.ChangeWithdrawn, 3, format.NextFailed, 15*time.Minute) }, "GivenUp 0:abc blocked", "16m"},
+		{"whatever the engine's clock says", func(s *changeScene) { setback(s, format.ChangeWithdrawn, 40, format.NextFailed, -time.Hour) },
+			"Creating 0:abc next=41:defgab create", ""},
+		{"another code need not wait", func(s *changeScene) {
+			setback(s, format.ChangeWithdrawn, 1, format.NextFailed, 0)
+			s.Wanted = code(3, 1)
+		},
+			"Creating 0:abc next=2:defg create", ""},
+		{"none begins on a full disk", func(s *changeScene) { s.survey["a"].Status.FreeBytes = 0 }, "ShortOfSpace 0:abc blocked", "node a"},
+	})
 }

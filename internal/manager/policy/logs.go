@@ -169,6 +169,7 @@ func (c *Cluster) discover(of *Volume, log agent.Volume) *Volume {
 
 // FollowSuccession makes the latest log that has taken over the current one. It reports false, and changes nothing,
 // if that is so already. The logs that it forgets are lower than the new one, so they can never serve.
+// An old log that is not known to have handed over is not kept as the former one, which would have it freed.
 func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free Tombstones, followed bool) {
 	old := logs.Current
 	latest, found := c.LogInUse(old.Identity())
@@ -189,7 +190,7 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 		free.add(logs.Former.ID, logs.Former.AllNodes()...)
 	}
 	// Agents do not answer at one instant, so the old log's may have yet to show a switch that was expected.
-	if expected || old.Provisioned && !c.neverSwitched(old.ID) {
+	if expected || old.Provisioned && c.allHandedOver(old.ID, next.Current) {
 		next.Former = old
 	}
 	next.Current.ObservedEpoch = max(next.Current.ObservedEpoch, old.ObservedEpoch)
@@ -201,15 +202,21 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 	return next, free, true
 }
 
-// neverSwitched reports whether a log that has served is sure not to have handed over. Beside a later log that has
-// taken over, it can only have been made anew for a record from a backup, and holds writes that are nowhere else.
-func (c *Cluster) neverSwitched(id string) bool {
-	if !c.hasServed(id) {
-		return false
+// handedOver reports whether there is evidence that a node's shard of a log that has served was copied to a later log.
+// Without it the shard stays, as an orphan: a first log that was made anew for a record from a backup holds writes that
+// are nowhere else, and looks like any other while few of its agents answer.
+func (c *Cluster) handedOver(node, id string, current *Volume) bool {
+	var copies []*agent.ShardStatus
+	for _, holder := range c.holders[id] {
+		copies = append(copies, c.Survey.Held(holder, id))
 	}
-	_, best := c.FindShards(c.describedBy(id))
-	last := agent.LastChange(best)
-	return last.Certain && !last.Switched
+	to, err := agent.ParseVolumeID(current.ID)
+	return err == nil && c.Survey.Held(node, id).HandedOver(to, copies)
+}
+
+// allHandedOver reports whether a log has shards in reach, and each has handed over.
+func (c *Cluster) allHandedOver(id string, current *Volume) bool {
+	return len(c.holders[id]) > 0 && !slices.ContainsFunc(c.holders[id], func(node string) bool { return !c.handedOver(node, id, current) })
 }
 
 // rulesOut reports whether a log's record of its last change shows for good that a later log will never serve.
@@ -223,23 +230,23 @@ func rulesOut(last agent.Change, id string, revision uint32) bool {
 	return last.Switched && last.To.ID.String() != id
 }
 
-// obsolete reports whether a log that a node holds a shard of, and that is not the current one, will never serve.
-func (c *Cluster) obsolete(id string, current *Volume, last agent.Change) bool {
+// obsolete reports whether a node's shard of a log that is not the current one will never be needed.
+func (c *Cluster) obsolete(node, id string, current *Volume, last agent.Change) bool {
 	revision := c.describedBy(id).Revision
-	if revision < current.Revision {
-		return !c.neverSwitched(id)
+	if c.hasServed(id) {
+		return revision < current.Revision && c.handedOver(node, id, current)
 	}
-	return !c.hasServed(id) && (revision == current.Revision || rulesOut(last, id, revision))
+	return revision <= current.Revision || rulesOut(last, id, revision)
 }
 
-// sweep finds the shards of obsolete logs that no record names, and that have no tombstone.
+// sweep finds the obsolete shards of logs that no record names, and that have no tombstone.
 func (c *Cluster) sweep(logs Logs, last agent.Change, free Tombstones) {
 	for _, id := range c.logsOf(logs.Current.Identity()) {
-		if logs.find(id) != nil || !c.obsolete(id, logs.Current, last) {
+		if logs.find(id) != nil {
 			continue
 		}
 		for _, node := range c.holders[id] {
-			if !slices.Contains(c.nodes[node].Tombstones, id) {
+			if !slices.Contains(c.nodes[node].Tombstones, id) && c.obsolete(node, id, logs.Current, last) {
 				free.add(id, node)
 			}
 		}
@@ -262,11 +269,13 @@ func (l Logs) find(id string) *Volume {
 
 // JudgeLogTombstone is [Cluster.JudgeTombstone] for a shard of any log of a volume that has records. A later log
 // that they do not name stays until it is obsolete, whoever asks, since they may be about to take it up.
+// An earlier one goes: its tombstone was left on evidence that a shard which slept through the change cannot give, or
+// a user has asked to discard it.
 func (c *Cluster) JudgeLogTombstone(node, id string, logs Logs) TombstoneVerdict {
 	owner, current := logs.find(id), logs.Current
 	held := c.Survey.Held(node, id)
 	if owner == nil && held != nil && !current.Deleting && held.Volume.Revision > current.Revision &&
-		(len(c.holders[id]) == 0 || !c.obsolete(id, current, agent.LastChange(Assess(current, c.Survey).Held))) {
+		(len(c.holders[id]) == 0 || !c.obsolete(node, id, current, agent.LastChange(Assess(current, c.Survey).Held))) {
 		return TombstoneEarly
 	}
 	return c.JudgeTombstone(node, owner)
