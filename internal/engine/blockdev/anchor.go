@@ -25,6 +25,8 @@ type Host interface {
 	Resize(ctx context.Context, size int64) error
 	// WriteBack is [Device.WriteBack].
 	WriteBack(ctx context.Context, filesystem bool) error
+	// SetMerging says whether the kernel may merge neighbouring requests. It may wait for all that are in flight.
+	SetMerging(ctx context.Context, on bool) error
 	// Release lets go of the device for good. It fails all I/O once its server has ended too.
 	Release()
 }
@@ -85,7 +87,11 @@ func (a *Anchor) Connect(_ context.Context, tag string) (Connection, error) {
 		return Connection{}, err
 	}
 	a.tag, a.mount, a.conn = tag, mount, Connection{fuse, region}
-	a.keeper, err = startKeeper(mount)
+	a.keeper, err = startKeeper(mount, func() {
+		if a.loop.path != "" {
+			_ = a.loop.setMerging(true) // It is for the loop device's next user. The next Create does it too.
+		}
+	})
 	if _ = unix.Close(mount); err != nil {
 		a.conn.Close()
 		return Connection{}, err
@@ -155,6 +161,11 @@ func (a *Anchor) Resize(ctx context.Context, size int64) error {
 // WriteBack implements [Host].
 func (a *Anchor) WriteBack(ctx context.Context, filesystem bool) error {
 	return a.onLoop(ctx, func(l loop) error { return l.writeBack(filesystem) })
+}
+
+// SetMerging implements [Host].
+func (a *Anchor) SetMerging(ctx context.Context, on bool) error {
+	return a.onLoop(ctx, func(l loop) error { return l.setMerging(on) })
 }
 
 // Release implements [Host].

@@ -66,9 +66,8 @@ type Device struct {
 	file   *file
 	pump   *pump
 
-	isolation *isolation
-	resizing  sync.Mutex
-	closed    atomic.Bool
+	resizing sync.Mutex
+	closed   atomic.Bool
 }
 
 // Probe returns an error, with its remedy, if this process cannot serve a device.
@@ -130,8 +129,10 @@ func (d *Device) attach(ctx context.Context, b Resumable, size int64) (err error
 	if !d.loop.Direct {
 		d.file.logger.Warn("the kernel refused direct I/O on the loop device, so it serves one request at a time", "device", d.Path())
 	}
-	d.isolation = newIsolation(d.Path())
-	d.isolateLosses()
+	select {
+	case <-d.isolateLosses():
+	case <-time.After(lossInterval):
+	}
 	return nil
 }
 
@@ -142,7 +143,6 @@ func Resume(host Host, conn Connection, loop Loop, c Config) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("resume %s: %w", loop.Path, err)
 	}
-	d.isolation = newIsolation(loop.Path)
 	return d, nil
 }
 
@@ -210,7 +210,6 @@ func (d *Device) Close(ctx context.Context) error {
 	// A filesystem on a device that has failed could only keep this waiting.
 	err := d.host.WriteBack(ctx, d.file.ctx.Err() == nil)
 	d.Fail()
-	d.isolation.close()
 	d.host.Release()
 	select {
 	case <-d.pump.ended:

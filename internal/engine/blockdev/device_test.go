@@ -29,11 +29,18 @@ func must(t *testing.T, err error) {
 
 func eventually(t *testing.T, what string, ok func() bool) {
 	t.Helper()
+	if !eventuallyTrue(ok) {
+		t.Fatalf("still waiting for %s", what)
+	}
+}
+
+func eventuallyTrue(ok func() bool) bool {
 	for deadline := time.Now().Add(30 * time.Second); !ok(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			t.Fatalf("still waiting for %s", what)
+			return false
 		}
 	}
+	return true
 }
 
 func run(t *testing.T, name string, args ...string) {

@@ -1,10 +1,11 @@
 package blockdev
 
 import (
-	"os"
+	"fmt"
 	"path/filepath"
-	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // The kernel merges neighbouring requests, and a request fails as a whole. So a lost block would take blocks
@@ -12,64 +13,55 @@ import (
 
 const lossInterval = time.Second
 
-// isolation switches the merging of a loop device's requests.
-type isolation struct {
-	setting string
-
-	mu         sync.Mutex
-	on, closed bool
-}
-
-// newIsolation also undoes what a killed process has left, since the setting outlives a device's use.
-func newIsolation(devicePath string) *isolation {
-	i := &isolation{setting: filepath.Join("/sys/block", filepath.Base(devicePath), "queue", "nomerges"), on: true}
-	_ = i.set(false) // The device works either way.
-	return i
-}
-
-func (i *isolation) set(on bool) error {
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	if on == i.on || on && i.closed {
+// setMerging changes a setting that outlives a device's use. Some kernels, such as 6.12, first wait for every request
+// in flight, and hold back new ones. So it writes only a change.
+func (l loop) setMerging(on bool) error {
+	path, want := filepath.Join("/sys/block", filepath.Base(l.path), "queue", "nomerges"), "2"
+	if on {
+		want = "0"
+	}
+	use := func(mode int, call func(int, []byte) (int, error), p []byte) error {
+		fd, err := unix.Open(path, mode|unix.O_CLOEXEC, 0)
+		if err == nil {
+			_, err = call(fd, p)
+			_ = unix.Close(fd)
+		}
+		if err != nil {
+			return fmt.Errorf("set %s to %s: %w", path, want, err)
+		}
 		return nil
 	}
-	value := "0"
-	if i.on = on; on {
-		value = "2"
+	have := make([]byte, 1)
+	if err := use(unix.O_RDONLY, unix.Read, have); err != nil || string(have) == want {
+		return err
 	}
-	return os.WriteFile(i.setting, []byte(value), 0)
+	return use(unix.O_WRONLY, unix.Write, []byte(want))
 }
 
-// close leaves merging on, for the device's next user.
-func (i *isolation) close() {
-	i.mu.Lock()
-	i.closed = true
-	i.mu.Unlock()
-	_ = i.set(false) // The next Open does it too.
-}
-
-// isolateLosses follows whether the backend has lost blocks, from now until the device fails.
-func (d *Device) isolateLosses() {
-	lossy := d.config.Lossy
-	if lossy == nil {
-		return
-	}
-	follow := func() {
-		if err := d.isolation.set(lossy()); err != nil {
-			d.file.logger.Warn("a lost block may fail the reads of its neighbours too", "device", d.Path(), "error", err)
-		}
-	}
-	follow()
+// isolateLosses follows whether the backend has lost blocks, from now until the device fails. That waits for I/O, so
+// I/O must not wait for it. The channel is closed after the first attempt, which also undoes what a killed process has left.
+func (d *Device) isolateLosses() <-chan struct{} {
+	tried := make(chan struct{})
+	lossy := func() bool { return d.config.Lossy != nil && d.config.Lossy() }
 	go func() {
-		ticker := time.NewTicker(lossInterval)
-		defer ticker.Stop()
-		for {
+		ctx, wanted := d.file.ctx, lossy()
+		err := d.host.SetMerging(ctx, !wanted)
+		close(tried)
+		for warned := false; ; {
+			if err != nil && wanted && !warned && ctx.Err() == nil {
+				warned = true
+				d.file.logger.Warn("a lost block may fail the reads of its neighbours too", "device", d.Path(), "error", err)
+			}
 			select {
-			case <-d.file.ctx.Done():
+			case <-ctx.Done():
 				return
-			case <-ticker.C:
-				follow()
+			case <-time.After(lossInterval):
+			}
+			if now := lossy(); now != wanted || err != nil {
+				wanted, warned = now, warned && now == wanted
+				err = d.host.SetMerging(ctx, !wanted)
 			}
 		}
 	}()
+	return tried
 }

@@ -28,8 +28,8 @@ type keeper struct {
 	stop    func() // ends the thread, which closes all that it holds
 }
 
-// startKeeper starts a keeper that inherits the descriptor keep.
-func startKeeper(keep int) (*keeper, error) {
+// startKeeper starts a keeper that inherits the descriptor keep, and whose last call is last.
+func startKeeper(keep int, last func()) (*keeper, error) {
 	k := &keeper{calls: make(chan func()), stopped: make(chan struct{})}
 	k.stop = sync.OnceFunc(func() { close(k.stopped) })
 
@@ -44,6 +44,7 @@ func startKeeper(keep int) (*keeper, error) {
 			case call := <-k.calls:
 				call()
 			case <-k.stopped:
+				last()
 				return
 			}
 		}

@@ -74,6 +74,9 @@ func newPump(conn Connection, served *file) (*pump, error) {
 	region, mapErr := mapRegion(conn.Region)
 	var ready []ledger.Request
 	if p.region, err = region, errors.Join(err, mapErr); err == nil {
+		err = ledger.Sweep(region, p.awaited)
+	}
+	if err == nil {
 		p.ledger, ready, err = ledger.Open(region)
 	}
 	if err != nil {
@@ -87,6 +90,13 @@ func newPump(conn Connection, served *file) (*pump, error) {
 	}
 	p.start(ready)
 	return p, nil
+}
+
+// awaited reports whether the kernel still waits for a request's answer. It asks by answering an interrupt of that
+// request, which changes nothing.
+func (p *pump) awaited(id uint64) bool {
+	const interruptBit = 1
+	return !errors.Is(p.send(bytesOf(&fuse.OutHeader{Length: uint32(outHeaderBytes), Unique: id | interruptBit}), nil), unix.ENOENT)
 }
 
 func (p *pump) close() {
@@ -235,13 +245,16 @@ func (p *pump) answer(r *ledger.Request, reply []byte) {
 	}))
 }
 
-func (p *pump) reply(head, rest []byte) {
-	var err error
+func (p *pump) send(head, rest []byte) (err error) {
 	_ = p.conn.Control(func(fd uintptr) { // The file outlives the workers.
 		_, err = nonblock.Write(fd, head, rest)
 	})
+	return err
+}
+
+func (p *pump) reply(head, rest []byte) {
 	// These two mean that the kernel no longer waits.
-	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
+	if err := p.send(head, rest); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
 		p.served.logger.Error("the kernel refused an answer", "error", err)
 	}
 }

@@ -64,19 +64,20 @@ func (d *Device) Serve(ctx context.Context, b Resumable) error {
 	}
 	defer p.workers.Done()
 
-	// This file is not concurrent, so it merges part of a sector without waiting for the rest.
+	// This file is not concurrent, so it merges part of a sector whose rest is not in the ledger without waiting.
 	again := newFile(withSectors(rewriting{b, b}, d.file.sectorBytes), d.file.sectorBytes, d.file.name, d.file.logger)
 	defer again.fail()
 	defer context.AfterFunc(ctx, again.fail)()
 	defer context.AfterFunc(d.file.ctx, again.fail)()
 
 	d.file.backend = withSectors(b, d.file.sectorBytes)
+	ends := d.file.rejoin(p.ledger.Changes())
 	started, changes := time.Now(), 0
 	ready, err := p.ledger.Replay(b.Progress, func(r ledger.Request) error {
 		if changes++; changes == 1 {
 			d.file.logger.Info("replaying what was acknowledged and is not known to be durable")
 		}
-		return again.repeat(r, d.config.ErrLost)
+		return again.repeat(ends.complete(r), d.config.ErrLost)
 	}, func(r ledger.Request) {
 		if r.Kind == ledger.Write {
 			p.answerWith(r.ID, fuse.OK, bytesOf(&fuse.WriteOut{Size: uint32(r.Length)}))
@@ -87,10 +88,9 @@ func (d *Device) Serve(ctx context.Context, b Resumable) error {
 	if err != nil {
 		return fmt.Errorf("replay the writes of %s: %w", d.Path(), err)
 	}
-	if d.isolation != nil {
+	if p.start(ready); d.Path() != "" {
 		d.isolateLosses()
 	}
-	p.start(ready)
 	if changes > 0 {
 		d.file.logger.Info("replayed", "changes", changes, "took", time.Since(started).Round(time.Millisecond))
 	}

@@ -183,6 +183,12 @@ func (c *Client) WriteBack(ctx context.Context, filesystem bool) error {
 	return err
 }
 
+// SetMerging implements [blockdev.Host].
+func (c *Client) SetMerging(ctx context.Context, on bool) error {
+	_, err := c.call(ctx, call{Op: opMerging, Merging: on})
+	return err
+}
+
 // Release implements [blockdev.Host].
 func (c *Client) Release() {
 	c.held.Store(false)

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 )
 
 const (
@@ -25,6 +26,9 @@ const (
 	// all that its predecessors left, or has waited for agents or space until it is settledAge old.
 	maxUnsettled = 10
 	settledAge   = time.Minute
+	// pacedLives is about how many lives that do not settle a managed holder lets start within its patience. Each may
+	// take an epoch, and load the volume's index.
+	pacedLives = 60
 	// DefaultPatience outlasts the kubelet's first five restarts of a container.
 	DefaultPatience = 5 * time.Minute
 	// stopPatience is how long a holder that is to stop waits for an engine to make the last flush.
@@ -42,6 +46,9 @@ type Config struct {
 	// Offered, unless nil, is called once, when the device may be used.
 	Offered func(path string)
 	Logger  *slog.Logger
+
+	// managed is set if engines that keep failing may yet be replaced by another build. They then get all of Patience.
+	managed bool
 }
 
 type holder struct {
@@ -49,6 +56,8 @@ type holder struct {
 	anchor *blockdev.Anchor
 	// unsettled counts the latest lives that did not settle.
 	unsettled int
+	// served is when the last life that settled ended, and vacated when the last of all did.
+	served, vacated time.Time
 
 	mu   sync.Mutex
 	loop blockdev.Loop
@@ -69,17 +78,20 @@ type life struct {
 // stop, which ctx asks for.
 func hold(ctx context.Context, c Config, engines <-chan *net.UnixConn) error {
 	h := &holder{Config: c, anchor: blockdev.NewAnchor(c.Logger)}
+	h.Patience = cmp.Or(h.Patience, DefaultPatience)
 	defer h.anchor.Release()
 	for {
 		socket, err := h.awaitEngine(ctx, engines)
 		if socket == nil {
 			return err
 		}
+		_ = peer.Sleep(ctx, time.Until(h.vacated.Add(h.pause()))) // The engine is told of the end.
 		l, born := &life{wire: newWire(socket)}, time.Now()
 		err = h.serve(ctx, l)
 		_ = socket.Close()
+		h.vacated = time.Now()
 		if h.unsettled++; l.settled || time.Since(born) > settledAge {
-			h.unsettled = 0
+			h.unsettled, h.served = 0, h.vacated
 		}
 		switch {
 		case !errors.Is(err, io.EOF):
@@ -91,25 +103,32 @@ func hold(ctx context.Context, c Config, engines <-chan *net.UnixConn) error {
 			return errors.New("the engine died as it stopped, so writes since the last flush may be lost")
 		case h.memo == nil:
 			return errors.New("the engine died before its device was ready")
-		case h.unsettled == maxUnsettled:
+		case h.unsettled >= maxUnsettled && (!h.managed || time.Since(h.served) >= h.Patience):
 			return fmt.Errorf("the device has failed, since %d engines in a row ended before they had resumed it. The last: %w",
-				maxUnsettled, cmp.Or(l.cause, errors.New("it crashed or was killed")))
+				h.unsettled, cmp.Or(l.cause, errors.New("it crashed or was killed")))
 		}
 	}
+}
+
+// pause is the least time between two lives. Only the holder knows of each that it did not settle, however it ended.
+func (h *holder) pause() time.Duration {
+	if !h.managed {
+		return 0
+	}
+	return h.Patience / pacedLives * time.Duration(min(h.unsettled, maxUnsettled)) / maxUnsettled
 }
 
 // awaitEngine returns no socket if the device is to end.
 func (h *holder) awaitEngine(ctx context.Context, engines <-chan *net.UnixConn) (*net.UnixConn, error) {
 	var expired <-chan time.Time
-	patience := cmp.Or(h.Patience, DefaultPatience)
 	if h.memo != nil {
-		expired = time.After(patience)
+		expired = time.After(h.Patience)
 	}
 	select {
 	case socket := <-engines:
 		return socket, nil
 	case <-expired:
-		return nil, fmt.Errorf("the device has failed, since it has had no engine for %s", patience)
+		return nil, fmt.Errorf("the device has failed, since it has had no engine for %s", h.Patience)
 	case <-ctx.Done():
 	}
 	if h.memo == nil {
@@ -145,7 +164,7 @@ func (h *holder) serve(ctx context.Context, l *life) error {
 		if err != nil {
 			return err
 		}
-		if c.Op != opAttach && c.Op != opResize && c.Op != opWriteBack {
+		if c.Op != opAttach && c.Op != opResize && c.Op != opWriteBack && c.Op != opMerging {
 			r, err := h.carryOut(alive, l, c)
 			l.answer(c, r, err)
 			continue
@@ -225,6 +244,8 @@ func (h *holder) askKernel(ctx context.Context, c call) (r reply, err error) {
 		return r, h.anchor.Resize(ctx, c.SizeBytes)
 	case opWriteBack:
 		return r, h.anchor.WriteBack(ctx, c.Filesystem)
+	case opMerging:
+		return r, h.anchor.SetMerging(ctx, c.Merging)
 	default:
 		if r.Loop, err = h.anchor.Attach(ctx, c.SectorBytes); err == nil {
 			h.mu.Lock()

@@ -34,12 +34,13 @@ func CheckVersion(version int) error {
 
 type operation string
 
-// The first five are the methods of [blockdev.Host].
+// The first six are the methods of [blockdev.Host].
 const (
 	opConnect   operation = "connect"
 	opAttach    operation = "attach"
 	opResize    operation = "resize"
 	opWriteBack operation = "writeBack"
+	opMerging   operation = "merging"
 	opRelease   operation = "release"
 	opOffer     operation = "offer"
 	opSettle    operation = "settle"
@@ -58,6 +59,7 @@ type call struct {
 	SectorBytes int64           `json:"sectorBytes,omitempty"`
 	SizeBytes   int64           `json:"sizeBytes,omitempty"`
 	Filesystem  bool            `json:"filesystem,omitempty"`
+	Merging     bool            `json:"merging,omitempty"`
 	Memo        json.RawMessage `json:"memo,omitempty"`
 	// Cause is empty for a clean stop.
 	Cause string `json:"cause,omitempty"`

@@ -42,6 +42,7 @@ func Serve(ctx context.Context, path string, c Config) error {
 	engines := make(chan *net.UnixConn)
 	go accept(open, listener, engines)
 
+	c.managed = true
 	err = hold(ctx, c, engines)
 	cause := "it was told to stop"
 	if err != nil {

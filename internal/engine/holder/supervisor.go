@@ -36,7 +36,7 @@ const (
 	leavingVariable = "CODEDVOLUME_HOLDER_LEAVING"
 
 	// Engines that fail by themselves within briefLife are started ever more slowly, so that their cause can pass
-	// before the holder gives up. In a pod, that leaves the manager time to take back a bad image.
+	// before the holder gives up.
 	briefLife        = 2 * time.Second
 	firstPause       = 100 * time.Millisecond
 	longestPause     = 2 * time.Second

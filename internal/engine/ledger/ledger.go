@@ -11,7 +11,7 @@
 //     covers before the flush is answered, so a replay never puts older bytes over flushed ones.
 //  4. No read, change or flush starts before the replay is complete.
 //
-// An engine calls [Open], then [Ledger.Replay] once it has a volume. One goroutine calls [Ledger.Room] and
+// An engine calls [Sweep] and [Open], then [Ledger.Replay] once it has a volume. One goroutine calls [Ledger.Room] and
 // [Ledger.Take] for each request. Every request that a method gives out as ready must be run, and then given to
 // [Ledger.Finish].
 package ledger

@@ -14,6 +14,21 @@ var (
 	ErrDamaged = errors.New("the holder's ledger is damaged")
 )
 
+// Sweep comes before [Open]. It frees the requests with no number whose answer the kernel does not wait for. One of
+// them may be a write whose copy failed as its engine was killed, and whose data is therefore that of earlier writes.
+func Sweep(bytes []byte, awaited func(id uint64) bool) error {
+	r, err := readRegion(bytes)
+	if err != nil {
+		return err
+	}
+	for s := range Slot(r.Slots) {
+		if at := slotAt(s); r.load32(at) != 0 && r.load64(at+atNumber) == 0 && !awaited(r.load64(at+atID)) {
+			r.store32(at, 0)
+		}
+	}
+	return nil
+}
+
 // Open takes over a region, which is new or was left by an engine that has ended. It returns those of that engine's
 // requests that need no volume, and so are ready. The region must start on a multiple of eight bytes.
 func Open(bytes []byte) (l *Ledger, ready []Request, err error) {
@@ -84,6 +99,25 @@ func (l *Ledger) orderChanges() error {
 		}
 	}
 	return nil
+}
+
+// Changes returns those that Replay would apply, and those that wait for it, each in their order.
+func (l *Ledger) Changes() (numbered, waiting []Request) {
+	l.replaying.Lock()
+	defer l.replaying.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.unreplayed {
+		if l.entries[s].number > l.durable {
+			numbered = append(numbered, l.region.request(s))
+		}
+	}
+	for _, s := range l.held {
+		if l.entries[s].kind.changes() {
+			waiting = append(waiting, l.region.request(s))
+		}
+	}
+	return numbered, waiting
 }
 
 // Replay gives a volume the changes that earlier engines numbered and may not have made durable, in order, and returns
