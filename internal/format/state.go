@@ -11,7 +11,7 @@ type Grant struct {
 
 // Admits reports whether an agent that has given g may give next.
 func (g Grant) Admits(next Grant) bool {
-	return next.Epoch > g.Epoch || next.Epoch == g.Epoch && (g.Token == 0 || g.Token == next.Token)
+	return next.Epoch > g.Epoch || next.Epoch == g.Epoch && (g.vacant() || g.Token == next.Token)
 }
 
 // State is everything that an agent has promised about one shard. Its slices are never changed in

@@ -190,9 +190,7 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 		Volume:      volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
 		Reserved: answers.Reserved, Granted: answers.Granted, ScrubbedUnix: time.Now().Unix(),
 	}
-	if p.order.MinEpoch > learnt.Granted.Epoch {
-		learnt.Granted = format.Grant{Epoch: p.order.MinEpoch}
-	}
+	learnt.RefuseBelow(p.order.MinEpoch)
 	if learnt.Root.IsOpen() {
 		learnt.AckBound = p.bound(ctx, answers.View)
 	}
