@@ -38,7 +38,7 @@ type attached struct {
 func (a *attached) attach(ctx context.Context, passphrases []keys.Passphrase, lineage *volume.Lineage) (err error) {
 	a.volume, err = volume.Attach(ctx, volume.Config{
 		Volume: a.info, Agents: a.agents.addresses, DialOptions: a.agents.options, Passphrases: passphrases, Resume: lineage, Logger: a.logger,
-		Requests: volume.RequestPolicy{Accept: true, BeforeSnapshot: a.device.prepareSnapshot},
+		Requests: volume.RequestPolicy{Accept: true, BeforeSnapshot: func(ctx context.Context) { a.device.prepareSnapshot(ctx, a.logger) }},
 	})
 	return err
 }
@@ -86,7 +86,7 @@ func (a *attached) resume(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.info = left.Volume
+	a.info, a.device.resumed = left.Volume, make(chan struct{})
 	device, err := a.holder.Resume(ctx, holder.Resumption{
 		Device: a.deviceConfig(), StopPatience: a.flushTimeout,
 		Attach: func(ctx context.Context) (blockdev.Resumable, error) {
@@ -98,6 +98,7 @@ func (a *attached) resume(ctx context.Context) error {
 		return fmt.Errorf("volume %q: %w", a.info.Name, err)
 	}
 	a.device.Store(device)
+	close(a.device.resumed)
 	a.logger.Info("resumed", "device", device.Path())
 	return a.serve(ctx)
 }

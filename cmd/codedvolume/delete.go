@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/quorum"
+	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -22,22 +24,12 @@ func newDeleteCommand() *cobra.Command {
 		Short: "Destroy a volume's shards on the agents listed",
 		Args:  arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s := agents.survey(cmd.Context(), func(survey) bool { return false })
-			v, err := s.lookup(args[0])
+			v, err := findDetached(cmd.Context(), &agents, args[0], force)
+			if err == nil && v.lastEngine().Expected {
+				v, err = outwaitSuccessor(cmd, &agents, args[0], v, force)
+			}
 			if err != nil {
 				return err
-			}
-			for _, a := range s {
-				if a.err != nil && a.address != "" {
-					return fmt.Errorf("nothing was deleted: start these agents, or take them off the list:%s", s.problems())
-				}
-			}
-			if slices.ContainsFunc(v.logs(), found.attached) {
-				return fmt.Errorf("volume %q is attached: stop its `codedvolume attach` first", v.Name)
-			}
-			if v.engineUnheard() && !force {
-				return fmt.Errorf("volume %q may still be attached: its last `codedvolume attach` has not detached, and may be paused or cut off: "+
-					"stop it, or give --force if it is gone for good", v.Name)
 			}
 			// The current log goes last, so that an interruption cannot make another look current.
 			deleted := 0
@@ -54,6 +46,45 @@ func newDeleteCommand() *cobra.Command {
 	agents.register(cmd)
 	cmd.Flags().BoolVar(&force, "force", false, "delete even if an engine that no agent hears may still have the volume")
 	return cmd
+}
+
+// findDetached finds a volume on agents that all answer, and refuses one that an engine has or may have.
+func findDetached(ctx context.Context, agents *agentList, name string, force bool) (found, error) {
+	s := agents.survey(ctx, func(survey) bool { return false })
+	v, err := s.lookup(name)
+	if err != nil {
+		return v, err
+	}
+	for _, a := range s {
+		if a.err != nil && a.address != "" {
+			return v, fmt.Errorf("nothing was deleted: start these agents, or take them off the list:%s", s.problems())
+		}
+	}
+	if slices.ContainsFunc(v.logs(), found.attached) {
+		return v, fmt.Errorf("volume %q is attached: stop its `codedvolume attach` first", v.Name)
+	}
+	if v.engineUnheard() && !force {
+		return v, fmt.Errorf("volume %q may still be attached: its last `codedvolume attach` has not detached, and may be paused or cut off: "+
+			"stop it, or give --force if it is gone for good", v.Name)
+	}
+	return v, nil
+}
+
+// outwaitSuccessor looks again once the next engine of an attach would have come.
+func outwaitSuccessor(cmd *cobra.Command, agents *agentList, name string, before found, force bool) (found, error) {
+	notef(cmd, "waiting: the volume was not detached, and a new engine may be about to resume\n")
+	if err := peer.Sleep(cmd.Context(), quorum.SuccessorPatience); err != nil {
+		return before, err
+	}
+	v, err := findDetached(cmd.Context(), agents, name, force)
+	if err != nil || force {
+		return v, err
+	}
+	if last := v.lastEngine(); last.Attaching || last.Expected && last.Epoch != before.lastEngine().Epoch {
+		return v, fmt.Errorf("volume %q may still be attached: an engine has begun to attach it: "+
+			"stop its `codedvolume attach`, or give --force if that is gone for good", v.Name)
+	}
+	return v, nil
 }
 
 func deleteShards(ctx context.Context, agents *agentList, id agent.VolumeID) error {

@@ -162,8 +162,10 @@ func (v found) attached() bool {
 	return slices.ContainsFunc(v.shards, func(s *agent.ShardStatus) bool { return s != nil && s.Attached })
 }
 
+func (v found) lastEngine() agent.Trace { return agent.LastEngine(v.inShardOrder().shards) }
+
 // engineUnheard reports whether an engine may have the volume although no agent has its stream.
-func (v found) engineUnheard() bool { return agent.LastEngine(v.inShardOrder().shards).Unheard }
+func (v found) engineUnheard() bool { return v.lastEngine().Unheard }
 
 // checkOrder demands that the list has one place for each shard, and each agent in its place.
 func (v found) checkOrder() error {

@@ -1,16 +1,13 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
@@ -160,16 +157,4 @@ func (l *agentList) unlock(cmd *cobra.Command, name string, key *keyFile) (confi
 		err = volume.CheckKey(cmd.Context(), config)
 	}
 	return config, adviseOnKey(err)
-}
-
-// servedDevice is the device of an attach, once it has one.
-type servedDevice struct {
-	atomic.Pointer[blockdev.Device]
-}
-
-// prepareSnapshot syncs the device as if a filesystem were mounted from it, since nothing tells an attach whether one is.
-func (s *servedDevice) prepareSnapshot(ctx context.Context) {
-	if device := s.Load(); device != nil {
-		device.PrepareSnapshot(ctx, true)
-	}
 }

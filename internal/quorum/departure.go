@@ -1,5 +1,10 @@
 package quorum
 
+import (
+	"slices"
+	"time"
+)
+
 // Departure says how an agent last lost its engine.
 type Departure int
 
@@ -31,4 +36,20 @@ func (v View) EngineUnheard() bool {
 	}
 	// The open root of a few shards is no sign, since one that dropped out keeps its last.
 	return !hungUp && v.Root.IsOpen() && v.Answered().Len() > v.Volume.Code.R
+}
+
+// SuccessorPatience is how long it takes an engine to follow one that has died, or to fence once it has reserved an epoch.
+const SuccessorPatience = 5 * time.Second
+
+// EngineAttaching reports whether an engine has fenced a shard, and has stored no root. It may be loading the index.
+func (v View) EngineAttaching() bool {
+	return v.Root != nil && slices.ContainsFunc(v.Reports, func(r *Report) bool {
+		return r != nil && r.State.Granted.Token != 0 && r.State.Granted.Epoch > v.Root.Version.Epoch
+	})
+}
+
+// EngineExpected reports whether a volume that has no engine may be about to get one: the last did not detach, so a holder
+// may be starting its successor, or one has begun to attach.
+func (v View) EngineExpected() bool {
+	return v.Root != nil && !v.Attached && (v.Root.IsOpen() || v.Reserved.Epoch > v.Root.Version.Epoch)
 }

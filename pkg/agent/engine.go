@@ -11,6 +11,9 @@ type Trace struct {
 	// Attached is set if an agent has its stream. Unheard is set if none has, and yet it may be alive: it has
 	// neither detached nor been seen to die.
 	Attached, Unheard bool
+	// Expected is set if another may be about to attach, as after a crash. Attaching is set if one has fenced a shard,
+	// and has written no root yet.
+	Expected, Attaching bool
 	// Cleanable is set if it has left enough to free that an engine should run for that.
 	Cleanable bool
 	// Unfinished is set if only another engine can tell or free what it left: it did not detach, or a shard
@@ -25,6 +28,7 @@ func LastEngine(shards []*ShardStatus) Trace {
 		return Trace{}
 	}
 	t := Trace{Epoch: view.Root.Version.Epoch, Attached: view.Attached, Unheard: view.EngineUnheard()}
+	t.Expected, t.Attaching = view.EngineExpected(), view.EngineAttaching()
 	if view.Format() < format.V2 {
 		return t
 	}

@@ -22,7 +22,7 @@ const (
 	submitLimit = 5 * time.Minute
 	// An attach that has not stored a root in this time counts as abandoned. Fencing follows a reservation at once,
 	// as a successor does an engine's death, and then the index has to be loaded.
-	reservedPatience = 5 * time.Second
+	reservedPatience = quorum.SuccessorPatience
 	grantedPatience  = time.Minute
 	// detachLimit bounds the end of a brief attach.
 	detachLimit = 20 * time.Second
