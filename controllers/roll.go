@@ -10,6 +10,7 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -155,8 +156,9 @@ func (r *roller) setImage(ctx context.Context, engine *corev1.Pod, image string)
 	changed.Annotations[imageAnnotation], containerNamed(changed, engineComponent).Image = image, image
 	if err := r.Patch(ctx, changed, client.StrategicMergeFrom(engine, client.MergeFromWithOptimisticLock{})); err != nil {
 		err = fmt.Errorf("give engine %s image %s: %w", engine.Name, image, err)
-		if r.roll.Phase == policy.RollSwitching && ignoreStale(err) != nil {
-			// Admission may forbid it. The other nodes' engines need not wait for this one.
+		// Admission may forbid it. The other engines and the agents need not wait for this one. A way back is not given
+		// up for an API server that was only out of reach.
+		if answered := errors.As(err, new(*apierrors.StatusError)); ignoreStale(err) != nil && (answered || r.roll.Phase == policy.RollSwitching) {
 			r.refuse(engine.Spec.NodeName, err, time.Now())
 		}
 		return err

@@ -105,12 +105,13 @@ func (r *roller) observeEngines(ctx context.Context, view *fleetView, v volumeVi
 
 func describeForRoll(view *fleetView, v volumeView, pod *corev1.Pod) policy.RollEngine {
 	attachment, own := cmp.Or(v.Status.Attachment, &v1alpha1.Attachment{}), cmp.Or(ownStatus(pod), &corev1.ContainerStatus{})
-	report := view.reports[pod.Spec.NodeName][string(pod.UID)]
+	report, witnessed := view.reports[pod.Spec.NodeName][string(pod.UID)]
 	engine := policy.RollEngine{
 		ID: string(pod.UID), Volume: v.DisplayName(), Node: pod.Spec.NodeName, Image: engineImage(pod), Held: hasHolder(pod),
 		Background: attachment.Background, Filling: awaitsContents(v.CodedVolume),
 		Restarts: own.RestartCount, Epoch: max(v.health.Epoch(), v.record.ObservedEpoch),
 		Serving: attachment.Ready && podReady(pod), Hung: report.Unresponsive || report.Stalled && report.Health.Waiting == "",
+		Witnessed: witnessed, Pending: report.Pending,
 		Attachable: v.health.CanAttach() && v.health.Writable(), AgentAwaited: view.AgentAwaited(v.record),
 	}
 	if ready := meta.FindStatusCondition(v.Status.Conditions, v1alpha1.ConditionReady); ready != nil && ready.Status != metav1.ConditionTrue {

@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
@@ -20,8 +21,8 @@ func rollRecord() *corev1.ConfigMap {
 }
 
 // newOldEngines returns volumes that are attached to n0, n1 and so on, and a manager with image 2.
-func newOldEngines(t *testing.T, names ...string) (w *world, volumes []*v1alpha1.CodedVolume) {
-	w = newWorld(t, 3, func(w *world) { w.options.proofTime = pollInterval })
+func newOldEngines(t *testing.T, names ...string) (w *plugin, volumes []*v1alpha1.CodedVolume) {
+	w = newWatchedWorld(t, 3, func(w *world) { w.options.proofTime = pollInterval }, "n0", "n1", "n2")
 	for i, name := range names {
 		v := w.create(newVolume(name, 2, 1))
 		w.attach(v, []string{"n0", "n1", "n2"}[i])
@@ -114,7 +115,11 @@ func TestEnginesAreUpgradedInTurnUntilOneFails(t *testing.T) {
 	w.consistently("a new manager does not take the old container for the new", func() bool {
 		return w.refresh(a).Attachment.Upgrade != nil && !slices.ContainsFunc(w.preflights(), func(p corev1.Pod) bool { return p.Spec.NodeName != "n0" })
 	})
+	w.inject(a, func(r *handoff.Report) { r.Pending = true })
+	w.upgradeTo("codedvolume:2")
 	w.reportLives(engine, serves(1).after(75, "Error"), serves(0))
+	w.consistently("an engine that finishes no request has not passed", func() bool { return w.refresh(a).Attachment.Upgrade != nil })
+	w.inject(a, nil)
 	w.awaitUpgrade(a, "")
 	w.awaitEvent("a", "EngineUpgraded")
 

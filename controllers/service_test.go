@@ -107,23 +107,41 @@ func filesystemIs(state handoff.FilesystemState) func(*handoff.Report) {
 	return func(r *handoff.Report) { r.Filesystem = handoff.Filesystem{State: state, Detail: "the node's words"} }
 }
 
-// newServedVolume returns a 2+2 volume, which needs three shards to write, attached to n0 and written to.
-func newServedVolume(t *testing.T, recoveryDelay time.Duration) (*plugin, *v1alpha1.CodedVolume) {
+// newWatchedWorld returns a world in which some nodes have a plugin.
+func newWatchedWorld(t *testing.T, nodes int, configure func(*world), watched ...string) *plugin {
 	p := &plugin{faults: map[types.UID]func(*handoff.Report){}}
 	server := httptest.NewServer(p)
 	t.Cleanup(server.Close)
 	address := server.Listener.Addr().(*net.TCPAddr)
-	w := newWorld(t, 4, func(w *world) {
-		p.world, w.options.reportPort, w.options.recoveryDelay = w, address.Port, recoveryDelay
+	w := newWorld(t, nodes, func(w *world) {
+		p.world, w.options.reportPort = w, address.Port
+		configure(w)
 	})
-	daemon := &corev1.Pod{
-		ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: "csi-node", Labels: componentLabels(pluginComponent)},
-		Spec:       corev1.PodSpec{NodeName: "n0", Containers: []corev1.Container{{Name: "driver", Image: "driver"}}},
+	for i, node := range watched {
+		// The manager believes no pods that share an address.
+		if i > 0 {
+			address = &net.TCPAddr{IP: net.IPv4(127, 0, 0, byte(1+i)), Port: address.Port}
+			listener, err := net.ListenTCP("tcp", address)
+			w.must(err)
+			another := &httptest.Server{Listener: listener, Config: &http.Server{Handler: p, ReadHeaderTimeout: callTimeout}}
+			another.Start()
+			t.Cleanup(another.Close)
+		}
+		daemon := &corev1.Pod{
+			ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: "csi-node-" + node, Labels: componentLabels(pluginComponent)},
+			Spec:       corev1.PodSpec{NodeName: node, Containers: []corev1.Container{{Name: "driver", Image: "driver"}}},
+		}
+		w.must(api.Create(t.Context(), daemon))
+		w.must(api.Status().Patch(t.Context(), daemon, mergePatch(`{"status":{"podIP":%q}}`, address.IP)))
 	}
-	w.must(api.Create(t.Context(), daemon))
-	w.must(api.Status().Patch(t.Context(), daemon, mergePatch(`{"status":{"podIP":%q}}`, address.IP)))
-	v := w.create(newVolume("data", 2, 2))
-	w.write(w.attach(v, "n0"), 0)
+	return p
+}
+
+// newServedVolume returns a 2+2 volume, which needs three shards to write, attached to n0 and written to.
+func newServedVolume(t *testing.T, recoveryDelay time.Duration) (*plugin, *v1alpha1.CodedVolume) {
+	p := newWatchedWorld(t, 4, func(w *world) { w.options.recoveryDelay = recoveryDelay }, "n0")
+	v := p.create(newVolume("data", 2, 2))
+	p.write(p.attach(v, "n0"), 0)
 	return p, v
 }
 

@@ -8,10 +8,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -36,6 +33,7 @@ type engineWatch struct {
 	life, provocation lookout[error]
 	filesystem        lookout[string]
 	reach             lookout[[]int]
+	flow              flowWatch
 
 	mu sync.Mutex
 	// finished is the device's count of requests at busySince, since when it has had some in flight.
@@ -119,7 +117,7 @@ func (n *Node) examine(d handoff.Device, mounts []*mountinfo.Info, patience time
 	case verdict != nil:
 		return report, verdict
 	}
-	report.Stalled = watch.stalled(d.Path, time.Now())
+	report.Stalled, report.Pending = watch.stalled(d.Path, time.Now()), watch.flow.pending(readFlow(d.Path, time.Now()))
 	report.NodeReaches, _ = watch.reach.ask(patience, func() []int { return reachable(d.Health.Links) })
 	if d.FSType != "" {
 		report.Filesystem = n.examineFilesystem(d, mounts, watch, patience)
@@ -174,13 +172,11 @@ func (w *engineWatch) stalled(path string, now time.Time) bool {
 
 // deviceActivity returns a text that changes whenever the device finishes a request, and whether it has any in flight.
 func deviceActivity(path string) (finished string, busy bool) {
-	const reads, writes, inFlight, discards, flushes = 0, 4, 8, 11, 15
-	text, err := os.ReadFile(filepath.Join("/sys/block", filepath.Base(path), "stat"))
-	counts := strings.Fields(string(text))
-	if err != nil || len(counts) <= flushes {
+	counts := deviceCounts(path, "stat")
+	if len(counts) <= statFlushes {
 		return "", false
 	}
-	return fmt.Sprintln(counts[reads], counts[writes], counts[discards], counts[flushes]), counts[inFlight] != "0"
+	return fmt.Sprintln(counts[statReads], counts[statWrites], counts[statDiscards], counts[statFlushes]), counts[statInFlight] != "0"
 }
 
 // reachable tries the agents that an engine is not connected to. If the node fares no better, nor would a new engine.

@@ -36,11 +36,11 @@ func TestAPausedEngineIsReported(t *testing.T) {
 	}
 	flushed := make(chan error)
 	go func() { flushed <- file.Sync() }()
-	r.awaitReport("a flush that does not end", func(handoff.Report) bool { return stalls() })
+	r.awaitReport("a flush that does not end", func(report handoff.Report) bool { return stalls() && report.Pending })
 
 	r.must(r.engine.Process.Signal(syscall.SIGCONT))
 	r.must(<-flushed)
-	r.awaitReport("an engine that serves", func(report handoff.Report) bool { return !report.Unresponsive && !stalls() })
+	r.awaitReport("an engine that serves", func(report handoff.Report) bool { return !report.Unresponsive && !report.Pending && !stalls() })
 	r.killEngine()
 	r.awaitHealth("NoEngine")
 	if reports := r.reports(device.Tag); len(reports) != 0 {

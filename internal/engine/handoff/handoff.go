@@ -149,6 +149,8 @@ type Health struct {
 	LostShards int `json:"lostShards,omitempty"`
 	// Waiting says why I/O waits, if it does.
 	Waiting string `json:"waiting,omitempty"`
+	// Resuming is set from soon after a new engine has begun to take over the device, until one serves it.
+	Resuming bool `json:"resuming,omitempty"`
 	// Links goes by shard. An engine of release 0.1.0 announces none.
 	Links []Link `json:"links,omitempty"`
 }

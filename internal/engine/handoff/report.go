@@ -20,6 +20,8 @@ type Report struct {
 	Unresponsive bool `json:"unresponsive,omitempty"`
 	// Stalled is set if the device has had requests for a while, and has finished none.
 	Stalled bool `json:"stalled,omitempty"`
+	// Pending is set if it has reads in flight, or writes, and was not seen to finish any of them just now.
+	Pending bool `json:"pending,omitempty"`
 	// NodeReaches lists the shards whose agents the engine is not connected to, and the node can connect to.
 	NodeReaches []int      `json:"nodeReaches,omitempty"`
 	Filesystem  Filesystem `json:"filesystem,omitzero"`

@@ -88,7 +88,7 @@ func (r *resumption) health() (health handoff.Health) {
 	} else if reason := r.reason.Load(); reason != nil {
 		health.Waiting = *reason
 	}
-	if health.Waiting == "" {
+	if health.Resuming = true; health.Waiting == "" {
 		health.Waiting = resuming
 	} else {
 		health.Waiting = resuming + ": " + health.Waiting

@@ -17,7 +17,7 @@ const (
 	SwitchPatience = 90 * time.Second
 	// ProofTime is how long an engine must serve with a new image before the next one gets it.
 	ProofTime = 15 * time.Second
-	// switchEpochs is how many epochs a new image may take before it serves. A holder gives up after ten processes.
+	// switchEpochs is how many epochs a new image may take before it serves.
 	switchEpochs = 3
 	// switchLapse is how long a switch that was decided and never made stays in force.
 	switchLapse = 15 * time.Second
@@ -58,6 +58,9 @@ type Roll struct {
 	// Epoch is the volume's at the start of the phase.
 	Epoch   uint64 `json:"epoch"`
 	Failure string `json:"failure,omitempty"`
+	// Doubted is when the engine first failed to pass its proof, and Unseen when that was first for want of a report.
+	Doubted time.Time `json:"doubted,omitzero"`
+	Unseen  time.Time `json:"unseen,omitzero"`
 }
 
 // OnTrial reports whether the engine's end would be blamed on the new image.
@@ -98,6 +101,8 @@ type RollEngine struct {
 	Epoch uint64
 	// Serving is set if that container is ready, and Hung if its node sees it answer nothing.
 	Serving, Hung bool
+	// Witnessed is set if its node reports on it, and Pending if by that report its requests are not seen to finish.
+	Witnessed, Pending bool
 	// Down says how the container has ended, while the next is awaited.
 	Down string
 	// Broken says why its container cannot be started, or that its filesystem has failed.
@@ -111,7 +116,7 @@ type RollEngine struct {
 	Attachable bool
 	// AgentAwaited names a node whose agent keeps one of its shards, and is on its way back.
 	AgentAwaited string
-	// Refusal says why its node cannot run a preflight.
+	// Refusal says why its node cannot run a preflight, or why its image cannot be changed.
 	Refusal string
 }
 
@@ -157,6 +162,9 @@ func NextRoll(c RollCase) (Roll, Events) {
 	case RollReverting:
 		if engine == nil || engine.Ended != "" || engine.Image == c.Roll.From {
 			return c.Roll.in(RollStopped, c.Now), nil
+		}
+		if engine.Refusal != "" && c.elapsed() >= SwitchPatience {
+			return c.fail(RollStopped, &events, "%.200s; and the engine cannot go back: %s", c.Roll.Failure, engine.Refusal), events
 		}
 	case RollStopped:
 		if c.Roll.Image != c.Image || !slices.ContainsFunc(c.Engines, func(e RollEngine) bool { return e.Held && e.Image != c.Image }) {
@@ -227,12 +235,40 @@ func (c RollCase) afterTrial(e *RollEngine, events *Events) Roll {
 	case r.Phase == RollSwitching && c.elapsed() >= SwitchPatience:
 		return c.fail(RollReverting, events, "the engine did not serve within %v", SwitchPatience)
 	case r.Phase == RollSwitching || c.elapsed() < c.Proof:
-	case e.Serving && !e.Hung:
+	default:
+		return c.afterProof(e, events)
+	}
+	return r
+}
+
+// afterProof passes an engine only on evidence. A doubt must last, since one look can come at a bad moment, and a
+// manager that has just started has no report.
+func (c RollCase) afterProof(e *RollEngine, events *Events) Roll {
+	r := c.Roll
+	// This ends well before a hung engine would be replaced.
+	doubt, since, patience := "", &r.Doubted, ProofTime
+	switch {
+	case !e.Serving || e.Hung:
+		doubt = "the engine has started, and does not answer"
+	case !e.Witnessed:
+		doubt, since, patience = "the CSI plugin of node "+e.Node+" does not say whether the engine serves", &r.Unseen, SwitchPatience
+	case e.Unserved != "":
+		doubt = "the engine has started, and the volume is not served: " + e.Unserved
+	case e.Pending:
+		doubt = "the engine has started, and does not finish its device's requests"
+	default:
 		events.Note("EngineUpgraded", "the engine serves with image %s", r.Image)
 		return Roll{}
-	case c.elapsed() >= c.Proof+ProofTime:
-		// This comes well before a hung engine would be replaced.
-		return c.fail(RollReverting, events, "the engine has started, and does not answer")
+	}
+	switch {
+	case since.IsZero():
+		*since = c.Now
+	case c.Now.Sub(*since) < patience:
+	case !e.Attachable:
+		// The former image could not take over, and the new one may be blameless.
+		return c.fail(RollStopped, events, "too few shards are in reach to judge the engine, or to take it back: %s", doubt)
+	default:
+		return c.fail(RollReverting, events, "%s", doubt)
 	}
 	return r
 }

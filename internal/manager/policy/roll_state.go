@@ -64,6 +64,8 @@ func (c RollCase) obstacle(e RollEngine) UpgradeState {
 		return UpgradeState{NotServing, "the volume is not served: " + e.Unserved}
 	case !e.Serving || e.Hung || e.Ended != "" || e.Broken != "":
 		return UpgradeState{NotServing, "it does not serve"}
+	case !e.Witnessed:
+		return UpgradeState{NotServing, "the CSI plugin of its node does not say whether it serves"}
 	case e.Refusal != "":
 		return UpgradeState{PreflightRefused, "the new image cannot be tried on its node: " + e.Refusal}
 	}

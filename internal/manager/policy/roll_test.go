@@ -10,7 +10,7 @@ import (
 func rolling(phase RollPhase) RollCase {
 	c := RollCase{Now: noon, Image: "2", Enabled: true, Proof: ProofTime}
 	for _, id := range []string{"a", "b"} {
-		c.Engines = append(c.Engines, RollEngine{ID: id, Volume: id, Image: "1", Held: true, Restarts: 3, Epoch: 7, Serving: true, Attachable: true})
+		c.Engines = append(c.Engines, RollEngine{ID: id, Volume: id, Image: "1", Held: true, Restarts: 3, Epoch: 7, Serving: true, Witnessed: true, Attachable: true})
 	}
 	if phase != RollIdle {
 		c.Roll = Roll{Phase: phase, Since: noon.Add(-time.Second), Image: "2", From: "1", Engine: "a", Volume: "a", Restarts: 3, Epoch: 7}
@@ -45,6 +45,7 @@ func TestAnEngineIsLeftWhileARestartCouldHarm(t *testing.T) {
 		"its I/O waits":             {func(_ *RollCase, e *RollEngine) { e.Unserved = "IOWaits" }, NotServing, "b"},
 		"it restarts":               {func(_ *RollCase, e *RollEngine) { e.Serving = false }, NotServing, "b"},
 		"it hangs":                  {func(_ *RollCase, e *RollEngine) { e.Hung = true }, NotServing, "b"},
+		"its node gives no report":  {func(_ *RollCase, e *RollEngine) { e.Witnessed = false }, NotServing, "b"},
 		"its node is full":          {func(_ *RollCase, e *RollEngine) { e.Refusal = "full" }, PreflightRefused, "b"},
 	} {
 		c := rolling(RollIdle)
@@ -74,6 +75,19 @@ func TestNextRoll(t *testing.T) {
 		starting  = func(_ *RollCase, e *RollEngine) { e.Serving = false }
 		down      = func(_ *RollCase, e *RollEngine) { e.Serving, e.Down = false, "exit code 1" }
 		hung      = func(_ *RollCase, e *RollEngine) { e.Hung = true }
+		pending   = func(_ *RollCase, e *RollEngine) { e.Pending = true }
+		waits     = func(_ *RollCase, e *RollEngine) { e.Unserved = "IOWaits" }
+		unseen    = func(_ *RollCase, e *RollEngine) { e.Witnessed = false }
+		outage    = func(_ *RollCase, e *RollEngine) { e.Attachable = false }
+		refused   = func(_ *RollCase, e *RollEngine) { e.Refusal = "forbidden" }
+		// lasts takes one look at the end of the proof, and leaves the next for later.
+		lasts = func(d time.Duration) change {
+			return func(c *RollCase, _ *RollEngine) {
+				c.Roll.Since = noon.Add(-ProofTime)
+				c.Roll, _ = NextRoll(*c)
+				c.Now = noon.Add(d)
+			}
+		}
 		ended     = func(_ *RollCase, e *RollEngine) { e.Ended = "fenced" }
 		unchanged = func(_ *RollCase, e *RollEngine) { e.Image = "1" }
 		detached  = func(c *RollCase, _ *RollEngine) { c.Engines = c.Engines[1:] }
@@ -116,7 +130,17 @@ func TestNextRoll(t *testing.T) {
 		"it has proved itself":               {RollProving, []change{after(ProofTime)}, RollIdle, "EngineUpgraded"},
 		"it crashes soon":                    {RollProving, []change{down}, RollReverting, UpgradeStopped},
 		"it seems to hang":                   {RollProving, []change{hung, after(ProofTime)}, RollProving, ""},
-		"it does hang":                       {RollProving, []change{hung, after(2 * ProofTime)}, RollReverting, UpgradeStopped},
+		"it does hang":                       {RollProving, []change{hung, lasts(ProofTime)}, RollReverting, UpgradeStopped},
+		"a request is under way":             {RollProving, []change{pending, after(time.Hour)}, RollProving, ""},
+		"it is finished":                     {RollProving, []change{pending, lasts(ProofTime), func(_ *RollCase, e *RollEngine) { e.Pending = false }}, RollIdle, "EngineUpgraded"},
+		"it is never finished":               {RollProving, []change{pending, lasts(ProofTime)}, RollReverting, UpgradeStopped},
+		"its I/O waits":                      {RollProving, []change{waits, lasts(ProofTime)}, RollReverting, UpgradeStopped},
+		"its I/O waits for agents":           {RollProving, []change{waits, outage, lasts(ProofTime)}, RollStopped, UpgradeStopped},
+		"the manager has just started":       {RollProving, []change{unseen, after(time.Hour)}, RollProving, ""},
+		"its node's plugin restarts":         {RollProving, []change{unseen, lasts(time.Minute)}, RollProving, ""},
+		"its node's plugin stays away":       {RollProving, []change{unseen, lasts(SwitchPatience)}, RollReverting, UpgradeStopped},
+		"it may not go back just now":        {RollReverting, []change{refused}, RollReverting, ""},
+		"it may never go back":               {RollReverting, []change{refused, after(SwitchPatience)}, RollStopped, UpgradeStopped},
 		"it is yet to go back":               {RollReverting, []change{newer, off, after(time.Hour)}, RollReverting, ""},
 		"it has gone back":                   {RollReverting, []change{unchanged}, RollStopped, ""},
 		"it is gone":                         {RollReverting, []change{detached}, RollStopped, ""},

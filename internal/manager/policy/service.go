@@ -97,8 +97,9 @@ func (c ServiceCase) engineFault() Fault {
 	switch {
 	case c.Engine.State == EngineResuming:
 		return Fault{EngineRestarting, engine + " is restarting: I/O waits, and goes on by itself", true}
+	case report.Health.Resuming:
+		return Fault{EngineRestarting, engine + " is restarting, and says: " + waiting, true}
 	case report.Unresponsive && waiting != "":
-		// A process that is taking over its device says so.
 		return Fault{EngineHung, engine + " does not answer the kernel, and last said: " + waiting, true}
 	case report.Unresponsive:
 		return Fault{EngineHung, engine + " does not answer the kernel: its process is stopped or stuck", true}
@@ -164,7 +165,7 @@ func (c ServiceCase) linksKnown() bool {
 
 // Linked reports whether there is an engine that ought to be connected to the agents.
 func (c ServiceCase) Linked() bool {
-	return c.Engine != nil && c.Engine.Served && c.Engine.State != EngineResuming
+	return c.Engine != nil && c.Engine.Served && c.Engine.State != EngineResuming && (c.Report == nil || !c.Report.Health.Resuming)
 }
 
 // Apart lists the shards that the manager reaches and a serving engine does not. The agents' word is the

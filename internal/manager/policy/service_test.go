@@ -45,6 +45,7 @@ func TestDiagnose(t *testing.T) {
 		released = func(c *ServiceCase) { c.Report.Health.Links, c.Report.NodeReaches = nil, nil }
 		paused   = func(c *ServiceCase) { c.Report.Unresponsive = true }
 		resuming = func(c *ServiceCase) { paused(c); c.Engine.State = EngineResuming }
+		attaches = func(c *ServiceCase) { c.Report.Health = handoff.Health{Resuming: true, Waiting: "taking over"} }
 		stalled  = func(c *ServiceCase) { c.Report.Stalled = true }
 		starting = func(c *ServiceCase) { c.Engine.Served, c.Report = false, nil }
 		unheard  = func(c *ServiceCase) { starting(c); c.MinEpoch = 201 }
@@ -78,6 +79,7 @@ func TestDiagnose(t *testing.T) {
 		"it is paused":                        {"......", paused, EngineHung, true, 0},
 		"it is paused, and agents are down":   {"--....", paused, EngineHung, false, 0},
 		"its container restarts":              {"xxxxxx", resuming, EngineRestarting, true, 0},
+		"its process restarts, and is slow":   {"xxxxxx", attaches, EngineRestarting, true, 0},
 		"it restarts, and agents are down":    {"--xxxx", resuming, EngineRestarting, false, 0},
 		"it finishes nothing":                 {"......", stalled, EngineHung, true, 0},
 		"it finishes nothing, and says why":   {"ss....", stalled, IOWaits, false, 0},
