@@ -51,10 +51,11 @@ agent:
 engine:
   # Move running engines to a new image, one at a time. Each pauses its volume's I/O for a moment.
   liveUpgrade: true
-  # A limit must leave room for up to 160Mi of writes that are not durable yet, beside the engine's own needs.
+  # Give it no memory limit below 512Mi, and 8Mi more for each GiB of data. That leaves room for writes that are
+  # not durable yet, and for a change of code. See "Memory limits" in docs/install.md.
   resources:
     requests: {cpu: 50m, memory: 128Mi}
-  # The container that keeps the device while the engine restarts. It is charged for 32Mi of those writes.
+  # The container that keeps the device while the engine restarts. It takes 48Mi as it starts, and 32Mi for those writes.
   # If it is killed, the pod that uses the volume is restarted, so give it no limit below 96Mi.
   holderResources:
     requests: {cpu: 5m, memory: 64Mi}
