@@ -28,7 +28,7 @@ func newRegion(reserve bool) (int, error) {
 		length := min(maxRequestBytes, geometry.ResidentBytes()-at)
 		if err = unix.Fallocate(fd, 0, int64(at), int64(length)); err == nil {
 			at += length
-		} else if err == unix.EINTR { //nolint:errorlint // It comes straight from the call.
+		} else if err == unix.EINTR {
 			err = nil
 		}
 	}

@@ -82,7 +82,7 @@ func (c *Client) awaitStop() bool {
 // long as ctx allows, in case the node is going down, and returns ErrSteppedAside.
 func (c *Client) StepsAside(ctx context.Context, device *blockdev.Device, filesystem bool) error {
 	if !c.held.Load() || c.stopping.Err() != nil {
-		return nil
+		return nil //nolint:nilerr // An order to stop is no failure.
 	}
 	err := device.WriteBack(ctx, filesystem)
 	if c.awaitStop() {

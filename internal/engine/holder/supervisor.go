@@ -104,7 +104,7 @@ func (s supervisor) run(ctx context.Context) (code int, err error) {
 		code, end = s.live(ctx, fd, leaving)
 		switch {
 		case code == 0, code == ExitEnded, code == ExitSteppedAside && s.apart && ctx.Err() != nil:
-			return code, nil
+			return code, nil //nolint:nilerr // The end of ctx asked for it.
 		case leaving:
 			return ExitSteppedAside, nil
 		case code < 0, code == ExitSteppedAside, time.Since(born) > briefLife:

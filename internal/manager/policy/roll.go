@@ -71,12 +71,14 @@ func (r Roll) Disturbs() bool { return r.OnTrial() || r.Phase == RollReverting }
 
 // WantedImage returns the image that the engine is to be given now, or "" if it is to be left as it is.
 func (r Roll) WantedImage() string {
-	if r.Phase == RollSwitching {
+	switch r.Phase {
+	case RollSwitching:
 		return r.Image
-	} else if r.Phase == RollReverting {
+	case RollReverting:
 		return r.From
+	default:
+		return ""
 	}
-	return ""
 }
 
 func (r Roll) in(phase RollPhase, now time.Time) Roll {
@@ -245,8 +247,9 @@ func (c RollCase) afterTrial(e *RollEngine, events *Events) Roll {
 // manager that has just started has no report.
 func (c RollCase) afterProof(e *RollEngine, events *Events) Roll {
 	r := c.Roll
+	var doubt string
 	// This ends well before a hung engine would be replaced.
-	doubt, since, patience := "", &r.Doubted, ProofTime
+	since, patience := &r.Doubted, ProofTime
 	switch {
 	case !e.Serving || e.Hung:
 		doubt = "the engine has started, and does not answer"
