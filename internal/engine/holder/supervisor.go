@@ -36,7 +36,7 @@ const (
 	leavingVariable = "CODEDVOLUME_HOLDER_LEAVING"
 
 	// Engines that fail by themselves within briefLife are started ever more slowly, so that their cause can pass
-	// before the holder gives up. In a pod, that leaves the manager time to take back a bad image.
+	// before the holder gives up.
 	briefLife        = 2 * time.Second
 	firstPause       = 100 * time.Millisecond
 	longestPause     = 2 * time.Second
@@ -104,7 +104,7 @@ func (s supervisor) run(ctx context.Context) (code int, err error) {
 		code, end = s.live(ctx, fd, leaving)
 		switch {
 		case code == 0, code == ExitEnded, code == ExitSteppedAside && s.apart && ctx.Err() != nil:
-			return code, nil
+			return code, nil //nolint:nilerr // The end of ctx asked for it.
 		case leaving:
 			return ExitSteppedAside, nil
 		case code < 0, code == ExitSteppedAside, time.Since(born) > briefLife:
