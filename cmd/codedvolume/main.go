@@ -22,7 +22,8 @@ func main() {
 	}
 
 	root := newRootCommand()
-	code, cause := outcome(root.ExecuteContext(ctx))
+	err := root.ExecuteContext(ctx)
+	code, cause := outcome(err)
 	if cause != nil {
 		root.PrintErrln("codedvolume:", plain.Error(cause))
 	}

@@ -137,9 +137,10 @@ func (e *engine) send() {
 		ID: e.lastID, Kind: []Kind{Other, Read, Write, Write, Write, Discard, Flush}[e.random.IntN(7)],
 		Offset: first * cellBytes, Length: (1 + e.random.Int64N(min(cells-first, 4))) * cellBytes,
 	}
-	if r.Kind == Write {
+	switch r.Kind {
+	case Write:
 		r.Rest = bytes.Repeat([]byte{byte(r.ID)}, int(r.Length))
-	} else if r.Kind == Flush {
+	case Flush:
 		for _, change := range e.took {
 			if e.succeeded(change.ID) {
 				e.covers[r.ID] = append(e.covers[r.ID], change.ID)
