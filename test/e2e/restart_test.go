@@ -126,20 +126,23 @@ var _ = Describe("A busy pod", func() {
 
 	It("only pauses when its engine fails with a new image, which no other engine then gets", soak, func() {
 		volume, writer := lightVolume()
-		// Engines go in the order of their volumes' names.
-		later := cluster.CreateVolume(namespace, "later", "size: 256Mi")
-		laterWriter := later.StartWriter(later.Nodes()[0], testbed.MiB)
+		other := cluster.CreateVolume(namespace, "other", "size: 256Mi")
+		otherWriter := other.StartWriter(other.Nodes()[0], testbed.MiB)
 		tag := loadBadImage()
+		// Either engine may be the first that is ready for its turn.
 		expectOnlyAPause("an upgrade that is taken back", volume, writer, func(*v1alpha1.Attachment) {
-			upgradeTo(tag)
-			awaitEngineImage(later, treeImage, "UpgradeStopped")
-			awaitEngineImage(volume, treeImage, "UpgradeStopped")
+			expectOnlyAPause("the same, on the other volume", other, otherWriter, func(*v1alpha1.Attachment) {
+				upgradeTo(tag)
+				awaitEngineImage(other, treeImage, "UpgradeStopped")
+				awaitEngineImage(volume, treeImage, "UpgradeStopped")
+			})
 		})
 		awaitEvents("UpgradeStopped")
 		Expect(cluster.Shell("kubectl coded status --namespace " + namespace)).To(And(
 			ContainSubstring("this build is broken"), ContainSubstring("kubectl delete configmap")))
-		Consistently(func() int32 { return cluster.Container(attachmentOf(later), "engine").RestartCount }, 20*time.Second).Should(BeZero())
-		laterWriter.AwaitProgress()
+		Consistently(func() []int32 {
+			return []int32{cluster.Container(attachmentOf(volume), "engine").RestartCount, cluster.Container(attachmentOf(other), "engine").RestartCount}
+		}, 20*time.Second).Should(ConsistOf(BeZero(), BeNumerically(">", 0)))
 	})
 })
 
