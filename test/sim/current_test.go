@@ -14,18 +14,13 @@ import (
 // readCurrent reads the volume as a backup with no snapshot does, and checks that each block is no older than its
 // last write that was flushed before. It returns nil, and why, if it did not get to the end.
 func (w *world) readCurrent(timeout time.Duration) (found []content, err error) {
-	reader := w.newProcess("reader")
-	defer reader.kill()
-	config := volume.Config{
-		Volume: w.volume, Agents: w.manager.addresses(), OlderDisks: w.olderDisks, Dial: w.dialer(reader), Logger: w.logger(reader), Passphrases: w.passphrases(),
-	}
 	given, flushed := w.secrets, make([]*write, len(w.history.blocks))
 	for block := range flushed {
 		flushed[block] = w.history.blocks[block].lastFlushed()
 	}
 	image := slices.Repeat([]byte{0xee}, len(flushed)*format.BlockBytes)
 	var lost []format.Run
-	err = w.call(timeout, func(ctx context.Context) error {
+	left, err := w.readBeside(timeout, func(ctx context.Context, config volume.Config) error {
 		s, err := volume.OpenCurrent(ctx, config)
 		if err != nil {
 			return err
@@ -35,7 +30,7 @@ func (w *world) readCurrent(timeout time.Duration) (found []content, err error) 
 		return err
 	})
 	if err != nil {
-		expected := errors.Is(err, volume.ErrMovedOn) || errors.Is(err, volume.ErrNeedsShards) || errors.Is(err, context.DeadlineExceeded)
+		expected := left || errors.Is(err, volume.ErrMovedOn) || errors.Is(err, volume.ErrNeedsShards) || errors.Is(err, context.DeadlineExceeded)
 		if !expected && w.life.Err() == nil && !w.outdated(err, given) {
 			w.fail("%w", err)
 		}

@@ -5,11 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/keys"
 )
 
 const (
@@ -19,14 +23,50 @@ const (
 	users        = 3
 )
 
-// engine is one life of an engine, with its users. All their calls are checked against the history.
+// device is what users read and write.
+type device interface {
+	ReadAt(ctx context.Context, p []byte, offset int64) error
+	WriteAt(ctx context.Context, p []byte, offset int64) error
+	Discard(ctx context.Context, offset, length int64) error
+	Flush(ctx context.Context) error
+}
+
+// served is a [volume.Volume], or a [recode.Volume] where there is a holder or the code may change.
+type served interface {
+	device
+	Size() int64
+	Grow(ctx context.Context, size int64) error
+	MarkCopying(ctx context.Context, copying bool) error
+	TakeSnapshot(ctx context.Context, id format.SnapshotID) error
+	DropSnapshot(ctx context.Context, id format.SnapshotID) error
+	SetPassphrase(ctx context.Context, p keys.Passphrase) error
+	Status() volume.Status
+	Loss() format.Loss
+	Done() <-chan struct{}
+	Err() error
+	Close(ctx context.Context) error
+}
+
+// engine is one life of a device, with its users. All their calls are checked against the history.
 type engine struct {
 	*world
+	// process is the whole, and child the part that a holder outlives. Without a holder they are the same.
 	*process
-	// volume is nil until Attach has returned, and waiting says why.
-	volume  *volume.Volume
+	child  *process
+	holder *holder
+	// resuming is set from a crash under the holder until the replay is complete.
+	resuming bool
+	// config is for every process. It is completed from orders, unless those are nil.
+	config volume.Config
+	orders atomic.Pointer[handoff.Orders]
+	// told has the last orders that were sent on their way.
+	told *handoff.Orders
+	// volume is nil until Attach has returned, and waiting says why. It is the last process's until the next serves.
+	volume  served
 	waiting string
 	epoch   uint64
+	// cause is why it has ended, unless it was killed.
+	cause error
 	// hadWriteSet is set once it has committed a root on enough shards to write.
 	hadWriteSet bool
 	// given is what the user knew when it started, and changing is set while it sets a passphrase.
@@ -50,7 +90,7 @@ func (w *world) engine() *engine {
 }
 
 func (w *world) engineOf(p *process) *engine {
-	if i := slices.IndexFunc(w.engines, func(e *engine) bool { return e.process == p }); i >= 0 {
+	if i := slices.IndexFunc(w.engines, func(e *engine) bool { return e.child == p }); i >= 0 {
 		return w.engines[i]
 	}
 	return nil
@@ -60,14 +100,17 @@ func engineName(number int) string { return fmt.Sprintf("engine%d", number) }
 
 func (w *world) startEngine() *engine {
 	e := &engine{
-		world: w, process: w.newProcess(engineName(len(w.engines))), given: w.secrets,
+		world: w, process: w.newProcess(engineName(len(w.engines))), given: w.secrets, told: w.manager.lastOrders.Load(),
 		credit: make(chan struct{}, 2*roundOperations), writing: make([]bool, len(w.history.blocks)),
 	}
 	w.engines = append(w.engines, e)
 	w.logf("%s starts", e.name)
+	if e.child = e.process; w.withHolders {
+		e.child, e.holder = e.process.fork(), e.newHolder()
+	}
 	addresses := w.manager.addresses()
-	config := volume.Config{
-		Volume: w.volume, Dial: w.dialer(e.process), Logger: w.logger(e.process), Tuning: w.tuning, Passphrases: w.passphrases(),
+	e.config = volume.Config{
+		Volume: w.volume, Tuning: w.tuning, Passphrases: w.passphrases(),
 		CurrentAgents: func() []string {
 			w.mu.Lock()
 			defer w.mu.Unlock()
@@ -83,75 +126,148 @@ func (w *world) startEngine() *engine {
 			e.waiting = reason
 		},
 	}
-	config.MinEpoch, config.MaxEpoch = w.manager.grantEpochs()
-	w.spawn(func() { e.run(config) })
+	if e.config.MinEpoch, e.config.MaxEpoch = w.manager.grantEpochs(); w.withHolders || w.withChanges {
+		e.takeOrders()
+	}
+	w.spawn(e.run)
 	return e
 }
 
-func (e *engine) run(config volume.Config) {
-	defer e.kill()
-	var v *volume.Volume
-	var err error
-	var epoch uint64
-	var size int64
-	var writable bool
-	life, promised := e.process.life, e.history.sizeBytes
+func (e *engine) takeOrders() {
+	orders := e.manager.orders()
+	orders.MinEpoch, orders.MaxEpoch = e.config.MinEpoch, e.config.MaxEpoch
+	e.orders.Store(orders)
+}
+
+// attachment is what an attach has returned.
+type attachment struct {
+	served
+	// recoded is the same, or nil for a plain volume.
+	recoded *recode.Volume
+	log     format.Volume
+	status  volume.Status
+	size    int64
+}
+
+// open attaches for the present process. One that resumes has no passphrase.
+func (e *engine) open(resume *volume.Lineage) (a attachment, err error) {
+	p, config := e.child, e.config
+	config.Dial, config.Logger = e.dialer(p), e.logger(p)
+	if config.Resume = resume; resume != nil {
+		config.Passphrases = nil
+	}
+	recoding := recode.Config{Orders: e.orders.Load, Engine: config, Tuning: e.changeTuning, OnStep: e.onStep(p)}
 	e.outside(func() {
-		if v, err = volume.Attach(life, config); err == nil {
-			epoch, size, writable = v.Status().Epoch, v.Size(), len(v.Status().WriteSet) > 0
+		if e.orders.Load() == nil {
+			a.log = config.Volume
+			a.served, err = volume.Attach(p.life, config)
+		} else if a.recoded, err = recode.Attach(p.life, recoding); err == nil {
+			a.served, a.log = a.recoded, a.recoded.Log()
+		}
+		if err == nil {
+			a.status, a.size = a.Status(), a.Size()
 		}
 	})
+	if err == nil && !p.dead() {
+		e.noteServed(a.log)
+	}
+	return a, err
+}
+
+func (e *engine) run() {
+	defer e.kill()
+	promised := e.history.sizeBytes
+	found, err := e.open(nil)
 	if err != nil {
 		e.ended(err)
 		return
 	}
+	if e.enter(found, promised) {
+		for user := range users {
+			e.spawn(func() { e.work(e.event(e.name, "user", "", uint64(user))) })
+		}
+		if e.holder != nil {
+			e.offer(found.recoded)
+		}
+	} else {
+		e.kill()
+	}
+	for e.outlive(found.served); !e.dead(); {
+		e.resume()
+	}
+}
+
+// enter gives an engine that has attached its place in the history, and reports false if there is none.
+func (e *engine) enter(found attachment, promised int64) bool {
+	epoch, writable, code := found.status.Epoch, len(found.status.WriteSet) > 0, found.log.Code
 	if slices.ContainsFunc(e.engines, func(other *engine) bool { return other.epoch == epoch }) {
 		// Where k ≤ r two sets of k need not meet, and without a manager nothing else tells epochs apart.
-		if !e.manager.standalone || e.code().K > e.code().R || writable {
+		if e.manager.ordersEngines() || code.K > code.R || writable {
 			e.fail("two engines have attached with epoch %d", epoch)
 		}
-		e.kill()
-		e.outside(func() { _ = v.Close(life) }) // It is dead, so this only frees its goroutines.
-		return
+		return false
 	}
-	if size < promised && epoch > e.history.attached {
-		e.fail("the volume had grown to %d bytes, and %s finds %d", promised, e.name, size)
+	if found.size < promised && epoch > e.history.attached {
+		e.fail("the volume had grown to %d bytes, and %s finds %d", promised, e.name, found.size)
 	}
-	e.history.unheard[epoch] = e.code().K <= e.code().R && !writable && !e.hadWriteSet
-	e.volume, e.epoch, e.history.attached = v, epoch, max(e.history.attached, epoch)
-	e.followPlacement()
-	for user := range users {
-		e.spawn(func() { e.work(e.event(e.name, "user", "", uint64(user))) })
+	e.history.unheard[epoch], e.history.logs[epoch] = code.K <= code.R && !writable && !e.hadWriteSet, found.log.ID
+	e.volume, e.epoch, e.history.attached = found.served, epoch, max(e.history.attached, epoch)
+	if found.recoded == nil {
+		e.followPlacement()
 	}
+	return true
+}
+
+// outlive returns when the present process or its volume has ended.
+func (e *engine) outlive(v served) {
+	life := e.child.life
+	var err error
 	e.outside(func() {
 		select {
 		case <-v.Done():
 		case <-life.Done():
 		}
+		err = v.Err()
 	})
-	e.ended(v.Err())
-	e.kill()
+	e.ended(err)
 	e.outside(func() { _ = v.Close(life) }) // It is dead, so this only frees its goroutines.
 }
 
-// ended checks why an engine has stopped.
+// ended checks why a process has stopped. Unless it was killed, that is the end of its holder too.
 func (e *engine) ended(err error) {
-	if e.dead() || errors.Is(err, volume.ErrClosed) {
+	if e.child.dead() {
+		return
+	}
+	defer e.kill()
+	if e.cause = err; errors.Is(err, volume.ErrClosed) {
 		return
 	}
 	e.logf("%s has ended: %v", e.name, err)
 	if e.outdated(err, e.given) && e != e.engine() {
 		return
 	}
-	if !errors.Is(err, volume.ErrFenced) || !e.manager.standalone && e == e.engine() {
+	if !errors.Is(err, volume.ErrFenced) || e.manager.ordersEngines() && e == e.engine() {
 		e.fail("%s has ended: %w", e.name, err)
 	}
 }
 
+// followPlacement has the engine hear of the records as they are now.
 func (e *engine) followPlacement() {
-	if addresses := e.manager.addresses(); e.volume != nil && e == e.engine() {
-		e.outside(func() { e.volume.SetAgents(addresses) })
+	plain, isPlain := e.volume.(*volume.Volume)
+	switch addresses := e.manager.addresses(); {
+	case e != e.engine():
+	case e.orders.Load() != nil:
+		e.takeOrders()
+	case isPlain:
+		e.outside(func() { plain.SetAgents(addresses) })
 	}
+}
+
+func (e *engine) device() device {
+	if e.holder != nil {
+		return e.holder
+	}
+	return e.volume
 }
 
 // allow lets the users make so many more operations.
@@ -199,13 +315,14 @@ func (e *engine) work(d *dice) {
 // do makes a call, and reports whether it succeeded. It may wait, or find the engine ended, but not fail.
 func (e *engine) do(what string, block int, timeout time.Duration, call func(context.Context) error) bool {
 	e.event(e.name, what, "begins", uint64(block))
+	child, v := e.child, e.volume
 	err := e.call(timeout, call)
-	if e.dead() {
+	if e.dead() || err != nil && child.dead() {
 		return false
 	}
 	if err == nil {
 		e.event(e.name, what, "succeeds", uint64(block))
-	} else if e.volume.Err() == nil && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, volume.ErrClosed) {
+	} else if v.Err() == nil && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, volume.ErrClosed) {
 		e.fail("%s: %s of block %d: %w", e.name, what, block, err)
 	}
 	return err == nil
@@ -224,9 +341,9 @@ func (e *engine) write(block, count int, discard bool, timeout time.Duration) bo
 		writing[i], writes[i] = true, e.history.begin(block+i, e.epoch, discard)
 		writes[i].content.fill(data[i*format.BlockBytes:][:format.BlockBytes])
 	}
-	what, call := "write", func(ctx context.Context) error { return e.volume.WriteAt(ctx, data, offsetOf(block)) }
+	what, call := "write", func(ctx context.Context) error { return e.device().WriteAt(ctx, data, offsetOf(block)) }
 	if discard {
-		what, call = "discard", func(ctx context.Context) error { return e.volume.Discard(ctx, offsetOf(block), int64(len(data))) }
+		what, call = "discard", func(ctx context.Context) error { return e.device().Discard(ctx, offsetOf(block), int64(len(data))) }
 	}
 	if !e.do(what, block, timeout, call) {
 		return false
@@ -240,12 +357,12 @@ func (e *engine) write(block, count int, discard bool, timeout time.Duration) bo
 }
 
 func (e *engine) flush(timeout time.Duration) bool {
-	superseded := e.history.attached > e.epoch
+	outranked := e.history.attached > e.epoch
 	covered := e.flushedCount + len(e.unflushed)
-	if !e.do("flush", 0, timeout, e.volume.Flush) {
+	if !e.do("flush", 0, timeout, e.device().Flush) {
 		return false
 	}
-	if superseded {
+	if outranked {
 		e.fail("%s, of epoch %d, flushed after epoch %d had attached", e.name, e.epoch, e.history.attached)
 	}
 	for ; e.flushedCount < covered; e.flushedCount++ {
@@ -259,7 +376,7 @@ func (e *engine) read(block, count int, timeout time.Duration) bool {
 	for i := range latest {
 		latest[i] = e.history.blocks[block+i].latest(e.epoch)
 	}
-	if !e.do("read", block, timeout, func(ctx context.Context) error { return e.volume.ReadAt(ctx, data, offsetOf(block)) }) {
+	if !e.do("read", block, timeout, func(ctx context.Context) error { return e.device().ReadAt(ctx, data, offsetOf(block)) }) {
 		return false
 	}
 	for i := range latest {
@@ -277,8 +394,8 @@ func (e *engine) read(block, count int, timeout time.Duration) bool {
 func (e *engine) readAll() bool { return e.read(0, len(e.writing), time.Minute) }
 
 func (e *engine) grow(timeout time.Duration) {
-	size := offsetOf(len(e.writing) + int(time.Since(e.start)/time.Millisecond))
-	if e.do("grow", 0, timeout, func(ctx context.Context) error { return e.volume.Grow(ctx, size) }) {
+	v, size := e.volume, offsetOf(len(e.writing)+int(time.Since(e.start)/time.Millisecond))
+	if e.do("grow", 0, timeout, func(ctx context.Context) error { return v.Grow(ctx, size) }) {
 		e.history.sizeBytes = max(e.history.sizeBytes, size)
 	}
 }
@@ -286,7 +403,7 @@ func (e *engine) grow(timeout time.Duration) {
 // close shuts the engine down in good order, if that can be done in time.
 func (e *engine) close(timeout time.Duration) {
 	covered := slices.Clone(e.unflushed)
-	if e.call(timeout, e.volume.Close) == nil {
+	if !e.resuming && e.call(timeout, e.volume.Close) == nil {
 		for _, w := range covered {
 			w.flushed = true
 		}
@@ -298,5 +415,5 @@ func (e *engine) close(timeout time.Duration) {
 func (w *world) olderDisks() format.ShardSet {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.manager.olderDisks
+	return w.logWith(w.manager.record.ID).olderDisks
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 // fault strikes now, at a node if it needs one. What it does ends by itself after d.
@@ -65,14 +66,23 @@ func (w *world) chooseFaults() {
 			}
 		}
 	}
+	usual := len(w.faults)
+	add := func(name string, weight int, strike func(*world, *node, time.Duration)) {
+		w.faults = append(w.faults, slices.Repeat([]fault{{name, weight, noShard, strike}}, weight)...)
+	}
 	if w.volume.Encrypted {
-		change := fault{"change the passphrase", 1 + len(w.faults)/4, noShard, (*world).changePassphrase}
-		w.faults = append(w.faults, slices.Repeat([]fault{change}, change.weight)...)
+		add("change the passphrase", 1+usual/4, (*world).changePassphrase)
+	}
+	if w.withHolders {
+		add("strike a restart", 1+usual/2, (*world).strikeRestart)
+	}
+	if w.withChanges {
+		add("restore the manager's records", 1+usual/10, func(w *world, _ *node, d time.Duration) { w.restoreRecords(d) })
 	}
 }
 
 func (w *world) strike() {
-	f, n, d := pick(w, w.faults...), pick(w, w.manager.placed...), w.between(20*time.Millisecond, 24*time.Second)
+	f, n, d := pick(w, w.faults...), pick(w, w.nodesAtStake()...), w.between(20*time.Millisecond, 24*time.Second)
 	if w.oneIn(60) {
 		d += time.Minute
 	}
@@ -83,46 +93,61 @@ func (w *world) strike() {
 	f.strike(w, n, d)
 }
 
-// lost returns the shards that are not whole, only seem to be, or are about to move to a blank disk.
-func (w *world) lost() format.ShardSet {
-	lost := w.notWhole()
-	for shard, n := range w.manager.placed {
+// nodesAtStake lists the node of each shard of the logs at stake.
+func (w *world) nodesAtStake() (nodes []*node) {
+	for _, l := range w.logsAtStake() {
+		nodes = append(nodes, l.placed...)
+	}
+	return nodes
+}
+
+// lost returns the nodes with a shard that is not whole, only seems to be, or is about to move to a blank disk.
+func (w *world) lost() (lost nodeSet) {
+	for _, l := range w.logsAtStake() {
+		for shard, whole := range agent.Whole(w.statusesOf(l)) {
+			if !whole {
+				lost = lost.with(l.placed[shard])
+			}
+		}
+	}
+	for _, n := range w.nodesAtStake() {
 		if n.restored && lost == 0 {
 			n.restored = false
 		}
 		if n.restored || n.disk.rotten() || active(n.cutUntil) || active(n.evictedUntil) {
-			lost = lost.With(shard)
+			lost = lost.with(n)
 		}
 	}
 	return lost
 }
 
-// canSpare reports whether the volume must survive the loss of a node and of some others.
-func (w *world) canSpare(n *node, others format.ShardSet) bool {
-	return (w.lost()|others).With(n.shard).Len() <= w.code().R && n == w.manager.placed[n.shard]
+// canSpare reports whether each log must survive the loss of a node and of some others.
+func (w *world) canSpare(n *node, others nodeSet) bool {
+	lost := (w.lost() | others).with(n)
+	return slices.Contains(w.nodesAtStake(), n) && !slices.ContainsFunc(w.logsAtStake(), func(l *log) bool {
+		return len(slices.DeleteFunc(slices.Clone(l.placed), lost.has)) < l.Code.K
+	})
 }
 
 // restoring reports whether a disk that was restored from an old copy has yet to catch up.
 func (w *world) restoring() bool {
-	restored := func() bool { return slices.ContainsFunc(w.manager.placed, func(n *node) bool { return n.restored }) }
+	restored := func() bool { return slices.ContainsFunc(w.nodesAtStake(), func(n *node) bool { return n.restored }) }
 	return restored() && w.lost() != 0 && restored()
 }
 
-// outOfReach returns the shards that a fault may keep from answering.
-func (w *world) outOfReach() (shards format.ShardSet) {
-	if active(w.network.lossUntil) || active(w.network.delayUntil) {
-		return w.allShards()
-	}
-	for shard, n := range w.manager.placed {
-		hindered := active(n.disk.stalledUntil) || active(n.pausingUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
+// outOfReach returns the nodes that a fault may keep from answering.
+func (w *world) outOfReach() (nodes nodeSet) {
+	for _, n := range w.nodesAtStake() {
+		hindered := active(w.network.lossUntil) || active(w.network.delayUntil) ||
+			active(n.disk.stalledUntil) || active(n.pausingUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
 		for r, c := range w.network.cuts {
 			hindered = hindered || active(c.until) && (r.from == n.name || r.to == n.name)
 		}
 		if hindered {
-			shards = shards.With(shard)
+			nodes = nodes.with(n)
 		}
 	}
-	return shards
+	return nodes
 }
 
 func (w *world) killAgent(n *node, d time.Duration) {
@@ -130,10 +155,14 @@ func (w *world) killAgent(n *node, d time.Duration) {
 	w.stopAgent(n, d)
 }
 
+// killEngine mostly spares the holder.
 func (w *world) killEngine(_ *node, d time.Duration) {
-	if e := w.engine(); e != nil {
+	if e := w.engine(); e != nil && e.holder != nil && !w.oneIn(4) {
 		w.count(engineKilled)
-		e.vanished = w.oneIn(4)
+		e.crash(d / 4)
+	} else if e != nil {
+		w.count(engineKilled)
+		e.child.vanished = w.oneIn(4)
 		e.kill()
 	}
 	w.restartEngine(d / 4)
@@ -182,7 +211,10 @@ func (w *world) sever(a, b string, d time.Duration) {
 }
 
 func (w *world) partitionNode(n *node, d time.Duration) {
-	others := append(w.manager.addresses(), w.manager.process.name, engineName(len(w.engines)-1), engineName(len(w.engines)))
+	others := []string{w.manager.process.name, engineName(len(w.engines) - 1), engineName(len(w.engines))}
+	for _, peer := range w.nodesAtStake() {
+		others = append(others, peer.name)
+	}
 	everyone := w.oneIn(2)
 	for _, other := range others {
 		if other != n.name && (everyone || w.oneIn(2)) {
@@ -257,7 +289,10 @@ func (w *world) wipeDisk(n *node, d time.Duration) {
 func (w *world) wipe(n *node) {
 	w.logf("wiping %s", n.name)
 	n.disk.wipe()
-	n.restored, n.leastEpoch = false, w.history.heard()
+	n.restored = false
+	for _, l := range w.logs {
+		n.leastEpochs[l.ID] = w.history.heardIn(l.ID)
+	}
 }
 
 // restoreDisk takes a copy, lets the volume run on, and puts the copy back.
@@ -271,7 +306,7 @@ func (w *world) restoreDisk(n *node, d time.Duration) {
 	} else {
 		w.provoke(pick(w, ordinary, recovery, cleaning, repair))
 	}
-	if !w.canSpare(n, w.outOfReach()) {
+	if !w.canRestore(n, old) {
 		return
 	}
 	w.count(diskRestored)
@@ -281,10 +316,16 @@ func (w *world) restoreDisk(n *node, d time.Duration) {
 	}
 }
 
+// canRestore refuses a copy with a log that is being freed, since any number of that one's shards are missing.
+func (w *world) canRestore(n *node, old *inode) bool {
+	return w.canSpare(n, w.outOfReach()) && !slices.ContainsFunc(w.logs, func(l *log) bool { return l.givenUp && old.entries[l.ID.String()] != nil })
+}
+
 func (w *world) restore(n *node, old *inode, down time.Duration) {
 	w.logf("restoring %s", n.name)
 	w.stopAgent(n, down)
-	n.disk.top, n.disk.flips, n.restored, n.leastEpoch = old, nil, true, 0
+	n.disk.top, n.disk.flips, n.restored = old, nil, true
+	clear(n.leastEpochs)
 }
 
 // supersedeEngine cuts the engine off from most agents or all, and starts another. The old one goes on
@@ -293,7 +334,7 @@ func (w *world) supersedeEngine(_ *node, d time.Duration) {
 	old := w.engine()
 	if old != nil {
 		c, everyone := cut{w.until(d), w.oneIn(2)}, w.oneIn(2)
-		for _, n := range w.manager.placed {
+		for _, n := range w.nodesAtStake() {
 			if everyone || !w.oneIn(3) {
 				w.network.cuts[route{old.name, n.name}], w.network.cuts[route{n.name, old.name}] = c, c
 			}

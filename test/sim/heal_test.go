@@ -28,7 +28,8 @@ func (w *world) heal() {
 		if e == nil {
 			e = w.startEngine()
 		}
-		return e.volume != nil && e.write(0, 1, false, time.Minute) && e.flush(time.Minute) && e.readAll()
+		return e.volume != nil && e.write(0, 1, false, time.Minute) && e.flush(time.Minute) && e.readAll() &&
+			(e.holder == nil || len(e.holder.unanswered) == 0)
 	})
 	w.awaitHealth()
 }

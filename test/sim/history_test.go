@@ -68,7 +68,8 @@ type blockHistory struct {
 	unheard map[uint64]bool
 }
 
-// history is the plain disk against which the volume is checked.
+// history is the plain disk against which the volume is checked. All the processes under one holder go by the
+// epoch of the first, so each must show what the others have acknowledged.
 type history struct {
 	blocks      []blockHistory
 	lastContent content
@@ -78,10 +79,12 @@ type history struct {
 	// unheard says, of each epoch that has attached, whether a later attach can miss it: where k ≤ r, one that
 	// never had a write set. The later engine may then decide otherwise about writes that were never flushed.
 	unheard map[uint64]bool
+	// logs says which log each epoch has attached.
+	logs map[uint64]format.VolumeID
 }
 
 func newHistory(blocks int, sizeBytes int64) history {
-	h := history{blocks: make([]blockHistory, blocks), sizeBytes: sizeBytes, unheard: map[uint64]bool{}}
+	h := history{blocks: make([]blockHistory, blocks), sizeBytes: sizeBytes, unheard: map[uint64]bool{}, logs: map[uint64]format.VolumeID{}}
 	for i := range h.blocks {
 		h.blocks[i] = blockHistory{[]*write{{done: true, flushed: true}}, map[uint64]content{}, h.unheard}
 	}
@@ -92,6 +95,16 @@ func newHistory(blocks int, sizeBytes int64) history {
 func (h *history) heard() (newest uint64) {
 	for epoch, unheard := range h.unheard {
 		if !unheard {
+			newest = max(newest, epoch)
+		}
+	}
+	return newest
+}
+
+// heardIn is heard for one log.
+func (h *history) heardIn(log format.VolumeID) (newest uint64) {
+	for epoch, unheard := range h.unheard {
+		if !unheard && h.logs[epoch] == log {
 			newest = max(newest, epoch)
 		}
 	}

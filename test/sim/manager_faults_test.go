@@ -20,8 +20,11 @@ func (w *world) evict(n *node, d time.Duration) {
 
 // wipeDuringMove destroys r other shards while one is between two disks. The volume then lives on only in
 // that shard's former copy, which the manager must have kept, and must copy from or go back to. No engine
-// runs meanwhile, since the former copy would miss its writes.
+// runs meanwhile, since the former copy would miss its writes. It leaves no margin for a second log.
 func (w *world) wipeDuringMove(old *node, d time.Duration) {
+	if w.withChanges {
+		return
+	}
 	w.detached = true
 	w.killEngines()
 	defer func() {
@@ -59,7 +62,7 @@ func (w *world) wipeDuringMove(old *node, d time.Duration) {
 func (w *world) awaitEnrolment(shard int) bool {
 	n := w.manager.placed[shard]
 	for deadline := time.Now().Add(time.Second); active(deadline); w.sleep(time.Millisecond) {
-		if held, _ := w.shardStatus(w.probe(n), time.Nanosecond); held != nil {
+		if w.shardStatus(n, w.volume.ID) != nil {
 			return true
 		}
 	}

@@ -4,9 +4,10 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -36,32 +37,38 @@ type manager struct {
 	// moved, unless nil, is closed at the next move to a spare node.
 	moved chan struct{}
 
-	// record and tombstones are what the API server would hold. placed has the record's node for each shard.
-	record     *policy.Volume
-	tombstones map[*node]bool
-	placed     []*node
-	// olderDisks is what engines are told with the record.
-	olderDisks format.ShardSet
-	// ordered is lost in a crash.
-	ordered policy.RepairOrders
+	records
+	// backups has the records as they have been. forgetful is set once one has been put back.
+	backups   []records
+	forgetful bool
+	// placed has the nodes of the log in use.
+	placed []*node
+	// lastOrders are those of the records.
+	lastOrders atomic.Pointer[handoff.Orders]
+	// repairs has those that were ordered, by the ID of a log. It is lost in a crash.
+	repairs map[string]policy.RepairOrders
 }
 
-// newManager starts a node for each shard. Making the shards is left to the caller.
-func (w *world) newManager() *manager {
-	m := &manager{
-		world: w, process: w.newProcess("manager"), standalone: w.oneIn(3), hurried: make(chan struct{}, 1), tombstones: map[*node]bool{},
+// startManager starts a node for each shard. Making the shards is left to the caller.
+func (w *world) startManager() {
+	w.manager = &manager{
+		world: w, process: w.newProcess("manager"), standalone: w.oneIn(3), hurried: make(chan struct{}, 1), repairs: map[string]policy.RepairOrders{},
 		settings: policy.Settings{OvercommitPercent: 100, RepairsPerNode: 1, PollInterval: w.between(time.Second, 4*time.Second)},
 	}
+	code := w.code()
 	record := &policy.Volume{
-		ID: w.volume.ID.String(), Name: w.volume.Name, K: w.code().K, R: w.code().R, MinWriteShards: w.volume.MinWriteShards,
-		RepairDelay: w.between(4*time.Second, time.Minute), Provisioned: true,
+		ID: w.volume.ID.String(), Name: w.volume.Name, K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair,
+		MinWriteShards: w.volume.MinWriteShards, RepairDelay: w.between(4*time.Second, time.Minute), Provisioned: true,
 	}
 	for range w.volume.Shards() {
 		record.Shards = append(record.Shards, policy.Shard{Node: w.addNode().name, State: health.Pending})
 	}
-	m.store(record)
-	return m
+	w.logs = []*log{{Volume: w.volume, placed: make([]*node, w.volume.Shards()), ordered: true, served: true}}
+	w.manager.store(records{record: record, tombstones: map[*node][]string{}})
 }
+
+// ordersEngines reports whether each engine's epochs lie above those of all that were started before it.
+func (m *manager) ordersEngines() bool { return !m.standalone && !m.forgetful }
 
 func (m *manager) client(n *node) *agent.Client { return agent.NewClient(conn{m.world, m.process, n}) }
 
@@ -93,6 +100,9 @@ func (m *manager) run() {
 }
 
 func (m *manager) keepSpares() {
+	for m.withChanges && len(m.nodes) < max(len(m.placed), m.wanted.K+m.wanted.R)+spareNodes {
+		m.addNode()
+	}
 	spares := 0
 	for _, n := range m.nodes {
 		if n.shard == noShardYet {
@@ -132,26 +142,50 @@ func (m *manager) reconcile(s policy.Survey) {
 	if m.paused {
 		return
 	}
-	cluster := policy.NewCluster(time.Now(), m.settings, nodes, s, []*policy.Volume{m.record})
-	review := cluster.Review(m.record, time.Now())
-	for _, name := range review.Retired {
-		m.tombstones[m.node(name)] = true
+	cluster := policy.NewCluster(time.Now(), m.settings, nodes, s, m.records.logs().All())
+	plan := policy.ChangePlan{Logs: m.records.logs()}
+	if m.withChanges {
+		plan = m.planChange(cluster)
+	}
+	var reviews []*policy.Review
+	for _, record := range []**policy.Volume{&plan.Next, &plan.Former, &plan.Current} {
+		if *record == nil || !(*record).Provisioned {
+			continue
+		}
+		review := cluster.Review(*record, time.Now())
+		m.leaveTombstones(review.Volume.ID, review.Retired)
+		*record, reviews, plan.Events = review.Volume, append(reviews, review), append(plan.Events, review.Events...)
 	}
 	if m.dying {
 		m.logf("the manager crashes")
-		m.dying, m.ordered = false, nil
+		m.dying, m.repairs = false, map[string]policy.RepairOrders{}
 		m.freeShards(cluster)
 		return
 	}
-	for _, event := range review.Events {
+	for _, event := range plan.Events {
 		m.logf("the manager reports %s: %s", event.Reason, event.Message)
 	}
-	m.olderDisks = cluster.OlderDisks(review.Volume)
-	m.carryOut(review.Volume)
-	var orders []policy.RepairOrder
-	orders, m.ordered = cluster.OrderRepairs(review, m.ordered, time.Now())
-	for _, order := range orders {
-		m.sendRepair(order)
+	// The epochs are the volume's, and not a log's.
+	for _, review := range reviews {
+		plan.Current.ObservedEpoch = max(plan.Current.ObservedEpoch, review.Volume.ObservedEpoch)
+		m.logWith(review.Volume.ID).olderDisks = cluster.OlderDisks(review.Volume)
+	}
+	plan.Current.GrantedEpoch = m.record.GrantedEpoch
+	defer m.tellEngine()
+	m.store(records{
+		wanted: m.wanted, record: plan.Current, next: plan.Next, former: plan.Former, withdraw: plan.Withdraw, changeOrdered: plan.Ordered,
+		stage: plan.Reason, tombstones: m.tombstones,
+	})
+	if plan.Create {
+		m.createShards(s)
+	}
+	for _, review := range reviews {
+		id := review.Volume.ID
+		var orders []policy.RepairOrder
+		orders, m.repairs[id] = cluster.OrderRepairs(review, m.repairs[id], time.Now())
+		for _, order := range orders {
+			m.sendRepair(m.logWith(id), order)
+		}
 	}
 	m.freeShards(cluster)
 }
@@ -165,85 +199,58 @@ func (m *manager) describeNodes() map[string]policy.Node {
 		if n.retired {
 			continue
 		}
-		described := policy.Node{Eligible: mayMove && n.shard == noShardYet, Evicting: active(n.evictedUntil)}
-		if m.tombstones[n] {
-			described.Freeing = []string{m.record.ID}
+		nodes[n.name] = policy.Node{
+			Eligible: mayMove && (n.shard == noShardYet || m.withChanges), Evicting: active(n.evictedUntil),
+			Freeing: m.tombstones[n], Tombstones: m.tombstones[n],
 		}
-		nodes[n.name] = described
 	}
 	return nodes
 }
 
-// carryOut stores a record, and lets the engine hear of any move a little later.
-func (m *manager) carryOut(record *policy.Volume) {
-	for shard, name := range record.CurrentNodes() {
-		if name == m.placed[shard].name {
-			continue
-		}
-		if m.node(name).shard == noShardYet {
-			m.count(shardMoved)
-			if m.moved != nil {
-				close(m.moved)
-				m.moved = nil
-			}
-		}
-		if e := m.engine(); e != nil {
-			m.after(m.event(name, "placed", "", 0).between(time.Millisecond, 4*time.Second), e.followPlacement)
-		}
-	}
-	m.store(record)
-}
-
-func (m *manager) store(record *policy.Volume) {
-	m.record, m.placed = record, nil
-	for shard, name := range record.CurrentNodes() {
-		n := m.node(name)
-		if n.shard == noShardYet {
-			n.shard, n.leastEpoch = shard, m.history.heard()
-		}
-		m.placed = append(m.placed, n)
-	}
-}
-
 // moveByHand changes the record as a move would, and tells nobody.
 func (m *manager) moveByHand(shard int, to *node) {
-	record := *m.record
-	record.Shards = slices.Clone(record.Shards)
-	record.Shards[shard] = record.Shards[shard].MovedTo(to.name, health.Blank)
-	m.store(&record)
+	moved := m.clone()
+	moved.record.Shards = slices.Clone(m.record.Shards)
+	moved.record.Shards[shard] = m.record.Shards[shard].MovedTo(to.name, health.Blank)
+	m.store(moved)
 }
 
-func (m *manager) sendRepair(order policy.RepairOrder) {
-	m.logf("the manager orders a repair on %s from %q and %q", order.Node, order.Agents, order.Source)
+func (m *manager) sendRepair(l *log, order policy.RepairOrder) {
+	m.logf("the manager orders a repair of log %d on %s from %q and %q", l.Revision, order.Node, order.Agents, order.Source)
 	client := m.client(m.node(order.Node))
 	m.spawn(func() {
-		if err := m.call(peer.CallTimeout, func(ctx context.Context) error { return client.Repair(ctx, order.Request(m.volume)) }); err != nil {
+		if err := m.call(peer.CallTimeout, func(ctx context.Context) error { return client.Repair(ctx, order.Request(l.Volume)) }); err != nil {
 			m.logf("%s refuses the repair: %s", order.Node, peer.Reason(err))
 		}
 	})
 }
 
-// freeShards acts on the tombstones of the nodes that answer. A node whose copy is deleted leaves the run.
+// freeShards acts on the tombstones of the nodes that answer.
 func (m *manager) freeShards(cluster *policy.Cluster) {
 	for _, n := range m.nodes {
-		if !m.tombstones[n] || !cluster.Survey.Answers(n.name) {
+		if len(m.tombstones[n]) == 0 || !cluster.Survey.Answers(n.name) {
 			continue
 		}
-		switch cluster.JudgeTombstone(n.name, m.record) {
-		case policy.TombstoneEarly:
-		case policy.TombstoneVoid:
-			delete(m.tombstones, n)
-		case policy.TombstoneDue:
-			m.logf("the manager deletes the copy on %s", n.name)
-			delete(m.tombstones, n)
-			n.retired = true
-			m.spawn(func() {
-				if m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, m.volume.ID) }) == nil {
-					n.process.kill()
-				}
-			})
-		}
+		m.tombstones[n] = slices.DeleteFunc(slices.Clone(m.tombstones[n]), func(id string) bool {
+			verdict := cluster.JudgeLogTombstone(n.name, id, m.records.logs())
+			if verdict != policy.TombstoneDue {
+				return verdict == policy.TombstoneVoid
+			}
+			m.deleteShard(n, m.logWith(id))
+			return n.retired || cluster.Survey.Held(n.name, id) == nil
+		})
 	}
+}
+
+// deleteShard also takes the node out of the run, unless another log may need it.
+func (m *manager) deleteShard(n *node, l *log) {
+	m.logf("the manager deletes the copy of log %d on %s", l.Revision, n.name)
+	n.retired = n.retired || !m.withChanges
+	m.spawn(func() {
+		if m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, l.ID) }) == nil && !m.withChanges {
+			n.process.kill()
+		}
+	})
 }
 
 // grantEpochs returns the bounds of the next engine's epoch.

@@ -40,6 +40,13 @@ func (w *world) newProcess(name string) *process {
 	return p
 }
 
+// fork returns a process at the same address, which dies with this one.
+func (p *process) fork() *process {
+	child := &process{name: p.name}
+	child.life, child.kill = context.WithCancel(p.life)
+	return child
+}
+
 func (p *process) dead() bool { return p.life.Err() != nil }
 
 func (p *process) RegisterService(service *grpc.ServiceDesc, server any) {

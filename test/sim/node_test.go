@@ -14,8 +14,9 @@ import (
 
 // node is a machine with a disk, whose agent is restarted whenever it may be.
 type node struct {
-	name string
-	// shard is the one that the node has been given, or noShardYet.
+	name   string
+	number int
+	// shard is the one that the node was last given of the log in use, or noShardYet.
 	shard   int
 	disk    *disk
 	process *process
@@ -30,9 +31,17 @@ type node struct {
 	cutUntil time.Time
 	// restored is set from when the disk is put back from an old copy until it has caught up.
 	restored bool
-	// leastEpoch is the newest epoch that every k shards knew of when the disk was last blank.
-	leastEpoch uint64
+	// leastEpochs has, for a log, the newest epoch that every k shards knew of when the disk last had nothing of it.
+	leastEpochs map[format.VolumeID]uint64
 }
+
+// nodeSet has a bit for each node.
+type nodeSet uint64
+
+func (s nodeSet) with(n *node) nodeSet { return s | 1<<n.number }
+func (s nodeSet) has(n *node) bool     { return s.with(n) == s }
+
+func (n *node) holds(l *log) bool { return n.disk.find(l.ID.String()) != nil }
 
 func (n *node) up() bool { return n.process != nil && n.process.service != nil && !n.process.dead() }
 
@@ -44,7 +53,7 @@ func (w *world) node(address string) *node {
 const noShardYet = -1
 
 func (w *world) addNode() *node {
-	n := &node{name: fmt.Sprintf("agent%d", len(w.nodes)), shard: noShardYet, disk: newDisk()}
+	n := &node{name: fmt.Sprintf("agent%d", len(w.nodes)), number: len(w.nodes), shard: noShardYet, disk: newDisk(), leastEpochs: map[format.VolumeID]uint64{}}
 	w.nodes = append(w.nodes, n)
 	w.startAgent(n)
 	return n
@@ -90,24 +99,28 @@ func (w *world) cutPower(n *node, d time.Duration) {
 
 func (w *world) probe(n *node) *agent.Client { return agent.NewClient(probe{conn{world: w, to: n}}) }
 
-// shardStatus returns the shard that a client's agent holds, or nil, and whether the agent answered.
-func (w *world) shardStatus(client *agent.Client, timeout time.Duration) (shard *agent.ShardStatus, answered bool) {
+// shardStatus returns the shard of a log that a node holds, or nil. It asks the agent directly, and takes no time to speak of.
+func (w *world) shardStatus(n *node, id format.VolumeID) *agent.ShardStatus {
 	var status agent.Status
-	err := w.call(timeout, func(ctx context.Context) (err error) {
-		status, err = client.Status(ctx)
+	_ = w.call(time.Nanosecond, func(ctx context.Context) (err error) { // An agent that is down lists nothing.
+		status, err = w.probe(n).Status(ctx)
 		return err
 	})
-	if len(status.Shards) > 0 {
-		shard = &status.Shards[0]
+	if i := slices.IndexFunc(status.Shards, func(s agent.ShardStatus) bool { return s.Volume.ID == id }); i >= 0 {
+		return &status.Shards[i]
 	}
-	return shard, err == nil
+	return nil
 }
 
-// statuses asks the placed agents directly, and takes no time to speak of.
-func (w *world) statuses() []*agent.ShardStatus {
-	statuses := make([]*agent.ShardStatus, w.volume.Shards())
-	for shard, n := range w.manager.placed {
-		statuses[shard], _ = w.shardStatus(w.probe(n), time.Nanosecond)
+// statuses goes by the shards of the log in use.
+func (w *world) statuses() []*agent.ShardStatus { return w.statusesOf(w.logWith(w.manager.record.ID)) }
+
+func (w *world) statusesOf(l *log) []*agent.ShardStatus {
+	statuses := make([]*agent.ShardStatus, l.Shards())
+	for shard, n := range l.placed {
+		if s := w.shardStatus(n, l.ID); s != nil && s.Shard == shard {
+			statuses[shard] = s
+		}
 	}
 	return statuses
 }
@@ -129,11 +142,14 @@ func (w *world) observe(from *process, message any) {
 	case *agentpb.ClaimRequest, *agentpb.ProjectRequest:
 		w.phases.see(repair)
 	case *agentpb.HeadersRequest:
-		if e != nil && e.volume != nil {
+		if e != nil && e.serves() {
 			w.phases.see(cleaning)
 		}
 	case *agentpb.FenceRequest:
 		w.traffic.connects++
+		if e != nil {
+			e.noteFence(m.GetReserve())
+		}
 	case *agentpb.ReadRequest:
 		for _, r := range m.GetRanges() {
 			w.traffic.blocksRead += int(r.GetBlocks())
@@ -149,7 +165,7 @@ func (w *world) observe(from *process, message any) {
 			e.hadWriteSet, w.history.unheard[e.epoch] = true, false
 		}
 	}
-	if e != nil && e.volume == nil {
+	if e != nil && !e.serves() {
 		w.phases.see(recovery)
 	}
 }
@@ -157,27 +173,50 @@ func (w *world) observe(from *process, message any) {
 // audit checks a request that an agent has carried out. The last line of defence against an old writer
 // is that other agents refuse it, so a blank disk that does not would rarely show in the data.
 func (w *world) audit(n *node, request any) {
-	if m, ok := request.(*agentpb.FenceRequest); ok && !m.GetReserve() && m.GetGrant().GetEpoch() < n.leastEpoch {
-		w.fail("%s granted epoch %d, although it was blank after epoch %d had attached", n.name, m.GetGrant().GetEpoch(), n.leastEpoch)
+	m, ok := request.(*agentpb.FenceRequest)
+	if !ok || m.GetReserve() {
+		return
+	}
+	if least := n.leastEpochs[format.VolumeID(m.GetVolumeId())]; m.GetGrant().GetEpoch() < least {
+		w.fail("%s granted epoch %d, although it was blank after epoch %d had attached", n.name, m.GetGrant().GetEpoch(), least)
+	}
+}
+
+func (e *engine) serves() bool { return e.volume != nil && !e.resuming }
+
+// noteFence follows an attach by its messages.
+func (e *engine) noteFence(reserve bool) {
+	switch {
+	case e.resuming && reserve:
+		e.reach(e.child, stepReserving)
+	case e.resuming:
+		e.reach(e.child, stepFencing)
+	case e.volume == nil && reserve:
+		// A write set in a log that the volume has left says nothing of the next.
+		e.hadWriteSet = false
 	}
 }
 
 // describe says how things stand, for a failure's message.
 func (w *world) describe() string {
 	var text strings.Builder
-	statuses := w.statuses()
+	if w.withChanges {
+		fmt.Fprintln(&text, &w.manager.records)
+	}
+	l := w.logWith(w.manager.record.ID)
+	statuses := w.statusesOf(l)
 	for shard, whole := range agent.Whole(statuses) {
-		fmt.Fprintf(&text, "%s: whole=%t", w.manager.placed[shard].name, whole)
+		fmt.Fprintf(&text, "%s: whole=%t", l.placed[shard].name, whole)
 		if s := statuses[shard]; s != nil {
 			fmt.Fprintf(&text, " epoch=%d attached=%t missing=%d damaged=%d", s.Epoch, s.Attached, s.MissingBytes, s.DamagedSegments)
 			if s.Repair != nil {
 				fmt.Fprintf(&text, " repairing=%t %s", s.Repair.Running, s.Repair.Error)
 			}
-			fmt.Fprintf(&text, "\n  %s", w.manager.placed[shard].describeState(w.volume.ID))
+			fmt.Fprintf(&text, "\n  %s", l.placed[shard].describeState(l.ID))
 		}
 		text.WriteByte('\n')
 	}
-	if e := w.engine(); e != nil && e.volume == nil {
+	if e := w.engine(); e != nil && !e.serves() {
 		fmt.Fprintf(&text, "%s waits to attach: %s", e.name, e.waiting)
 	} else if e != nil {
 		w.outside(func() { fmt.Fprintf(&text, "%s: %+v", e.name, e.volume.Status()) })

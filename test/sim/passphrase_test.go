@@ -40,11 +40,11 @@ func (w *world) changePassphrase(_ *node, d time.Duration) {
 	if e == nil || e.volume == nil || e.changing {
 		return
 	}
-	next := w.secrets.set + 1
+	v, next := e.volume, w.secrets.set+1
 	w.secrets.tried, e.changing = next, true
 	w.until(d)
 	w.spawn(func() {
-		if e.do("passphrase", next, d, func(ctx context.Context) error { return e.volume.SetPassphrase(ctx, passphrase(next)) }) {
+		if e.do("passphrase", next, d, func(ctx context.Context) error { return v.SetPassphrase(ctx, passphrase(next)) }) {
 			w.secrets.set = max(w.secrets.set, next)
 		}
 		e.changing = false

@@ -52,7 +52,8 @@ func (w *world) ruin() {
 
 // prepare writes every block, and leaves the volume at rest: attached, detached, or with its engine killed.
 func (r *ruin) prepare() {
-	r.detached = true
+	// The stand-in for a holder knows no I/O error.
+	r.detached, r.withHolders = true, false
 	r.killEngines()
 	r.sleep(2*keepalive + 1)
 	e := r.attach()

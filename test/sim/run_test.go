@@ -58,6 +58,7 @@ func simulate(t *testing.T, seed uint64, shape agent.Volume, out output, script 
 		synctest.Test(t, func(*testing.T) {
 			life, end := context.WithCancel(context.Background())
 			w := &world{seed: seed, start: time.Now(), random: rand.New(rand.NewPCG(seed, 0)), life: life, output: out}
+			w.result.struck = struck{}
 			w.mu.Lock()
 			if w.create(shape); !w.failed() {
 				script(w)
@@ -92,7 +93,7 @@ func (w *world) create(shape agent.Volume) {
 	}
 	blocks := pick(w, 24, 40, 64)
 	w.history, w.network.cuts = newHistory(blocks, offsetOf(blocks)), map[route]cut{}
-	w.manager = w.newManager()
+	w.startManager()
 	w.logf("%+v %+v standalone=%t", w.volume, w.tuning, w.manager.standalone)
 	for shard := range w.volume.Shards() {
 		n := w.manager.placed[shard]
@@ -107,11 +108,18 @@ func (w *world) create(shape agent.Volume) {
 // torment is the script of a seed: rounds of work, each with faults aimed at a phase, and then a demand
 // for a healthy volume.
 func (w *world) torment() {
+	w.withSnapshots, w.withHolders = w.seed%4 == 0, w.seed%holderOneIn == 1
+	if w.seed%changeOneIn == 1 {
+		w.allowChanges()
+	}
 	w.chooseFaults()
-	w.withSnapshots = w.seed%4 == 0
 	w.startEngine()
 	for round := 0; round < rounds && !w.failed(); round++ {
-		w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))
+		if w.withChanges && round > 0 && !w.oneIn(3) {
+			w.strikeChange()
+		} else {
+			w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))
+		}
 		for w.strike(); w.oneIn(2); w.strike() {
 			w.sleep(w.between(50*time.Microsecond, 50*time.Millisecond))
 		}
@@ -120,6 +128,9 @@ func (w *world) torment() {
 			w.killEngine(nil, w.between(time.Millisecond, 30*time.Second))
 		}
 		w.sleep(w.between(30*time.Millisecond, 8*time.Second))
+	}
+	if w.withChanges {
+		w.finishChanges()
 	}
 	if w.oneIn(4) {
 		w.healDetached()

@@ -12,11 +12,12 @@ var (
 	oneSeed    = flag.Uint64("seed", 0, "run this seed alone, and print its faults and logs")
 	seedCount  = flag.Uint64("seeds", 200, "how many seeds to run")
 	firstSeed  = flag.Uint64("first", 1, "the first seed")
+	stride     = flag.Uint64("stride", 1, "the step between seeds: from seed 1, 3 gives those with a holder, and 7 those that change the code")
 	enough     = flag.Int("failures", 20, "stop after so many seeds have failed")
 	everyEvent = flag.Bool("io", false, "with -seed, print every message and disk operation")
 )
 
-// soakSeeds is the number of seeds from which every fault must have struck in every phase.
+// soakSeeds is the number of seeds from which every fault must have struck in every phase, and every blow at every step.
 const soakSeeds = 2000
 
 func runSeed(t *testing.T, seed uint64, out output) result {
@@ -30,22 +31,30 @@ func TestSeeds(t *testing.T) {
 		first, count, out = *oneSeed, 1, output{os.Stdout, *everyEvent}
 	}
 	var total counts
-	failures, ruined, seed := 0, 0, first
-	for ; seed < first+count && failures < *enough; seed++ {
+	steps := struck{}
+	failures, ruined, switches, ran := 0, 0, 0, uint64(0)
+	for ; ran < count && failures < *enough; ran++ {
+		seed := first + ran**stride
 		r := runSeed(t, seed, out)
 		if r.ruined {
 			ruined++
 		}
+		steps.add(r.struck)
+		switches += r.switches
 		if total.add(&r.counts); r.err != nil {
 			failures++
 			t.Errorf("seed %d fails %v\nreplay it with: go test ./test/sim -run Seeds -v -seed %[1]d", seed, r.err)
 		}
 	}
-	t.Logf("%d of %d seeds failed, and %d lost blocks on purpose; the faults that took effect:\n%v", failures, seed-first, ruined, &total)
-	if seed-first >= 100 && ruined == 0 {
+	t.Logf("%d of %d seeds failed, and %d lost blocks on purpose; the faults that took effect:\n%v", failures, ran, ruined, &total)
+	t.Logf("engines switched codes %d times; the steps at which they were struck:\n%v", switches, steps)
+	if *stride == 1 && ran >= 100 && switches == 0 {
+		t.Error("no seed changed its code")
+	}
+	if *stride == 1 && ran >= 100 && ruined == 0 {
 		t.Error("no seed lost a block, so none was checked against the model of what can be decoded")
 	}
-	if zeros := total.zeros(); seed-first >= soakSeeds && len(zeros) > 0 {
+	if zeros := append(total.zeros(), steps.zeros()...); *stride == 1 && ran >= soakSeeds && len(zeros) > 0 {
 		t.Errorf("these never happened: %q", zeros)
 	}
 }

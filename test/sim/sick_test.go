@@ -153,7 +153,13 @@ func TestAFullMemberLeavesStaysOutAndReturns(t *testing.T) {
 }
 
 func (w *world) noteEntry(raw []byte, segment uint64) {
-	e, err := format.DecodeEntry(w.volume.ID, raw)
+	var e format.Entry
+	var err error
+	for _, l := range w.logs {
+		if e, err = format.DecodeEntry(l.ID, raw); err == nil {
+			break
+		}
+	}
 	if err != nil {
 		w.fail("an engine sent a bad entry: %w", err)
 	}

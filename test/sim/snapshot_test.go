@@ -6,8 +6,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/quorum"
 )
 
 // maxSnapshots is low, since what a snapshot pins is never cleaned.
@@ -39,11 +42,11 @@ func (e *engine) useSnapshots(d *dice, timeout time.Duration) {
 }
 
 func (e *engine) takeSnapshot(timeout time.Duration) *snapshot {
-	s := &snapshot{id: format.NewSnapshotID(), epoch: e.epoch}
+	v, s := e.volume, &snapshot{id: format.NewSnapshotID(), epoch: e.epoch}
 	for block := range e.history.blocks {
 		s.latest = append(s.latest, e.history.blocks[block].latest(e.epoch))
 	}
-	if !e.do("snapshot", 0, timeout, func(ctx context.Context) error { return e.volume.TakeSnapshot(ctx, s.id) }) {
+	if !e.do("snapshot", 0, timeout, func(ctx context.Context) error { return v.TakeSnapshot(ctx, s.id) }) {
 		return nil
 	}
 	for block := range e.history.blocks {
@@ -55,18 +58,37 @@ func (e *engine) takeSnapshot(timeout time.Duration) *snapshot {
 
 func (e *engine) dropSnapshot(s *snapshot, timeout time.Duration) bool {
 	s.doomed, e.snapshots = true, slices.DeleteFunc(e.snapshots, func(other *snapshot) bool { return other == s })
-	return e.do("drop", 0, timeout, func(ctx context.Context) error { return e.volume.DropSnapshot(ctx, s.id) })
+	v := e.volume
+	return e.do("drop", 0, timeout, func(ctx context.Context) error { return v.DropSnapshot(ctx, s.id) })
+}
+
+// readBeside runs a reader that has no engine. If that fails, it reports whether the volume has left the log that was read.
+func (w *world) readBeside(timeout time.Duration, read func(context.Context, volume.Config) error) (left bool, err error) {
+	reader := w.newProcess("reader")
+	defer reader.kill()
+	w.readers++
+	defer func() { w.readers-- }()
+	config := volume.Config{
+		Volume: w.volume, Agents: w.manager.addresses(), OlderDisks: w.olderDisks, Dial: w.dialer(reader), Logger: w.logger(reader), Passphrases: w.passphrases(),
+	}
+	if !w.withChanges {
+		return false, w.call(timeout, func(ctx context.Context) error { return read(ctx, config) })
+	}
+	source := func() *handoff.Volume { return &w.manager.lastOrders.Load().Volume }
+	err = w.call(timeout, func(ctx context.Context) error {
+		return recode.Read(ctx, config, source, func(ctx context.Context, attempt volume.Config) error {
+			config.Volume = attempt.Volume
+			return read(ctx, attempt)
+		})
+	})
+	return errors.As(err, new(quorum.SwitchedError)) || w.left(config.Volume), err
 }
 
 // readSnapshot reads as another volume's engine would, and reports whether it got to the end.
 func (w *world) readSnapshot(s *snapshot, timeout time.Duration) bool {
-	reader := w.newProcess("reader")
-	defer reader.kill()
-	config := volume.Config{Volume: w.volume, Agents: w.manager.addresses(), OlderDisks: w.olderDisks, Dial: w.dialer(reader), Logger: w.logger(reader)}
-	config.Passphrases = w.passphrases()
 	given := w.secrets
 	image := make([]byte, len(s.own)*format.BlockBytes)
-	err := w.call(timeout, func(ctx context.Context) error {
+	left, err := w.readBeside(timeout, func(ctx context.Context, config volume.Config) error {
 		_, err := volume.ReadSnapshot(ctx, config, s.id, func(p []byte, offset int64) error {
 			copy(image[offset-offsetOf(0):], p)
 			return nil
@@ -74,7 +96,7 @@ func (w *world) readSnapshot(s *snapshot, timeout time.Duration) bool {
 		return err
 	})
 	if err != nil {
-		if w.life.Err() == nil && !w.outdated(err, given) && !errors.Is(err, context.DeadlineExceeded) && (!s.doomed || !errors.Is(err, volume.ErrNoSnapshot)) {
+		if w.life.Err() == nil && !left && !w.outdated(err, given) && !errors.Is(err, context.DeadlineExceeded) && (!s.doomed || !errors.Is(err, volume.ErrNoSnapshot)) {
 			w.fail("%w", err)
 		}
 		return false

@@ -41,7 +41,7 @@ func (w *world) forgetLastFlush(n *node, d time.Duration) {
 	}
 	old := n.disk.top.clone()
 	block, count := e.writeLastRecord()
-	if w.canSpare(n, w.outOfReach()) {
+	if w.canRestore(n, old) {
 		w.count(diskRestored)
 		w.restore(n, old, time.Millisecond)
 		w.sleep(attemptTime)

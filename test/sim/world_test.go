@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/agent"
@@ -26,7 +27,9 @@ type world struct {
 	life   context.Context
 	tasks  sync.WaitGroup
 
+	// volume is the log that the manager takes to be in use, and logs has all that it has ever planned.
 	volume  agent.Volume
+	logs    []*log
 	tuning  volume.Tuning
 	nodes   []*node
 	engines []*engine
@@ -39,6 +42,13 @@ type world struct {
 	snapshots     []*snapshot
 	withSnapshots bool
 	secrets       secrets
+	// readers counts those at work beside the engine.
+	readers int
+	// Engines that start get a holder if withHolders is set. The code changes only if withChanges is.
+	withHolders, withChanges bool
+	changeTuning             recode.Tuning
+	// trap, unless nil, awaits a step.
+	trap *trap
 	// faults holds those that the run draws from, each as often as its weight.
 	faults []fault
 	// detached is set once engines are no longer restarted.
@@ -61,6 +71,9 @@ type result struct {
 	// trace is a digest of every event and its time.
 	trace  uint64
 	counts counts
+	struck struck
+	// switches counts the changes of code that an engine saw through.
+	switches int
 	// ruined is set if the run lost blocks on purpose.
 	ruined bool
 }

@@ -7,9 +7,17 @@ type bug struct {
 	name, file, old, planted string
 	// test names the scenario that must catch it. With none, the seeds must.
 	test string
+	// stride, unless zero, keeps to the seeds that can meet it.
+	stride int
 }
 
-var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs)
+// From seed 1, these strides give the seeds with a holder, and those that change the code.
+const (
+	holderStride = 3
+	changeStride = 7
+)
+
+var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs, restartBugs, changeBugs)
 
 var bugs = []bug{
 	{

@@ -68,7 +68,8 @@ func (b bug) hunt(seeds int) (failures [][]byte, ran string, err error) {
 		return nil, "", err
 	}
 	out, err := exec.Command("go", "test", "-overlay", overlay, "-vet=off", "./test/sim",
-		"-v", "-timeout=0", "-run=^"+cmp.Or(b.test, "TestSeeds")+"$", "-failures=3", "-seeds", strconv.Itoa(seeds)).CombinedOutput()
+		"-v", "-timeout=0", "-run=^"+cmp.Or(b.test, "TestSeeds")+"$", "-failures=3", "-seeds", strconv.Itoa(seeds),
+		"-stride", strconv.Itoa(max(b.stride, 1))).CombinedOutput()
 	if b.test != "" && bytes.Contains(out, []byte("=== RUN   "+b.test)) {
 		return failureLine.FindAll(out, -1), "seeds of " + b.test, nil
 	}

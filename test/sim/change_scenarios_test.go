@@ -1,0 +1,102 @@
+package sim
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/codedvolume/codedvolume/internal/engine/recode"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
+)
+
+// withChanges has the progress stored after every batch. Half of the seeds have a holder.
+func withChanges(w *world) {
+	w.allowChanges()
+	w.withHolders, w.changeTuning.StoreInterval, w.changeTuning.BatchBytes = w.seed%4 < 2, time.Nanosecond, 32<<10
+}
+
+// stopInChange returns a trap that has caught the engine on its way to 2+2.
+func (w *world) stopInChange(s step) *trap {
+	w.wantCode(twoTwo)
+	if s == step(recode.StepWithdrawn) {
+		first := w.stopInChange(step(recode.StepCopied))
+		w.manager.want(w.manager.record.Code())
+		w.after(2*ordersDelay, func() { close(first.released) })
+	}
+	t := w.setTrap(s, 0)
+	w.need(w.springs(t, aWhile), "no engine reached the step %q", s)
+	return t
+}
+
+func TestAChangeOfCodeSurvivesEachBlowAtEachStep(t *testing.T) {
+	for i, s := range changeSteps {
+		for _, b := range blowsAt(s) {
+			t.Run(fmt.Sprintf("%s at %s", blowNames[b], s), func(t *testing.T) {
+				playOnce(t, uint64(i)+uint64(b), twoOne, withChanges, func(w *world, e *engine) {
+					w.need(e.takeSnapshot(aWhile) != nil, "no snapshot was taken")
+					e.store(4, 8)
+					w.deal(w.stopInChange(s), b, 5*time.Second)
+					w.need(w.result.struck[s][b] == 1, "the blow was not dealt")
+				})
+			})
+		}
+	}
+}
+
+// The first attempt has copied writes that the old log then loses with its engine.
+func TestWritesThatOnlyTheNewLogHasDoNotComeBack(t *testing.T) {
+	playOnce(t, 2, twoOne, withChanges, func(w *world, e *engine) {
+		copied := w.stopInChange(step(recode.StepCopied))
+		w.sleep(time.Second)
+		mirrored := w.setTrap(step(recode.StepMirrored), 0)
+		close(copied.released)
+		w.need(w.springs(mirrored, aWhile), "nothing is mirrored")
+		e.kill()
+		next := w.attach()
+		w.need(next.readAll(), "the next engine cannot read")
+		w.finishChanges()
+		w.need(next.readAll(), "the new log cannot be read")
+	})
+}
+
+// The old writer stands with the switch in the old log, while its successor goes on to the new one.
+func TestAnOldWriterCannotFlushBesideASwitch(t *testing.T) {
+	playOnce(t, 2, twoOne, withChanges, func(w *world, e *engine) {
+		marked := w.stopInChange(step(recode.StepMarked))
+		w.manager.paused = true
+		w.attach().store(0, 8)
+		w.need(!e.flush(time.Second), "the old writer has flushed")
+		close(marked.released)
+		w.manager.paused = false
+	})
+}
+
+func TestTheCodeChangesTwiceUnderOneDevice(t *testing.T) {
+	playOnce(t, 4, twoOne, withChanges, func(w *world, e *engine) {
+		for _, code := range []policy.Code{{Params: fourTwo}, {Params: twoTwo}} {
+			e.scribble()
+			w.wantCode(code.Params)
+			w.finishChanges()
+			e.scribble()
+			e.crash(time.Millisecond)
+			w.need(e.readAll(), "the device has failed")
+		}
+		w.need(w.volume.Revision == 2, "the volume is in its log %d", w.volume.Revision)
+	})
+}
+
+// Each backup is from before, during or after a change whose old shards have been freed since.
+func TestTheManagerFindsTheVolumeFromEachBackup(t *testing.T) {
+	for backup, more := 0, true; more; backup++ {
+		playOnce(t, 1, twoOne, withChanges, func(w *world, e *engine) {
+			more = false
+			w.wantCode(twoTwo)
+			w.finishChanges()
+			e.store(0, 8)
+			if more = backup < len(w.manager.backups); more {
+				w.putBack(w.manager.backups[backup])
+				w.killEngine(nil, time.Millisecond)
+			}
+		})
+	}
+}
