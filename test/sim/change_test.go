@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -185,6 +186,18 @@ func (w *world) putBack(backup records) {
 	m.tellEngine()
 }
 
+// otherLogs describes what the disks hold beside the log in use.
+func (w *world) otherLogs() (text string) {
+	for _, l := range w.logs {
+		for _, n := range w.nodes {
+			if l.ID != w.volume.ID && n.holds(l) {
+				text += fmt.Sprintf("%s has %v of log %d: %s\n", n.name, n.disk.find(l.ID.String()).names(), l.Revision, n.describeState(l.ID))
+			}
+		}
+	}
+	return text
+}
+
 // finishChanges demands that the volume comes to have the code that is wanted, and no shard of another log.
 func (w *world) finishChanges() {
 	w.awaitCalm()
@@ -193,10 +206,7 @@ func (w *world) finishChanges() {
 		if w.engine() == nil {
 			w.startEngine()
 		}
-		leftover := slices.ContainsFunc(w.logs, func(l *log) bool {
-			return l.ID != w.volume.ID && slices.ContainsFunc(w.nodes, func(n *node) bool { return n.holds(l) })
-		})
-		return !leftover && m.stage == policy.CodeCurrent && m.former == nil && m.wanted.Admits(policy.CodeOf(w.volume))
+		return w.otherLogs() == "" && m.stage == policy.CodeCurrent && m.former == nil && m.wanted.Admits(policy.CodeOf(w.volume))
 	})
 	// A log that was forgotten before any shard of it was made, or whose shards were all wiped, is gone too.
 	for _, l := range w.logs {

@@ -202,6 +202,7 @@ func (w *world) describe() string {
 	var text strings.Builder
 	if w.withChanges {
 		fmt.Fprintln(&text, &w.manager.records)
+		text.WriteString(w.otherLogs())
 	}
 	l := w.logWith(w.manager.record.ID)
 	statuses := w.statusesOf(l)
@@ -237,6 +238,6 @@ func (n *node) describeState(id format.VolumeID) string {
 	for _, m := range s.Claims {
 		claims = append(claims, m.Generation)
 	}
-	return fmt.Sprintf("generation=%d claims=%v root=%v open=%v writeSet=%v witness=%t bound=%d frozen=%v journal=%v lost=%t", s.Self.Generation, claims,
-		s.Root.Version, s.Root.Open, s.Root.WriteSet.List(), s.Witness, s.AckBound, s.Frozen, s.Root.Journal, s.JournalLost)
+	return fmt.Sprintf("generation=%d claims=%v root=%v open=%v writeSet=%v witness=%t bound=%d frozen=%v journal=%v lost=%t change=%d/%d", s.Self.Generation, claims,
+		s.Root.Version, s.Root.Open, s.Root.WriteSet.List(), s.Witness, s.AckBound, s.Frozen, s.Root.Journal, s.JournalLost, s.Root.Change.State, s.Root.Change.To.Revision)
 }
