@@ -129,7 +129,7 @@ func trackLives(engine *v1alpha1.Attachment, pod *corev1.Pod, roll rollView, eve
 	switch end := own.LastTerminationState.Terminated; {
 	case end == nil:
 		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "the kubelet does not say why")
-	case end.ExitCode == policy.ExitStepsAside:
+	case end.ExitCode == handoff.ExitSteppedAside:
 		events.Note("EngineRestarted", restarted, engine.Node, engine.Restarts, "it was asked to stop, and now has image "+engine.Image)
 	case end.Reason == "OOMKilled":
 		events.Warn("EngineRestarted", restarted, engine.Node, engine.Restarts, "it ran out of memory (OOMKilled), so raise the limit in engine.resources")
@@ -196,6 +196,9 @@ func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volum
 	located := handoff.Volume{
 		VolumeID: volume.Status.VolumeID, Name: fullName(volume), MinWriteShards: minWriteShards(volume), SectorBytes: sectorOrder(volume),
 		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair, Encrypted: encrypted(volume),
+	}
+	if log := volume.LogInUse(); log.Revision > 0 {
+		located.LogID, located.Revision = log.ID, uint32(log.Revision)
 	}
 	for i, shard := range volume.Status.Shards {
 		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Address: cluster.Survey.Address(shard.Node), OlderDisk: older.Has(i)})
