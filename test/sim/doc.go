@@ -5,6 +5,7 @@
 //	go test ./test/sim -run Seeds -v -timeout 0 -seeds 20000   the soak; -first says where to start
 //	go test ./test/sim -run Seeds -v -seed 17                  one seed, with its faults and logs
 //	go test ./test/sim -run Seeds -v -seed 17 -io              the same, with every message and disk operation
+//	go test ./test/sim -run Seeds -v -stride 7                 only seeds that change the code; 3 for those with a holder
 //	go run ./test/sim/planted                                  how many seeds catch each planted bug
 //
 // # Replay
@@ -19,5 +20,6 @@
 // Crashes, partitions, stalls and failed I/O come in any number. Wipes, old copies and flipped bits stay
 // within the promise: at most r shards lost, where one that is not whole counts as lost. A disk restored
 // from an old copy cannot be told from one that never got the last write, so until it has caught up,
-// shards that are out of reach count as lost too.
+// shards that are out of reach count as lost too. During a change of code that holds for each log. When
+// the manager's records are restored, a shard that has moved since the backup counts as lost.
 package sim

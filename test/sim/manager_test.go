@@ -228,27 +228,37 @@ func (m *manager) sendRepair(l *log, order policy.RepairOrder) {
 // freeShards acts on the tombstones of the nodes that answer.
 func (m *manager) freeShards(cluster *policy.Cluster) {
 	for _, n := range m.nodes {
-		if len(m.tombstones[n]) == 0 || !cluster.Survey.Answers(n.name) {
+		if !cluster.Survey.Answers(n.name) || cluster.Survey.DiskTrouble(n.name).Fault.Disables() {
 			continue
 		}
-		m.tombstones[n] = slices.DeleteFunc(slices.Clone(m.tombstones[n]), func(id string) bool {
-			verdict := cluster.JudgeLogTombstone(n.name, id, m.records.logs())
-			if verdict != policy.TombstoneDue {
-				return verdict == policy.TombstoneVoid
+		for _, id := range m.tombstones[n] {
+			switch cluster.JudgeLogTombstone(n.name, id, m.records.logs()) {
+			case policy.TombstoneEarly:
+			case policy.TombstoneVoid:
+				m.dropTombstone(n, id)
+			case policy.TombstoneDue:
+				m.deleteShard(n, m.logWith(id), cluster.Survey.Held(n.name, id) == nil)
 			}
-			m.deleteShard(n, m.logWith(id))
-			return n.retired || cluster.Survey.Held(n.name, id) == nil
-		})
+		}
 	}
 }
 
-// deleteShard also takes the node out of the run, unless another log may need it.
-func (m *manager) deleteShard(n *node, l *log) {
+func (m *manager) dropTombstone(n *node, id string) {
+	m.tombstones[n] = slices.DeleteFunc(slices.Clone(m.tombstones[n]), func(other string) bool { return other == id })
+}
+
+// deleteShard keeps the tombstone until the node has been seen without the shard. The node leaves the run, unless
+// another log may need it.
+func (m *manager) deleteShard(n *node, l *log, absent bool) {
 	m.logf("the manager deletes the copy of log %d on %s", l.Revision, n.name)
 	n.retired = n.retired || !m.withChanges
 	m.spawn(func() {
-		if m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, l.ID) }) == nil && !m.withChanges {
+		switch err := m.call(peer.CallTimeout, func(ctx context.Context) error { return m.client(n).Delete(ctx, l.ID) }); {
+		case err != nil:
+		case !m.withChanges:
 			n.process.kill()
+		case absent:
+			m.dropTombstone(n, l.ID.String())
 		}
 	})
 }
