@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/recode"
-	"github.com/codedvolume/codedvolume/internal/manager/policy"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 // withChanges has the progress stored after every batch. Half of the seeds have a holder.
@@ -18,13 +18,8 @@ func withChanges(w *world) {
 // stopInChange returns a trap that has caught the engine on its way to 2+2.
 func (w *world) stopInChange(s step) *trap {
 	w.wantCode(twoTwo)
-	if s == step(recode.StepWithdrawn) {
-		first := w.stopInChange(step(recode.StepCopied))
-		w.manager.want(w.manager.record.Code())
-		w.after(2*ordersDelay, func() { close(first.released) })
-	}
-	t := w.setTrap(s, 0)
-	w.need(w.springs(t, aWhile), "no engine reached the step %q", s)
+	t := w.trapChange(s)
+	w.need(t != nil, "no engine reached the step %q", s)
 	return t
 }
 
@@ -73,9 +68,9 @@ func TestAnOldWriterCannotFlushBesideASwitch(t *testing.T) {
 
 func TestTheCodeChangesTwiceUnderOneDevice(t *testing.T) {
 	playOnce(t, 4, twoOne, withChanges, func(w *world, e *engine) {
-		for _, code := range []policy.Code{{Params: fourTwo}, {Params: twoTwo}} {
+		for _, code := range []msrcode.Params{fourTwo, twoTwo} {
 			e.scribble()
-			w.wantCode(code.Params)
+			w.wantCode(code)
 			w.finishChanges()
 			e.scribble()
 			e.crash(time.Millisecond)

@@ -16,7 +16,9 @@ const (
 	// changeOneIn shares no factor with the other shares of the seeds.
 	changeOneIn = 7
 	// changeTime is long enough for a change that no fault holds up to reach any step.
-	changeTime = 3 * ordersDelay
+	changeTime = 4 * ordersDelay
+	// changeRounds is fewer than other seeds have, since each costs more.
+	changeRounds = 4
 )
 
 // log is one of the volume's logs, as the simulator knows it whatever the manager has forgotten.
@@ -114,30 +116,55 @@ func (w *world) wantAnotherCode() {
 	}
 }
 
-// strikeChange brings a change of code about, and strikes it at one step or several.
-func (w *world) strikeChange() {
+// trapChange brings a change of code about, unless one is wanted already. It returns nil if none reaches the step.
+func (w *world) trapChange(s step) *trap {
 	m := w.manager
-	if m.wanted.Admits(m.record.Code()) || w.oneIn(6) {
+	if m.wanted.Admits(m.record.Code()) {
 		w.wantAnotherCode()
 	}
-	for from := 0; from < len(changeSteps) && !w.failed(); {
-		if w.engine() == nil {
-			w.startEngine()
+	if w.engine() == nil {
+		w.startEngine()
+	}
+	w.allowWork()
+	if s == step(recode.StepWithdrawn) {
+		earlier := w.trapChange(pick(w, changeSteps[:slices.Index(changeSteps, step(recode.StepMarked))]...))
+		if earlier == nil {
+			return nil
 		}
-		w.allowWork()
+		m.want(m.record.Code())
+		w.until(2 * ordersDelay)
+		w.after(2*ordersDelay, func() { close(earlier.released) })
+	}
+	if t := w.setTrap(s, 0); w.springs(t, changeTime) {
+		return t
+	}
+	return nil
+}
+
+// strikeChangeInTurn has the seeds go through every blow at every step.
+func (w *world) strikeChangeInTurn() {
+	turn := int(w.seed / changeOneIn)
+	s, b := changeSteps[turn%len(changeSteps)], blow(turn/len(changeSteps))%blowCount
+	if s == step(recode.StepStored) {
+		w.changeTuning.StoreInterval = time.Microsecond
+	}
+	// The log has some blocks by the time that it is copied.
+	w.provoke(ordinary)
+	w.sleep(attemptTime)
+	if t := w.trapChange(s); t != nil {
+		w.deal(t, b, w.between(20*time.Millisecond, 12*time.Second))
+	}
+}
+
+// strikeChange strikes a change of code at one step or several.
+func (w *world) strikeChange() {
+	if w.oneIn(6) {
+		w.wantAnotherCode()
+	}
+	for from := 0; !w.failed(); {
 		from += w.random.IntN(len(changeSteps) - from)
-		s := changeSteps[from]
-		if s == step(recode.StepWithdrawn) {
-			t := w.setTrap(pick(w, changeSteps[:slices.Index(changeSteps, step(recode.StepMarked))]...), 0)
-			if !w.springs(t, changeTime) {
-				return
-			}
-			m.want(m.record.Code())
-			w.until(ordersDelay)
-			w.after(ordersDelay, func() { close(t.released) })
-		}
-		t := w.setTrap(s, 0)
-		if !w.springs(t, changeTime) {
+		t := w.trapChange(changeSteps[from])
+		if t == nil {
 			return
 		}
 		if w.oneIn(4) {
@@ -145,7 +172,7 @@ func (w *world) strikeChange() {
 			close(t.released)
 			return
 		}
-		if w.dealAny(t); s == step(recode.StepSwitched) || w.oneIn(2) {
+		if w.dealAny(t); w.oneIn(2) {
 			return
 		}
 	}

@@ -113,9 +113,15 @@ func (w *world) torment() {
 		w.allowChanges()
 	}
 	w.chooseFaults()
-	w.startEngine()
-	for round := 0; round < rounds && !w.failed(); round++ {
-		if w.withChanges && round > 0 && !w.oneIn(3) {
+	last := rounds
+	if w.withChanges {
+		last = changeRounds
+		w.strikeChangeInTurn()
+	} else {
+		w.startEngine()
+	}
+	for round := 0; round < last && !w.failed(); round++ {
+		if w.withChanges && w.oneIn(2) {
 			w.strikeChange()
 		} else {
 			w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))

@@ -152,7 +152,7 @@ func (w *world) deal(t *trap, b blow, d time.Duration) {
 
 // dealAny is deal with a blow of the seed's choice. Some come a moment after the step, in the middle of the next.
 func (w *world) dealAny(t *trap) {
-	b, d := pick(w, append(blowsAt(t.step), crashed, crashed)...), w.between(20*time.Millisecond, 12*time.Second)
+	b, d := pick(w, append(blowsAt(t.step), crashed)...), w.between(20*time.Millisecond, 12*time.Second)
 	if b == blackedOut && w.restoring() {
 		b = crashed
 	}
@@ -173,7 +173,7 @@ func (w *world) strikeRestart(*node, time.Duration) {
 	e.allow(roundOperations)
 	if t := w.setTrap(pick(w, requestSteps...), w.random.IntN(3)); !w.springs(t, attemptTime) {
 		e.crash(time.Millisecond)
-	} else if w.oneIn(4) {
+	} else if w.oneIn(2) {
 		w.dealAny(t)
 	} else {
 		w.deal(t, crashed, w.between(4*time.Millisecond, time.Second))

@@ -87,7 +87,7 @@ var journalBugs = []bug{
 	{
 		name: "a snapshot without the journal",
 		file: "internal/engine/volume/roots.go",
-		old:  "if err := v.drain(ctx); err != nil {\n\t\treturn err\n\t}\n\terr := v.changeRoot", planted: "if err := v.Flush(ctx); err != nil {\n\t\treturn err\n\t}\n\terr := v.changeRoot",
+		old:  "if err := v.drain(ctx); err != nil {\n\t\treturn err\n\t}\n\treturn v.explainLimit", planted: "if err := v.Flush(ctx); err != nil {\n\t\treturn err\n\t}\n\treturn v.explainLimit",
 	},
 	{
 		name: "an export without the journal",
