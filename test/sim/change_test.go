@@ -92,6 +92,7 @@ func (e *engine) onStep(p *process) func(recode.Step) {
 		}
 		if s == recode.StepSwitched {
 			e.result.switches++
+			e.noteServed(e.recoded.Log())
 		}
 		e.reach(p, step(s))
 	}

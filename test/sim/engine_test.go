@@ -59,6 +59,8 @@ type engine struct {
 	// config is for every process. It is completed from orders, unless those are nil.
 	config volume.Config
 	orders atomic.Pointer[handoff.Orders]
+	// recoded is what the present process has attached by those.
+	recoded *recode.Volume
 	// told has the last orders that were sent on their way.
 	told *handoff.Orders
 	// volume is nil until Attach has returned, and waiting says why. It is the last process's until the next serves.
@@ -169,6 +171,7 @@ func (e *engine) open(resume *volume.Lineage) (a attachment, err error) {
 		}
 	})
 	if err == nil && !p.dead() {
+		e.recoded = a.recoded
 		e.noteServed(a.log)
 	}
 	return a, err
