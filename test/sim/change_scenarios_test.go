@@ -41,16 +41,45 @@ func TestAChangeOfCodeSurvivesEachBlowAtEachStep(t *testing.T) {
 // The first attempt has copied writes that the old log then loses with its engine.
 func TestWritesThatOnlyTheNewLogHasDoNotComeBack(t *testing.T) {
 	playOnce(t, 2, twoOne, withChanges, func(w *world, e *engine) {
-		copied := w.stopInChange(step(recode.StepCopied))
+		// With so many nodes the two logs share none.
+		for range 4 {
+			w.eventually("a spare agent starts", w.addNode().up)
+		}
+		mirrored := w.stopInChange(step(recode.StepMirrored))
 		w.sleep(time.Second)
-		mirrored := w.setTrap(step(recode.StepMirrored), 0)
-		close(copied.released)
-		w.need(w.springs(mirrored, aWhile), "nothing is mirrored")
+		for _, n := range w.manager.placed {
+			w.network.cuts[route{e.name, n.name}] = cut{until: time.Now().Add(forever)}
+		}
+		w.need(e.write(0, 20, false, time.Second), "a write waits")
+		lost := w.history.lastContent
+		close(mirrored.released)
+		w.sleep(time.Second)
 		e.kill()
+
+		begun := w.setTrap(step(recode.StepBegun), 0)
 		next := w.attach()
-		w.need(next.readAll(), "the next engine cannot read")
+		w.need(w.springs(begun, aWhile) && next.readAll() && next.found(19) != lost, "the old log has the write")
+		close(begun.released)
 		w.finishChanges()
 		w.need(next.readAll(), "the new log cannot be read")
+	})
+}
+
+// The write comes after the last pass, so it is copied while writes are held.
+func TestASwitchHasTheLastWrite(t *testing.T) {
+	prepare := func(w *world) {
+		withChanges(w)
+		w.changeTuning.HoldBytes = 1 << 20
+	}
+	playOnce(t, 3, twoOne, prepare, func(w *world, e *engine) {
+		mirrored := w.stopInChange(step(recode.StepMirrored))
+		w.sleep(time.Second)
+		e.store(0, 1)
+		marked := w.setTrap(step(recode.StepMarked), 0)
+		close(mirrored.released)
+		w.need(w.springs(marked, aWhile), "the volume does not switch")
+		e.kill()
+		w.need(w.attach().readAll(), "the next engine cannot read")
 	})
 }
 

@@ -6,19 +6,19 @@ var changeBugs = []bug{
 		name: "a switch without the last writes",
 		file: "internal/engine/recode/finish.go",
 		old:  "_, err := c.mirror(ctx, false)", planted: "var err error",
-		stride: changeStride,
+		test: "TestASwitchHasTheLastWrite",
 	},
 	{
 		name: "a switch that holds no writes",
 		file: "internal/engine/recode/gate.go",
-		old:  "g.held = true\n\t\treturn g.inside == 0, 0", planted: "return true, 0",
+		old:  "if g.held {", planted: "if g.held && !op.slowable {",
 		stride: changeStride,
 	},
 	{
 		name: "a switch before the new log is durable",
 		file: "internal/engine/recode/finish.go",
 		old:  "err = c.to.Drain(ctx)\n", planted: "",
-		stride: changeStride,
+		test: "TestASwitchHasTheLastWrite",
 	},
 	{
 		name: "a switch that the old log does not record",
