@@ -3,9 +3,12 @@ package agent
 import (
 	"bytes"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -25,5 +28,30 @@ func TestAShardThatStartsAtVersion2IsNotTakenForDamaged(t *testing.T) {
 	must(t, server.Close())
 	if lost || strings.Contains(log.String(), "damaged") {
 		t.Errorf("its journal is lost: %t; the log has:\n%s", lost, &log)
+	}
+}
+
+func TestADirectoryIsRemovedAtTheStartOnlyIfItHoldsNothing(t *testing.T) {
+	for _, c := range []struct {
+		files map[string]int
+		stays bool
+	}{
+		{nil, false},
+		{map[string]int{"journal": format.BlockBytes, "state" + vfs.TemporarySuffix: 10}, false},
+		{map[string]int{"journal": 2 * format.BlockBytes}, true},
+		{map[string]int{testSegment.String() + ".seg": 10}, true},
+	} {
+		dir := t.TempDir()
+		shard := filepath.Join(dir, testVolume.ID.String())
+		must(t, os.Mkdir(shard, 0o700))
+		for name, size := range c.files {
+			must(t, os.WriteFile(filepath.Join(shard, name), make([]byte, size), 0o600))
+		}
+		server, err := Open(dir, quiet)
+		must(t, err)
+		must(t, server.Close())
+		if _, err := os.Stat(shard); (err == nil) != c.stays {
+			t.Errorf("of a directory with %v: %v", c.files, err)
+		}
 	}
 }

@@ -3,7 +3,6 @@ package sim
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/recode"
@@ -215,13 +214,11 @@ func (w *world) putBack(backup records) {
 	m.tellEngine()
 }
 
-// otherLogs describes the shards and segments that the disks hold beside the log in use. An agent that dies while it
-// makes a shard leaves a directory with neither, which stays if the manager has forgotten the log.
+// otherLogs describes what the disks hold beside the log in use.
 func (w *world) otherLogs() (text string) {
-	stored := func(name string) bool { return name == "state" || strings.HasSuffix(name, ".seg") }
 	for _, l := range w.logs {
 		for _, n := range w.nodes {
-			if l.ID != w.volume.ID && n.holds(l) && slices.ContainsFunc(n.disk.find(l.ID.String()).names(), stored) {
+			if l.ID != w.volume.ID && n.holds(l) {
 				text += fmt.Sprintf("%s has %v of log %d: %s\n", n.name, n.disk.find(l.ID.String()).names(), l.Revision, n.describeState(l.ID))
 			}
 		}

@@ -93,7 +93,9 @@ func (s *Store) loadAll() error {
 	}
 	for _, name := range names {
 		if id, err := format.ParseVolumeID(name); err == nil && id.String() == name {
-			s.resumeDeletion(id)
+			if s.resumeDeletion(id); s.removeUnbegun(id) {
+				continue
+			}
 			if _, err := s.load(id); err != nil {
 				s.log.Warn("a shard cannot be opened", "volume", id, "error", err)
 			}
