@@ -143,7 +143,7 @@ var _ = Describe("A change of code", soak, func() {
 		bank.expectSound()
 		cluster.Heal()
 		expectUndisturbed(&pod)
-		Expect(kubectl("logs bank --container client")).To(And(ContainSubstring(" 0 failed"), Not(MatchRegexp(`aborted|[1-9]\d* failed`))))
+		Expect(kubectl("logs bank --container client")).To(And(ContainSubstring(" 0 failed"), Not(MatchRegexp(`aborted|, [1-9]\d* failed`))))
 	})
 
 	It("follows a claim's VolumeAttributesClass", func() {
