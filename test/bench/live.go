@@ -25,6 +25,7 @@ func (b *bench) startLivePod(fill workload) livePod {
 	p := c.NewPod()
 	next := p.CreateLaterLog(fourTwo)
 	t := b.ours.target(c, p.Start().Engine)
+	b.Cleanup(p.Engine.Kill)
 	b.fio(t, fill, whole(b.volumeBytes()))
 	return livePod{p, t, next}
 }

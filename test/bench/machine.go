@@ -28,6 +28,8 @@ func machineCPU() (user, busy time.Duration) {
 // than this one and its finished children have used since. It counts user time only, since
 // the kernel's threads work for everyone.
 func watchOtherLoad() func() float64 {
+	// The child of an engine that is killed would otherwise count as another program.
+	_ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 	others := func() time.Duration {
 		user, _ := machineCPU()
 		for _, who := range []int{unix.RUSAGE_SELF, unix.RUSAGE_CHILDREN} {

@@ -62,7 +62,9 @@ func (e Engine) Kill() {
 	child := e.child()
 	e.signalAll(syscall.SIGKILL)
 	e.await()
-	awaitEnd(e.t, child)
+	if awaitEnd(e.t, child); child != 0 {
+		_, _ = syscall.Wait4(child, nil, syscall.WNOHANG, nil) // It is this process's only if that takes orphans.
+	}
 }
 
 // Freeze stops the whole command until Thaw, as a pause of its machine would.
