@@ -120,13 +120,14 @@ func progressStatus(p policy.FillProgress) v1alpha1.ChangeProgress {
 func reportChange(d *decision, formatRefused bool) {
 	work, change := &d.change, d.volume.Status.Change
 	why, waits := obstacle{work.Reason, work.Message}, work.Blocked || work.Reason == policy.ChangeStalled
-	switch {
-	case work.Reason == policy.ChangeCreating:
+	switch work.Reason {
+	case policy.ChangeCreating:
 		if refusal := formatObstacle(onLog(d.volume, &change.To), formatRefused); refusal != (obstacle{}) {
 			why, waits = refusal, true
 		}
-	case work.Reason == policy.ChangeCopying:
+	case policy.ChangeCopying:
 		why.message += ": " + describeProgress(&change.Progress)
+	default:
 	}
 	if work.next != nil && !work.next.Health.Complete() && !change.Withdrawn {
 		why.message += "; of the new shards, " + missingShards(change.To.Shards)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 
@@ -51,7 +52,7 @@ func observeReaders(ctx context.Context, c *cluster, seen *observation) error {
 	if err != nil {
 		return err
 	}
-	seen.readers = append(backups, seen.engines...)
+	seen.readers = slices.Concat(backups, seen.engines)
 	for i := range seen.copies {
 		engines, err := c.ownPods(ctx, engineComponent, seen.copies[i].Status.VolumeID)
 		if err != nil {

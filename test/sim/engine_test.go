@@ -108,7 +108,7 @@ func (w *world) startEngine() *engine {
 	w.engines = append(w.engines, e)
 	w.logf("%s starts", e.name)
 	if e.child = e.process; w.withHolders {
-		e.child, e.holder = e.process.fork(), e.newHolder()
+		e.child, e.holder = e.fork(), e.newHolder()
 	}
 	addresses := w.manager.addresses()
 	e.config = volume.Config{

@@ -141,7 +141,7 @@ func (e *engine) resume() {
 	if e.sleep(e.holder.pause); e.dead() {
 		return
 	}
-	e.child = e.process.fork()
+	e.child = e.fork()
 	child, p := e.child, e.newPump()
 	lineage := new(volume.Lineage)
 	if err := json.Unmarshal(e.holder.memo, lineage); err != nil || p == nil {

@@ -146,6 +146,7 @@ func (e *engine) send() {
 				e.covers[r.ID] = append(e.covers[r.ID], change.ID)
 			}
 		}
+	case Other, Read, Discard:
 	}
 	r.Put(head, rest)
 	e.unanswered[r.ID] = r
