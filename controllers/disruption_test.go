@@ -14,7 +14,7 @@ import (
 )
 
 func TestUpgradeRollsAgentsBeforeEngines(t *testing.T) {
-	w := newWorld(t, 4)
+	w := newWatchedWorld(t, 4, func(*world) {}, "n0")
 	v := w.create(newVolume("data", 2, 2))
 	log := w.attach(v, "n0")
 	engine := w.enginePod(v)
