@@ -17,7 +17,7 @@ var changeBugs = []bug{
 	{
 		name: "a switch before the new log is durable",
 		file: "internal/engine/recode/finish.go",
-		old:  "err = c.to.Drain(ctx)\n", planted: "",
+		old:  "err = c.to.ProveWritable(ctx)\n", planted: "",
 		test: "TestASwitchHasTheLastWrite",
 	},
 	{
