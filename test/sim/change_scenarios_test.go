@@ -124,3 +124,22 @@ func TestTheManagerFindsTheVolumeFromEachBackup(t *testing.T) {
 		})
 	}
 }
+
+// The restore loses the tombstone, and the shards that showed the switch have been freed.
+func TestAShardThatSleptThroughTwoChangesAndARestoreIsKeptAsAnOrphan(t *testing.T) {
+	playOnce(t, 1, twoTwo, withChanges, func(w *world, e *engine) {
+		m, first, sleeper := w.manager, w.logs[0], w.shard(0)
+		w.takeAway(0)
+		for _, code := range []msrcode.Params{twoOne, twoTwo} {
+			w.wantCode(code)
+			w.eventually("the code changes", func() bool { return m.former == nil && m.wanted.Admits(m.record.Code()) })
+		}
+		w.sleep(aWhile)
+		w.putBack(m.backups[0])
+		w.sleep(aWhile)
+		sleeper.downUntil = time.Time{}
+		w.startAgent(sleeper)
+		w.sleep(aWhile)
+		w.need(sleeper.holds(first), "the manager has freed a shard that it cannot know to be copied")
+	})
+}

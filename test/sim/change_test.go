@@ -226,6 +226,26 @@ func (w *world) otherLogs() (text string) {
 	return text
 }
 
+// discardOrphans does what is left to a user after a restore of the records: it asks for the deletion of an earlier
+// log of which only shards are left that slept through its switch. Nothing shows the manager that those were copied.
+func (w *world) discardOrphans() {
+	for _, l := range w.logs {
+		if !w.manager.forgetful || !l.served || l.Revision >= w.volume.Revision {
+			continue
+		}
+		var sleepers []string
+		witnessed := false
+		for _, n := range w.nodes {
+			if s, err := n.state(l.ID); err == nil {
+				sleepers, witnessed = append(sleepers, n.name), witnessed || s.Root.Change.State == format.ChangeSwitched
+			}
+		}
+		if !witnessed {
+			w.manager.leaveTombstones(l.ID.String(), sleepers)
+		}
+	}
+}
+
 // finishChanges demands that the volume comes to have the code that is wanted, and no shard of another log.
 func (w *world) finishChanges() {
 	w.awaitCalm()
@@ -234,7 +254,11 @@ func (w *world) finishChanges() {
 		if w.engine() == nil {
 			w.startEngine()
 		}
-		return w.otherLogs() == "" && m.stage == policy.CodeCurrent && m.former == nil && m.wanted.Admits(policy.CodeOf(w.volume))
+		if m.stage != policy.CodeCurrent || m.former != nil || !m.wanted.Admits(policy.CodeOf(w.volume)) {
+			return false
+		}
+		w.discardOrphans()
+		return w.otherLogs() == ""
 	})
 	// A log that was forgotten before any shard of it was made, or whose shards were all wiped, is gone too.
 	for _, l := range w.logs {

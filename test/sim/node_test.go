@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -225,12 +226,16 @@ func (w *world) describe() string {
 	return text.String()
 }
 
-func (n *node) describeState(id format.VolumeID) string {
+func (n *node) state(id format.VolumeID) (format.State, error) {
 	f := n.disk.find(id.String() + "/state")
 	if f == nil {
-		return "no state"
+		return format.State{}, errors.New("no state")
 	}
-	s, err := format.DecodeState(f.cached)
+	return format.DecodeState(f.cached)
+}
+
+func (n *node) describeState(id format.VolumeID) string {
+	s, err := n.state(id)
 	if err != nil {
 		return err.Error()
 	}
