@@ -26,6 +26,8 @@ type Report struct {
 	Departure Departure
 	// Uncollected is set if the shard holds bytes that its root leaves out.
 	Uncollected bool
+	// SeeksTail is set unless the shard's repairs cannot fetch what lies past its AckBound.
+	SeeksTail bool
 	// InStep is set if the shard has had every request since an attached engine gave it a root.
 	InStep bool
 	// KnownFormat is the newest format version that the shard's agent will store.
@@ -257,7 +259,19 @@ func (v View) holdsLog(shard int, tail Tail) bool {
 	case v.Writing(shard):
 		return true
 	default:
-		return v.HasRoot(shard) && (!v.Root.IsOpen() || r.State.AckBound != 0 ||
-			r.State.Witness && r.Open.Synced >= max(tail.Acked, tail.Decodable))
+		return v.HasRoot(shard) && (!v.Root.IsOpen() || (r.State.AckBound != 0 || r.State.Witness) && r.Open.Synced >= v.Owed(r, tail))
 	}
+}
+
+// Owed returns how much of the open segment a shard with the newest root must hold, beside what its AckBound asks for.
+// Like an attach, a shard keeps all that k others decode, and even past its AckBound: the witness that it had that
+// from may be a disk that was restored from an old copy.
+func (v View) Owed(r *Report, tail Tail) uint32 {
+	switch {
+	case r.State.AckBound == 0:
+		return max(tail.Acked, tail.Decodable)
+	case r.SeeksTail && !v.Attached:
+		return tail.Decodable
+	}
+	return 0
 }

@@ -46,6 +46,7 @@ func (s *service) report(shard *shardstore.Shard, d detail) *agentpb.ShardReport
 	}
 	m.Holes, m.HolesDue = peer.HoleMessages(sum.Holes), len(sum.Holes) > 0 && s.repairs.HolesDue(shard.Volume.ID)
 	m.Uncollected = !m.Attached && shard.Uncollected()
+	m.SeeksTail = s.repairs.SeeksTail(shard.Volume.ID, sum.State.Root.Version)
 	m.Entries = peer.HeldMessage(sum.Entries)
 	return m
 }

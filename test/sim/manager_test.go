@@ -192,8 +192,10 @@ func (m *manager) reconcile(s policy.Survey) {
 
 func (m *manager) describeNodes() map[string]policy.Node {
 	// A disk that was restored from an old copy counts as lost, and the manager cannot know that. A move
-	// at that time could lose more shards than the code survives.
-	mayMove := !m.restoring()
+	// at that time could lose more shards than the code survives. A shard that has no node is lost until it moves.
+	mayMove := !m.restoring() || !active(m.calm) && slices.ContainsFunc(m.records.logs().All(), func(v *policy.Volume) bool {
+		return slices.Contains(v.CurrentNodes(), "")
+	})
 	nodes := map[string]policy.Node{}
 	for _, n := range m.nodes {
 		if n.retired {

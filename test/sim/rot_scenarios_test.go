@@ -110,6 +110,7 @@ func TestARepairLeavesNoHoleInARecordThatWasNeverAcknowledged(t *testing.T) {
 			w.startRepair(shard, 0)
 			w.sleep(20 * time.Second)
 		}
+		w.need(!w.notWhole().Has(4) && !w.notWhole().Has(5), "the shards still owe a record that cannot be decoded")
 		w.need(w.attach().found(0) == flushed, "the flushed block is gone")
 	})
 }

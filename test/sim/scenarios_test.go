@@ -317,3 +317,34 @@ func TestAShardThatFailedToOpenIsListedOnceItsDiskWorks(t *testing.T) {
 		w.eventually("the shard is listed", func() bool { return w.statuses()[shard] != nil })
 	})
 }
+
+// The restored disk looks like a witness that the last record was never acknowledged.
+func TestARepairKeepsTheRecordThatARestoredDiskHasForgotten(t *testing.T) {
+	t.Run("with every shard in reach", func(t *testing.T) { repairBesideARestoredDisk(t) })
+	t.Run("once a shard that has it returns", func(t *testing.T) { repairBesideARestoredDisk(t, 0) })
+}
+
+func repairBesideARestoredDisk(t *testing.T, awayAtFirst ...int) {
+	play(t, func(w *world, e *engine) {
+		w.takeAway(4)
+		e.store(1, 1)
+		e.sealSegment()
+		e.sleep(aWhile)
+		old := w.shard(1).disk.top.clone()
+		e.store(0, 1)
+		flushed := w.history.lastContent
+		e.kill()
+		w.restore(w.shard(1), old, time.Millisecond)
+		w.sleep(2*keepalive + 1)
+		w.bringBack(1, 4)
+		w.takeAway(awayAtFirst...)
+		w.startRepair(4, 0)
+		w.awaitShard(4)
+		w.bringBack(awayAtFirst...)
+		w.manager.paused = false
+		w.awaitWhole()
+		w.manager.paused = true
+		w.takeAway(3, 5)
+		w.need(w.attach().found(0) == flushed, "the flushed block is gone")
+	})
+}

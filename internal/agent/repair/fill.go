@@ -34,7 +34,9 @@ func (p *pass) fillAll(ctx context.Context, gaps []shardstore.Gap) error {
 			continue
 		}
 		workers.Go(func() {
-			errs[i] = p.fill(ctx, gap)
+			if errs[i] = p.fill(ctx, gap); errs[i] != nil {
+				p.noteTailFailure(ctx, gap)
+			}
 			<-worker
 		})
 	}

@@ -128,6 +128,7 @@ type repair struct {
 	// holesTried is set once a pass has gone over the holes under the present order.
 	holesTried bool
 	trial      holeTrial
+	tail       tailTrial
 }
 
 // newRepair returns the repair that follows last, which may be nil.
@@ -137,7 +138,7 @@ func newRepair(o Order, last *repair) *repair {
 		enrolled: make(chan struct{}), done: make(chan struct{}), earlier: last.earlierReport(),
 	}
 	if last != nil {
-		if r.trial = last.trial; last.err == nil && last.rebuilt() > 0 {
+		if r.trial, r.tail = last.trial, last.tail; last.err == nil && last.rebuilt() > 0 {
 			r.earlier = last.report()
 		}
 	}

@@ -58,7 +58,7 @@ func (p *pass) run(ctx context.Context) (whole bool, err error) {
 	if p.clients, err = p.helpers.connect(addresses); err != nil {
 		return false, err
 	}
-	tail, current, err := p.survey(ctx)
+	current, err := p.survey(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -79,7 +79,7 @@ func (p *pass) run(ctx context.Context) (whole bool, err error) {
 	}
 	p.triedHoles = p.tryHoles && firstErr == nil
 	gaps := p.shard.Gaps()
-	if tail.From < tail.To && !slices.ContainsFunc(gaps, func(g shardstore.Gap) bool { return g.Segment == tail.Segment }) {
+	if tail := p.tailGap(); tail.From < tail.To && !slices.ContainsFunc(gaps, func(g shardstore.Gap) bool { return g.Segment == tail.Segment }) {
 		gaps = append(gaps, tail)
 	}
 	err = errors.Join(mendErr, firstErr, p.fillAll(ctx, gaps))
@@ -107,41 +107,40 @@ func (p *pass) others() (shards format.ShardSet) {
 	return shards
 }
 
-// survey brings the shard's state up to date. It returns what a member of the write set lacks of the
-// open segment, and whether the shard's root was as new as the others'.
-func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, err error) {
+// survey brings the shard's state up to date. It reports whether the shard's root was as new as the others'.
+func (p *pass) survey(ctx context.Context) (current bool, err error) {
 	volume, index := p.order.Volume, p.order.Shard
 	answers := peer.Poll(ctx, volume, p.others(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
 		return p.clients[shard].Inspect(ctx, peer.InspectRequest(volume.ID, shard, false))
 	})
 	p.repair.attendance.answered(answers.Answered())
 	if err := p.runner.agent.Store.NoticeWipe(ctx); err != nil {
-		return tail, false, err
+		return false, err
 	}
 	// A blank disk, or one that was replaced, takes the next generation.
 	self := format.Member{Disk: p.runner.agent.Store.Disk(), Generation: answers.Claims[index].Generation + 1}
 	p.shard, err = p.runner.agent.Store.Shard(ctx, volume.ID)
 	if errors.Is(err, shardstore.ErrNoShard) && !p.order.CatchUp {
-		return tail, true, p.enrol(ctx, answers, self)
+		return true, p.enrol(ctx, answers, self)
 	} else if err != nil {
-		return tail, false, err
+		return false, err
 	}
 	own, err := peer.ReportOf(p.runner.agent.Report(p.shard), volume, index)
 	if err != nil {
-		return tail, false, err
+		return false, err
 	}
 	reports := slices.Clone(answers.Reports)
 	reports[index] = own
 	view := quorum.Merge(volume, reports)
 	// An enrolled shard is one of the k. With k−1 others it can learn a root, and copy its older disk.
 	if !answers.Quorate() && !view.Quorate() {
-		return tail, false, answers.Err()
+		return false, answers.Err()
 	}
 	if view.Voters.Has(index) {
 		self, p.voter = own.State.Self, own
 		p.repair.heldShard.Store(true)
 	} else if p.order.CatchUp || p.repair.heldShard.Load() {
-		return tail, false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
+		return false, fmt.Errorf("disk %s has replaced this one", view.Claims[index].Disk)
 	}
 	self.Generation = max(self.Generation, own.State.Self.Generation)
 
@@ -149,13 +148,9 @@ func (p *pass) survey(ctx context.Context) (tail shardstore.Gap, current bool, e
 	// What cannot be rebuilt may never have been acknowledged, and the others may know that.
 	doubt := p.retry && view.Root.IsOpen() && !view.Attached
 	if !p.joined && (!view.Voters.Has(index) || !view.HasRoot(index) || !settled(&own.State) || own.State.JournalLost || doubt && answers.Quorate()) {
-		return tail, true, p.enrol(ctx, answers, self)
+		return true, p.enrol(ctx, answers, self)
 	}
-	if own.State.Witness && own.State.AckBound == 0 && view.HasRoot(index) && !view.Attached {
-		t := view.Tail()
-		tail = shardstore.Gap{Segment: view.Root.Open, From: own.Open.Synced, To: max(t.Acked, t.Decodable)}
-	}
-	return tail, view.HasRoot(index), nil
+	return view.HasRoot(index), nil
 }
 
 // enrol has k other shards record that self holds this one, and then takes over their promises. From

@@ -529,8 +529,11 @@ type ShardReport struct {
 	// The holes are due for another repair, in case a disk has come back since the last.
 	HolesDue bool `protobuf:"varint,16,opt,name=holes_due,json=holesDue,proto3" json:"holes_due,omitempty"`
 	// The shard holds bytes that its root leaves out, and has not been told to free them.
-	Uncollected   bool      `protobuf:"varint,17,opt,name=uncollected,proto3" json:"uncollected,omitempty"`
-	Departure     Departure `protobuf:"varint,18,opt,name=departure,proto3,enum=codedvolume.agent.v1.Departure" json:"departure,omitempty"`
+	Uncollected bool      `protobuf:"varint,17,opt,name=uncollected,proto3" json:"uncollected,omitempty"`
+	Departure   Departure `protobuf:"varint,18,opt,name=departure,proto3,enum=codedvolume.agent.v1.Departure" json:"departure,omitempty"`
+	// A repair would fetch all of the open segment that k shards hold, even what a witness says was never acknowledged.
+	// It is unset once repairs have failed to, until the root changes or the agent restarts.
+	SeeksTail     bool `protobuf:"varint,19,opt,name=seeks_tail,json=seeksTail,proto3" json:"seeks_tail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -689,6 +692,13 @@ func (x *ShardReport) GetDeparture() Departure {
 		return x.Departure
 	}
 	return Departure_DEPARTURE_UNSPECIFIED
+}
+
+func (x *ShardReport) GetSeeksTail() bool {
+	if x != nil {
+		return x.SeeksTail
+	}
+	return false
 }
 
 // A range of a segment's file in which blocks fail their checksums, and no other shard can give them back.
@@ -3115,7 +3125,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x04runs\x18\x02 \x03(\v2\x1e.codedvolume.agent.v1.EntryRunR\x04runs\"3\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05token\x18\x02 \x01(\x06R\x05token\"\xf3\x05\n" +
+	"\x05token\x18\x02 \x01(\x06R\x05token\"\x92\x06\n" +
 	"\vShardReport\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\fR\x05state\x12\x1f\n" +
 	"\vopen_length\x18\x02 \x01(\rR\n" +
@@ -3137,7 +3147,9 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05holes\x18\x0f \x03(\v2\x1a.codedvolume.agent.v1.HoleR\x05holes\x12\x1b\n" +
 	"\tholes_due\x18\x10 \x01(\bR\bholesDue\x12 \n" +
 	"\vuncollected\x18\x11 \x01(\bR\vuncollected\x12=\n" +
-	"\tdeparture\x18\x12 \x01(\x0e2\x1f.codedvolume.agent.v1.DepartureR\tdeparture\"e\n" +
+	"\tdeparture\x18\x12 \x01(\x0e2\x1f.codedvolume.agent.v1.DepartureR\tdeparture\x12\x1d\n" +
+	"\n" +
+	"seeks_tail\x18\x13 \x01(\bR\tseeksTail\"e\n" +
 	"\x04Hole\x129\n" +
 	"\asegment\x18\x01 \x01(\v2\x1f.codedvolume.agent.v1.SegmentIdR\asegment\x12\x12\n" +
 	"\x04from\x18\x02 \x01(\rR\x04from\x12\x0e\n" +

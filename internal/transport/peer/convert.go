@@ -23,7 +23,7 @@ func Report(m *agentpb.ShardReport) (*quorum.Report, error) {
 		Rotten:  m.GetMissingBytes() == 0 && m.GetDamagedSegments() > 0 && !state.JournalLost,
 		Entries: entries, Holes: holes(m.GetHoles()),
 		Attached: m.GetAttached(), InStep: m.GetInStep(), KnownFormat: format.Announced(m.GetKnownFormat()),
-		Departure: departures[m.GetDeparture()], Uncollected: m.GetUncollected(),
+		Departure: departures[m.GetDeparture()], Uncollected: m.GetUncollected(), SeeksTail: m.GetSeeksTail(),
 	}, nil
 }
 

@@ -62,6 +62,13 @@ var bugs = []bug{
 		planted: "return t.Bound, nil",
 	},
 	{
+		name:    "a repair that stops where one restored disk says that the log ends",
+		file:    "internal/quorum/quorum.go",
+		old:     "case r.SeeksTail && !v.Attached:",
+		planted: "case false:",
+		test:    "TestARepairKeepsTheRecordThatARestoredDiskHasForgotten",
+	},
+	{
 		name: "a cut record that comes back",
 		file: "internal/engine/index/replay.go",
 		old:  "for _, s := range root.Sealed {",
