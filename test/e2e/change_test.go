@@ -75,6 +75,7 @@ var _ = Describe("A change of code", soak, func() {
 		const bank database = "bank"
 		cluster.Run("hack/cluster", "postgresql")
 		volume := cluster.CreateVolume(namespace, string(bank), "size: 1Gi", "k: 2", "r: 1", "construction: ReedSolomon", "fsType: xfs", "repairDelay: 10s")
+		DeferCleanup(kubectl, "delete pod bank --ignore-not-found")
 		// pgbench logs a client that an error has aborted, and counts the transactions that fail.
 		cluster.Apply(namespace, fmt.Sprintf(databaseManifest, bank, "pgbench -i -s 8; exec pgbench -c 4 -R 100 -T 3600 -P 5"))
 		Eventually(bank.transactions).Should(BeNumerically(">", 200))
