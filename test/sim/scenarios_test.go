@@ -348,3 +348,20 @@ func repairBesideARestoredDisk(t *testing.T, awayAtFirst ...int) {
 		w.need(w.attach().found(0) == flushed, "the flushed block is gone")
 	})
 }
+
+func TestADeletionThatTheDiskFailsHalfwayIsFinishedUnasked(t *testing.T) {
+	const shard = 2
+	for _, restarts := range []bool{false, true} {
+		play(t, func(w *world, e *engine) {
+			n := w.shard(shard)
+			e.kill()
+			n.disk.syncsFailUntil, n.disk.everySyncFails = w.until(10*time.Second), true
+			err := w.call(aWhile, func(ctx context.Context) error { return w.probe(n).Delete(ctx, w.volume.ID) })
+			if restarts {
+				w.killAgent(n, time.Millisecond)
+			}
+			w.need(err != nil && n.holds(w.logs[0]), "the deletion succeeded although syncs fail")
+			w.eventually("the shard's directory is gone", func() bool { return !n.holds(w.logs[0]) })
+		})
+	}
+}

@@ -137,7 +137,7 @@ func (s *Scrubber) Run(ctx context.Context) {
 	}
 }
 
-// audit also trims the journals, on some of its ticks. Two tickers that fire together would be served in random order.
+// audit also finishes deletions, and trims the journals on some of its ticks. Two tickers that fire together would be served in random order.
 func (s *Scrubber) audit(ctx context.Context) {
 	trimPeriod := min(max(s.interval/4, time.Second), trimInterval)
 	period := min(trimPeriod, auditInterval)
@@ -156,6 +156,9 @@ func (s *Scrubber) audit(ctx context.Context) {
 			if err := shard.Audit(ctx); err != nil && ctx.Err() == nil {
 				s.log.Debug("an audit did not finish", "volume", shard.Volume.ID, "error", err)
 			}
+		}
+		if err := s.store.FinishDeletions(ctx); err != nil && ctx.Err() == nil {
+			s.log.Debug("what is left of a deleted shard cannot be removed", "error", err)
 		}
 		s.addDue(nil)
 	}

@@ -1,8 +1,12 @@
 package shardstore
 
 import (
+	"bytes"
+	"context"
 	"errors"
+	"maps"
 	"path"
+	"slices"
 
 	"github.com/codedvolume/codedvolume/internal/format"
 )
@@ -13,7 +17,30 @@ const deletedFile = "deleted"
 
 // removeShard removes a shard's directory. The caller holds admin, and has closed the shard.
 func (s *Store) removeShard(id format.VolumeID) error {
-	dir := id.String()
+	err := s.removeFiles(id.String())
+	// With no state the shard is in no status, so nobody may ever ask again.
+	if delete(s.unremoved, id); err != nil && isMissing(s.fs, path.Join(id.String(), stateFile)) {
+		s.unremoved[id] = struct{}{}
+	}
+	return err
+}
+
+// FinishDeletions tries again those that the disk failed halfway.
+func (s *Store) FinishDeletions(ctx context.Context) (err error) {
+	if err := s.admin.acquire(ctx); err != nil {
+		return err
+	}
+	defer s.admin.release()
+	for _, id := range slices.SortedFunc(maps.Keys(s.unremoved), func(a, b format.VolumeID) int { return bytes.Compare(a[:], b[:]) }) {
+		// Someone may have copied a shard there since.
+		if delete(s.unremoved, id); isMissing(s.fs, path.Join(id.String(), stateFile)) {
+			err = errors.Join(err, s.removeShard(id))
+		}
+	}
+	return err
+}
+
+func (s *Store) removeFiles(dir string) error {
 	state, deleted := path.Join(dir, stateFile), path.Join(dir, deletedFile)
 	// The state goes first, so that a crash leaves a blank shard and never one with holes. A full disk may
 	// have no room for its new name.
@@ -60,5 +87,6 @@ func (s *Store) resumeDeletion(id format.VolumeID) {
 
 // cancelDeletion keeps a shard that is made in a directory from being taken for the one deleted there.
 func (s *Store) cancelDeletion(id format.VolumeID) error {
+	delete(s.unremoved, id)
 	return ignoreMissing(s.fs.Remove(path.Join(id.String(), deletedFile)))
 }

@@ -45,6 +45,8 @@ type Store struct {
 	readOnly bool
 	// admin serialises loading, adding and removing shards.
 	admin lock
+	// unremoved has the shards whose deletion failed after their state had gone. It is guarded by admin.
+	unremoved map[format.VolumeID]struct{}
 	// ballast guards that file. It is the last lock to be taken.
 	ballast lock
 	unlinks sync.WaitGroup
@@ -77,7 +79,7 @@ func Await(fsys vfs.FS, log *slog.Logger) *Store {
 func newStore(fsys vfs.FS, log *slog.Logger, readOnly bool) *Store {
 	return &Store{
 		fs: fsys, log: log, readOnly: readOnly, admin: newLock(), ballast: newLock(),
-		shards: map[format.VolumeID]*Shard{}, unloaded: map[format.VolumeID]loadFailure{},
+		shards: map[format.VolumeID]*Shard{}, unloaded: map[format.VolumeID]loadFailure{}, unremoved: map[format.VolumeID]struct{}{},
 	}
 }
 
@@ -116,6 +118,7 @@ func (s *Store) Switch(ctx context.Context, repoint func() error) error {
 	clear(s.unloaded)
 	s.mu.Unlock()
 	s.forgetAll()
+	clear(s.unremoved)
 	err := repoint()
 	if err == nil {
 		err = s.loadAll()
