@@ -21,7 +21,7 @@ KIND_TESTS = go test -tags e2e -count=1 -timeout 0 -v ./test/e2e \
 
 SEED_PARTS = soak-seeds-1 soak-seeds-2 soak-seeds-3 soak-seeds-4
 SEEDS_PER_PART = 5000
-KIND_PARTS = soak-kind-outages soak-kind-others
+KIND_PARTS = soak-kind-live soak-kind-outages soak-kind-others
 KERNEL_PARTS = soak-kernel-data soak-kernel-memory soak-kernel-power
 CONFORMANCE_PARTS = soak-conformance-mounts soak-conformance-several soak-conformance-others soak-conformance-xfs
 
@@ -135,10 +135,12 @@ $(KERNEL_PARTS):
 
 soak-kind: $(KIND_PARTS)
 
+soak-kind-live: LABELS = live
+soak-kind-live: ## Soak: the kind tests of restarts, upgrades and changes of code under a mount, once. SOAK_ROUNDS=5 runs five rounds.
 soak-kind-outages: LABELS = outage
-soak-kind-outages: ## Soak: the kind tests in which nodes are lost, once. SOAK_ROUNDS=5 runs five rounds.
-soak-kind-others: LABELS = !outage
-soak-kind-others: ## Soak: the other kind tests, likewise.
+soak-kind-outages: ## Soak: the other kind tests in which nodes are lost, likewise.
+soak-kind-others: LABELS = !outage && !live
+soak-kind-others: ## Soak: the rest of the kind tests, likewise.
 $(KIND_PARTS): cluster
 	for round in $$(seq $(SOAK_ROUNDS)); do $(KIND_TESTS) -ginkgo.timeout 3h -ginkgo.label-filter '$(LABELS)' -ginkgo.focus '$(FOCUS)'; done
 

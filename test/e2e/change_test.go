@@ -70,8 +70,8 @@ func expectUndisturbed(before *corev1.Pod) {
 	Expect(pod.Status.ContainerStatuses).To(HaveEach(And(HaveField("State.Running", Not(BeNil())), HaveField("RestartCount", BeZero()))))
 }
 
-var _ = Describe("A change of code", soak, func() {
-	It("takes pgbench through a crash, an upgrade and from 2+1 to 4+2 with a node lost halfway, and then repairs at the MSR bound", outage, func() {
+var _ = Describe("A change of code", soak, live, func() {
+	It("takes pgbench through a crash, an upgrade and from 2+1 to 4+2 with a node lost halfway, and then repairs at the MSR bound", func() {
 		const bank database = "bank"
 		cluster.Run("hack/cluster", "postgresql")
 		volume := cluster.CreateVolume(namespace, string(bank), "size: 1Gi", "k: 2", "r: 1", "construction: ReedSolomon", "fsType: xfs", "repairDelay: 10s")

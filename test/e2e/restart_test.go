@@ -96,7 +96,7 @@ func loadBadImage() (tag string) {
 	return "bad"
 }
 
-var _ = Describe("A busy pod", func() {
+var _ = Describe("A busy pod", live, func() {
 	It("only pauses when its engine's process is killed", func() {
 		volume, writer := lightVolume()
 		expectOnlyAPause("a kill of the engine's process", volume, writer, cluster.CrashEngine)
@@ -162,7 +162,7 @@ func expectClosedFilesKept(volume *testbed.Volume, writer *testbed.Writer, shutD
 	writer.Verify()
 }
 
-var _ = Describe("An orderly shutdown", soak, outage, func() {
+var _ = Describe("An orderly shutdown", soak, live, func() {
 	It("keeps closed files when systemd stops all of a node's processes at once", func() {
 		volume, writer := lightVolume()
 		expectClosedFilesKept(volume, writer, func(engine *v1alpha1.Attachment) {

@@ -24,7 +24,8 @@ var (
 	namespace string
 
 	soak = Label("soak")
-	// outage marks the specs that make up one of the soak's two parts on kind.
+	// Each of these marks the specs of one of the soak's parts on kind.
+	live   = Label("live")
 	outage = Label("outage")
 )
 
