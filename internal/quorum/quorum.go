@@ -190,11 +190,15 @@ func (t Tail) End() (uint32, error) {
 }
 
 // Writing reports whether a shard is taking an attached engine's writes. Reports are not taken at one
-// instant, so its own root may be a step behind the newest.
+// instant, so its own root may be a step behind the newest. One that is further behind may have been left out of a
+// root between the two, which a member with a full disk is without losing its stream.
 func (v View) Writing(shard int) bool {
 	r := v.Reports[shard]
-	return r != nil && r.InStep && r.State.Witness && !r.State.JournalLost && r.State.Root.Version.Epoch == v.Root.Version.Epoch &&
-		v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
+	if r == nil || !r.InStep || !r.State.Witness || r.State.JournalLost {
+		return false
+	}
+	own, newest := r.State.Root.Version, v.Root.Version
+	return own.Epoch == newest.Epoch && own.Sequence+1 >= newest.Sequence && v.Root.WriteSet.Has(shard) && v.Root.Members[shard] == r.State.Self
 }
 
 // Snapshots returns the users' in the newest root, and whether every later recovery is sure to find the same.

@@ -20,7 +20,7 @@ func offset(records int) uint32 { return format.FirstRecordOffset + uint32(recor
 //
 //	aN  its last header shows N records acknowledged   bN  it has learnt that at most N were
 //	d   it has lost part of the segment                l   it lacks a sealed segment
-//	o   its root is older                              s   a newer disk has replaced it
+//	o   its root is one older                          s   a newer disk has replaced it
 //	u   it is not fenced                               w   an engine is writing to it
 //	c   an engine has only just connected
 func view(shards string) quorum.View {
@@ -100,6 +100,7 @@ func TestWhichShardsAreWhole(t *testing.T) {
 		{"reports of a live engine differ in time", "9,w 9,w 9,w 7,w 3,o,w", "[true true true true true]"},
 		{"one was left out", "7,w 7,w 7,w 7,w 3,o", "[true true true true false]"},
 		{"one is yet to store the root that takes it back", "7,w 7,w 7,w 7,w 3,o,c", "[true true true true false]"},
+		{"so is one that kept its stream while it was left out", "7,w 7,w 7,w 7,w 3,o,o,w", "[true true true true false]"},
 		{"one was restored under an engine", "7,w 7,w 7,w 7,w 3,c", "[true true true true false]"},
 		{"replaced, damaged, rebuilt", "7,s 7,d 7,b7 7 7", "[false false true true true]"},
 	} {
