@@ -45,6 +45,8 @@ func TestWritesThatOnlyTheNewLogHasDoNotComeBack(t *testing.T) {
 		for range 4 {
 			w.eventually("a spare agent starts", w.addNode().up)
 		}
+		// Their writes would have the same blocks copied again, or cover them.
+		w.idleUsers = true
 		mirrored := w.stopInChange(step(recode.StepMirrored))
 		w.sleep(time.Second)
 		for _, n := range w.manager.placed {

@@ -275,6 +275,9 @@ func (e *engine) device() device {
 
 // allow lets the users make so many more operations.
 func (e *engine) allow(operations int) {
+	if e.idleUsers {
+		return
+	}
 	for range min(operations, cap(e.credit)-len(e.credit)) {
 		e.credit <- struct{}{}
 	}

@@ -46,7 +46,9 @@ type world struct {
 	readers int
 	// Engines that start get a holder if withHolders is set. The code changes only if withChanges is.
 	withHolders, withChanges bool
-	changeTuning             recode.Tuning
+	// idleUsers leaves all I/O to the script.
+	idleUsers    bool
+	changeTuning recode.Tuning
 	// trap, unless nil, awaits a step.
 	trap *trap
 	// faults holds those that the run draws from, each as often as its weight.
