@@ -35,7 +35,7 @@ func (p *pass) tailGap() shardstore.Gap {
 	return shardstore.Gap{Segment: p.view.Root.Open, From: own.Open.Synced, To: p.view.Owed(own, p.view.Tail())}
 }
 
-// noteTailFailure is called when a gap could not be filled. It counts only if nothing here was the cause.
+// noteTailFailure is called when a gap could not be filled. A cancelled pass and a full disk do not count.
 func (p *pass) noteTailFailure(ctx context.Context, gap shardstore.Gap) {
 	state := p.shard.State()
 	if gap.Segment != state.Root.Open || state.AckBound == 0 || gap.To <= state.AckBound || ctx.Err() != nil || p.runner.agent.Full() {
