@@ -2,6 +2,7 @@
 package format
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/rand"
 	"encoding/hex"
@@ -47,6 +48,9 @@ func ParseVolumeID(s string) (VolumeID, error) {
 }
 
 func (id VolumeID) String() string { return hex.EncodeToString(id[:]) }
+
+// CompareVolumeIDs orders IDs by their bytes.
+func CompareVolumeIDs(a, b VolumeID) int { return bytes.Compare(a[:], b[:]) }
 
 // DiskID is the random identity of an agent's directory.
 type DiskID [16]byte

@@ -1,10 +1,11 @@
 package agent
 
 import (
-	"bytes"
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/codedvolume/codedvolume/internal/format"
 )
 
 // reopenPause is the least time between attempts to open the shards that failed to.
@@ -13,7 +14,7 @@ const reopenPause = 5 * time.Second
 // reopenShards tries those shards again, in the background. Nobody asks for a shard's former copy by name
 // until a status lists it, and it may be the last to have a record.
 func (s *service) reopenShards() {
-	ids := slices.SortedFunc(maps.Keys(s.store.Inventory().Unloaded), func(a, b VolumeID) int { return bytes.Compare(a[:], b[:]) })
+	ids := slices.SortedFunc(maps.Keys(s.store.Inventory().Unloaded), format.CompareVolumeIDs)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(ids) == 0 || s.ctx.Err() != nil || s.reopening || time.Since(s.reopened) < reopenPause {

@@ -1,7 +1,6 @@
 package shardstore
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"maps"
@@ -31,7 +30,7 @@ func (s *Store) FinishDeletions(ctx context.Context) (err error) {
 		return err
 	}
 	defer s.admin.release()
-	for _, id := range slices.SortedFunc(maps.Keys(s.unremoved), func(a, b format.VolumeID) int { return bytes.Compare(a[:], b[:]) }) {
+	for _, id := range slices.SortedFunc(maps.Keys(s.unremoved), format.CompareVolumeIDs) {
 		// Someone may have copied a shard there since.
 		if delete(s.unremoved, id); isMissing(s.fs, path.Join(id.String(), stateFile)) {
 			err = errors.Join(err, s.removeShard(id))

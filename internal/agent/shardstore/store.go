@@ -3,7 +3,6 @@
 package shardstore
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -234,7 +233,7 @@ func (s *Store) Inventory() Inventory {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	in := Inventory{Absent: s.absent, Disk: s.disk, Unloaded: make(map[format.VolumeID]error, len(s.unloaded))}
-	in.Shards = slices.SortedFunc(maps.Values(s.shards), func(a, b *Shard) int { return bytes.Compare(a.Volume.ID[:], b.Volume.ID[:]) })
+	in.Shards = slices.SortedFunc(maps.Values(s.shards), func(a, b *Shard) int { return format.CompareVolumeIDs(a.Volume.ID, b.Volume.ID) })
 	for id, failure := range s.unloaded {
 		in.Unloaded[id] = failure.err
 	}
