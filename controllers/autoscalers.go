@@ -12,6 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // This file speaks to Karpenter and the cluster autoscaler, which destroy a node together with its disk.
@@ -66,7 +67,7 @@ func (f *fleet) protectNodes(ctx context.Context, view *fleetView) (failures err
 	for i := range view.machines {
 		node := &view.machines[i]
 		var want map[string]string
-		if view.HoldsData(node.Name) {
+		if view.HoldsData(policy.Place(node.Name)) {
 			want = protectedNode
 		}
 		annotations := withOwn(node.Annotations, want)

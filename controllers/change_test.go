@@ -51,7 +51,7 @@ func TestACodeChangesUnderItsConsumerThoughANodeIsLost(t *testing.T) {
 	}
 
 	next := logsOf(v).Next
-	lost := old[slices.IndexFunc(old, func(node string) bool { return slices.Contains(next.CurrentNodes(), node) })]
+	lost := old[slices.IndexFunc(old, func(node string) bool { return slices.Contains(next.Nodes(), node) })]
 	w.kubelet.setDown(lost, true)
 	w.eventually("both logs to miss the node", func() bool {
 		return len(slices.DeleteFunc(w.refresh(v).AllShards(), func(s v1alpha1.Shard) bool { return s.State != v1alpha1.ShardOffline })) == 2

@@ -11,12 +11,12 @@ func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
 	if err != nil {
 		return err
 	}
-	name := view.NextToUpgrade(template)
-	if name == "" {
+	place := view.NextToUpgrade(template)
+	if place == "" {
 		return nil
 	}
-	pod := view.nodes[name].pod
-	if view.HoldsData(name) && podReady(pod) {
+	pod := view.nodes[place.Node()].pod
+	if view.HoldsData(place) && podReady(pod) {
 		if mine, err := f.takeTurn(ctx, view); !mine {
 			return err
 		}
@@ -25,6 +25,6 @@ func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
 		return err
 	}
 	f.rolling = pod.UID
-	f.note(view.nodes[name].storage, "UpgradingAgent", "restarting the agent with its new configuration")
+	f.note(view.nodes[place.Node()].storage, "UpgradingAgent", "restarting the agent with its new configuration")
 	return nil
 }

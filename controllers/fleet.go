@@ -135,7 +135,7 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 	view.roll, rollErr = f.engines.step(ctx, view)
 	last := f.latest.Swap(view)
 	moved := func(shard v1alpha1.Shard) bool {
-		return last.Survey.Address(shard.Node) != view.Survey.Address(shard.Node)
+		return last.Survey.Address(shardPlace(shard)) != view.Survey.Address(shardPlace(shard))
 	}
 	for _, v := range view.volumes {
 		if last == nil || !v.settled() || !codeSettled(view, v) || view.Planned(v.record.ID) || slices.ContainsFunc(v.Status.Shards, moved) ||

@@ -18,8 +18,8 @@ import (
 type fleetView struct {
 	*policy.Cluster
 
-	// agents holds a client for each node of the survey.
-	agents  map[string]*agent.Client
+	// agents holds a client for each disk of the survey.
+	agents  map[policy.Place]*agent.Client
 	nodes   map[string]*nodeView
 	volumes []volumeView
 	reports engineReports
@@ -55,7 +55,7 @@ type inventory struct {
 	volumes      []v1alpha1.CodedVolume
 }
 
-func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[string]*agent.Client, options *Options) *fleetView {
+func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[policy.Place]*agent.Client, options *Options) *fleetView {
 	view := &fleetView{
 		agents: agents, nodes: nodeViews(in), volumes: make([]volumeView, len(in.volumes)), objects: in.volumes, machines: in.nodes, pods: in.agents,
 	}
@@ -84,7 +84,8 @@ func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[
 // addForgotten adds the nodes that volumes count on, and that have neither a Node nor a StorageNode any more.
 func addForgotten(nodes map[string]policy.Node, machines []corev1.Node, records []*policy.Volume) {
 	for _, record := range records {
-		for _, name := range record.AllNodes() {
+		for _, place := range record.AllPlaces() {
+			name := place.Node()
 			if _, known := nodes[name]; !known && !slices.ContainsFunc(machines, func(n corev1.Node) bool { return n.Name == name }) {
 				nodes[name] = policy.Node{Unreachable: true, Gone: true}
 			}
@@ -116,9 +117,12 @@ func (n *nodeView) cordoned() bool { return n.node != nil && n.node.Spec.Unsched
 func (n *nodeView) describe(options *AgentOptions) policy.Node {
 	node := policy.Node{
 		Eligible: keepsShards(n.node, options) && !n.storage.Spec.Unschedulable && !deleting(n.storage),
-		Cordoned: n.cordoned(), Evicting: n.storage.Spec.Evict, Unreachable: nodeUnreachable(n.node), Gone: n.node == nil,
-		Departing: departing(n.node), Freeing: slices.Concat(n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans),
-		Tombstones: n.storage.Status.Tombstones,
+		Cordoned: n.cordoned(), Unreachable: nodeUnreachable(n.node), Gone: n.node == nil,
+		Departing: departing(n.node),
+		Disk: policy.Disk{
+			Evicting: n.storage.Spec.Evict, Tombstones: n.storage.Status.Tombstones,
+			Freeing: slices.Concat(n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans),
+		},
 	}
 	for _, orphan := range n.storage.Status.Orphans {
 		node.Orphans = append(node.Orphans, orphan.VolumeID)

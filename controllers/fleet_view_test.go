@@ -21,21 +21,21 @@ func TestANodeAsThePolicyKnowsIt(t *testing.T) {
 	}{
 		"plain":         {func(*nodeView) {}, policy.Node{Eligible: true}},
 		"cordoned":      {func(n *nodeView) { n.node.Spec.Unschedulable = true }, policy.Node{Eligible: true, Cordoned: true}},
-		"evicting":      {func(n *nodeView) { n.storage.Spec.Evict = true }, policy.Node{Eligible: true, Evicting: true}},
+		"evicting":      {func(n *nodeView) { n.storage.Spec.Evict = true }, policy.Node{Eligible: true, Disk: policy.Disk{Evicting: true}}},
 		"unschedulable": {func(n *nodeView) { n.storage.Spec.Unschedulable = true }, policy.Node{}},
 		"deleted":       {func(n *nodeView) { n.node = nil }, policy.Node{Unreachable: true, Gone: true}},
 		"freeing shards": {
 			func(n *nodeView) {
 				n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans = []string{"a"}, []string{"b"}
 			},
-			policy.Node{Eligible: true, Freeing: []string{"a", "b"}, Tombstones: []string{"a"}},
+			policy.Node{Eligible: true, Disk: policy.Disk{Freeing: []string{"a", "b"}, Tombstones: []string{"a"}}},
 		},
 		"with an agent": {
 			func(n *nodeView) {
 				n.pod = &corev1.Pod{Status: corev1.PodStatus{Conditions: readyConditions}}
 				metav1.SetMetaDataAnnotation(&n.pod.ObjectMeta, templateAnnotation, "new")
 			},
-			policy.Node{Eligible: true, Agent: &policy.AgentProcess{Ready: true, Template: "new"}},
+			policy.Node{Eligible: true, Disk: policy.Disk{Agent: &policy.AgentProcess{Ready: true, Template: "new"}}},
 		},
 	} {
 		view := &nodeView{storage: &v1alpha1.StorageNode{}, node: node("a")}
@@ -104,7 +104,7 @@ func TestAReusedAddressIsNotTrusted(t *testing.T) {
 		}
 		pods = append(pods, pod)
 	}
-	if got := addressed(pods); len(got) != 2 || got["b"] == nil || got["e"] == nil {
+	if got := addressed(pods, agentPlace); len(got) != 2 || got["b"] == nil || got["e"] == nil {
 		t.Errorf("trusted %v, want b and e", got)
 	}
 }

@@ -164,11 +164,11 @@ func collectNode(out chan<- prometheus.Metric, view *fleetView, name string) {
 	gauge := func(desc *prometheus.Desc, value int64) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), name)
 	}
-	gauge(nodeUp, oneIf(view.Survey.Answers(name) || view.Survey.DiskTrouble(name).Fault != ""))
-	gauge(nodePromised, view.PromisedBytes(name))
-	if view.Survey.Answers(name) {
-		gauge(nodeCapacity, view.Survey[name].Status.CapacityBytes)
-		gauge(nodeFree, view.Survey[name].Status.FreeBytes)
+	gauge(nodeUp, oneIf(view.Survey.Answers(policy.Place(name)) || view.Survey.DiskTrouble(policy.Place(name)).Fault != ""))
+	gauge(nodePromised, view.PromisedBytes(policy.Place(name)))
+	if view.Survey.Answers(policy.Place(name)) {
+		gauge(nodeCapacity, view.Survey[policy.Place(name)].Status.CapacityBytes)
+		gauge(nodeFree, view.Survey[policy.Place(name)].Status.FreeBytes)
 	}
 }
 

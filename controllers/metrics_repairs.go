@@ -5,6 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -12,10 +13,13 @@ import (
 type repairTally struct {
 	rebuilt, decoded, transferred, failures prometheus.Counter
 	// counted has each repair as it was last seen. It is nil before the first poll.
-	counted map[shardOnNode]agent.RepairStatus
+	counted map[shardOnDisk]agent.RepairStatus
 }
 
-type shardOnNode struct{ node, volumeID string }
+type shardOnDisk struct {
+	place    policy.Place
+	volumeID string
+}
 
 func newRepairTally() *repairTally {
 	counter := func(name, help string) prometheus.Counter {
@@ -37,20 +41,20 @@ func (t *repairTally) counters() []prometheus.Counter {
 func (t *repairTally) observe(view *fleetView) {
 	first := t.counted == nil
 	if first {
-		t.counted = map[shardOnNode]agent.RepairStatus{}
+		t.counted = map[shardOnDisk]agent.RepairStatus{}
 	}
-	maps.DeleteFunc(t.counted, func(key shardOnNode, _ agent.RepairStatus) bool {
-		return view.nodes[key.node] == nil || view.Survey.Answers(key.node) && view.Survey.Held(key.node, key.volumeID) == nil
+	maps.DeleteFunc(t.counted, func(key shardOnDisk, _ agent.RepairStatus) bool {
+		return view.nodes[key.place.Node()] == nil || view.Survey.Answers(key.place) && view.Survey.Held(key.place, key.volumeID) == nil
 	})
-	for node := range view.nodes {
-		if !view.Survey.Answers(node) {
+	for place := range view.Survey {
+		if !view.Survey.Answers(place) {
 			continue
 		}
-		for id, held := range view.Survey[node].Shards {
+		for id, held := range view.Survey[place].Shards {
 			if held.Repair == nil {
 				continue
 			}
-			key := shardOnNode{node, id}
+			key := shardOnDisk{place, id}
 			if !first {
 				t.add(t.counted[key], *held.Repair)
 			}

@@ -3,6 +3,7 @@ package controllers
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -17,7 +18,7 @@ var (
 func collectTroubles(out chan<- prometheus.Metric, view *fleetView) {
 	for name := range view.nodes {
 		for _, fault := range diskFaults {
-			has := oneIf(view.Survey.DiskTrouble(name).Fault == fault)
+			has := oneIf(view.Survey.DiskTrouble(policy.Place(name)).Fault == fault)
 			out <- prometheus.MustNewConstMetric(nodeDiskTrouble, prometheus.GaugeValue, float64(has), name, string(fault))
 		}
 	}

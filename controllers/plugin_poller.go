@@ -84,7 +84,7 @@ func (p *pluginPoller) close() {
 
 // poll starts the calls, and returns the answers to the earlier ones. So no node holds it up.
 func (p *pluginPoller) poll(ctx context.Context, pods []corev1.Pod, volumes []v1alpha1.CodedVolume) engineReports {
-	plugins, tags := addressed(pods), map[string][]string{}
+	plugins, tags := addressed(pods, func(pod *corev1.Pod) string { return pod.Spec.NodeName }), map[string][]string{}
 	for i := range volumes {
 		if engine := volumes[i].Status.Attachment; engine != nil && engine.PodUID != "" && plugins[engine.Node] != nil {
 			tags[engine.Node] = append(tags[engine.Node], string(engine.PodUID))

@@ -12,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // agentLingerSeconds is how long an agent serves on after the kubelet has begun to stop it. A node's shutdown
@@ -26,6 +27,9 @@ func agentPodName(node string) string {
 	digest := sha256.Sum256([]byte(node))
 	return fmt.Sprintf("%s-%x", strings.TrimRight(name[:200], ".-"), digest[:8])
 }
+
+// agentPlace returns the disk that an agent's pod is for.
+func agentPlace(pod *corev1.Pod) policy.Place { return policy.Place(pod.Spec.NodeName) }
 
 func (o *Options) agentSpec(node string) corev1.PodSpec {
 	args := []string{"agent", "--dir", agentDataDir, "--listen", fmt.Sprintf(":%d", o.Agent.Port), "--tls-dir", tlsDir}

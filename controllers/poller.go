@@ -31,7 +31,7 @@ var errNotPolled = errors.New("its agent has not answered yet")
 type poller struct {
 	port        int32
 	dialOptions []grpc.DialOption
-	agents      map[string]*polledAgent // by node
+	agents      map[policy.Place]*polledAgent
 	polled      bool
 }
 
@@ -48,12 +48,12 @@ type polledAgent struct {
 }
 
 func newPoller(port int32, security []grpc.DialOption) *poller {
-	return &poller{port: port, dialOptions: security, agents: map[string]*polledAgent{}}
+	return &poller{port: port, dialOptions: security, agents: map[policy.Place]*polledAgent{}}
 }
 
 // poll asks all agents at once, so that their answers describe nearly the same moment. It also returns
-// the client of each, by node.
-func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, map[string]*agent.Client, error) {
+// the client of each.
+func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, map[policy.Place]*agent.Client, error) {
 	if err := p.connect(pods); err != nil {
 		return nil, nil, err
 	}
@@ -82,31 +82,31 @@ func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, ma
 	}
 	p.polled = true
 
-	survey, clients := make(policy.Survey, len(p.agents)), make(map[string]*agent.Client, len(p.agents))
-	for node, a := range p.agents {
-		survey[node], clients[node] = a.last(), a.client
+	survey, clients := make(policy.Survey, len(p.agents)), make(map[policy.Place]*agent.Client, len(p.agents))
+	for place, a := range p.agents {
+		survey[place], clients[place] = a.last(), a.client
 	}
 	return survey, clients, ctx.Err()
 }
 
 func (p *poller) connect(pods []corev1.Pod) error {
-	wanted := addressed(pods)
-	for node, a := range p.agents {
-		if pod := wanted[node]; pod == nil || pod.UID != a.pod || p.addressOf(pod) != a.address {
+	wanted := addressed(pods, agentPlace)
+	for place, a := range p.agents {
+		if pod := wanted[place]; pod == nil || pod.UID != a.pod || p.addressOf(pod) != a.address {
 			_ = a.client.Close()
-			delete(p.agents, node)
+			delete(p.agents, place)
 		}
 	}
-	for node, pod := range wanted {
-		if p.agents[node] != nil {
+	for place, pod := range wanted {
+		if p.agents[place] != nil {
 			continue
 		}
 		address := p.addressOf(pod)
-		client, err := agent.Dial(address, append(slices.Clone(p.dialOptions), addressee.DialOption(node))...)
+		client, err := agent.Dial(address, append(slices.Clone(p.dialOptions), addressee.DialOption(string(place)))...)
 		if err != nil {
 			return err
 		}
-		p.agents[node] = &polledAgent{pod: pod.UID, address: address, client: client, latest: &policy.Answer{Address: address, Err: errNotPolled}}
+		p.agents[place] = &polledAgent{pod: pod.UID, address: address, client: client, latest: &policy.Answer{Address: address, Err: errNotPolled}}
 	}
 	return nil
 }
@@ -117,16 +117,16 @@ func (p *poller) addressOf(pod *corev1.Pod) string {
 
 func (p *poller) close() { _ = p.connect(nil) }
 
-// addressed returns, by node, the agent pods whose address can be trusted. A dead node's
+// addressed returns, by a key, the pods whose address can be trusted. A dead node's
 // pod still shows its address after that has passed to another agent.
-func addressed(pods []corev1.Pod) map[string]*corev1.Pod {
+func addressed[K comparable](pods []corev1.Pod, key func(*corev1.Pod) K) map[K]*corev1.Pod {
 	byIP := map[string][]*corev1.Pod{}
 	for i := range pods {
 		if pod := &pods[i]; pod.Status.PodIP != "" && !deleting(pod) && !podEnded(pod) {
 			byIP[pod.Status.PodIP] = append(byIP[pod.Status.PodIP], pod)
 		}
 	}
-	byNode := map[string]*corev1.Pod{}
+	byKey := map[K]*corev1.Pod{}
 	for _, claimants := range byIP {
 		var trusted []*corev1.Pod
 		for _, pod := range claimants {
@@ -135,10 +135,10 @@ func addressed(pods []corev1.Pod) map[string]*corev1.Pod {
 			}
 		}
 		if len(trusted) == 1 {
-			byNode[trusted[0].Spec.NodeName] = trusted[0]
+			byKey[key(trusted[0])] = trusted[0]
 		}
 	}
-	return byNode
+	return byKey
 }
 
 // begin claims the agent for one call. It also reports whether an answer is to be expected.

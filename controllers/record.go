@@ -21,7 +21,7 @@ func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
 		ID: log.ID, Revision: uint32(log.Revision), Name: volume.DisplayName(), K: int(log.K), R: int(log.R),
 		Construction: msrcode.Construction(log.Construction), ParityRepair: msrcode.ParityRepair(log.ParityRepair),
 		MinWriteShards: minWriteShards(volume), MinWriteShardsNamed: log.MinWriteShardsNamed,
-		SizeBytes: volume.GrantedBytes(), NodeSelector: spec.NodeSelector, FailureDomain: spec.FailureDomain,
+		SizeBytes: volume.GrantedBytes(), NodeSelector: spec.NodeSelector, DiskSelector: spec.DiskSelector, FailureDomain: spec.FailureDomain,
 		Provisioned: status.Provisioned, Attached: status.Attachment != nil, HasSnapshots: len(status.Snapshots) > 0,
 		Deleting: deleting(volume), Phase: health.Phase(status.Phase), Shards: make([]policy.Shard, len(status.Shards)),
 		ObservedEpoch: uint64(status.ObservedEpoch), GrantedEpoch: uint64(status.GrantedEpoch),
@@ -36,7 +36,7 @@ func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
 		record.LastRepairEnded = status.LastRepair.CompletionTime.Time
 	}
 	for i, shard := range status.Shards {
-		record.Shards[i] = policy.Shard{Node: shard.Node, State: health.ShardState(shard.State), Disk: shard.DiskID, FormerNodes: shard.FormerNodes}
+		record.Shards[i] = policy.Shard{Place: shardPlace(shard), State: health.ShardState(shard.State), Disk: shard.DiskID, FormerPlaces: formerPlaces(shard)}
 		record.Shards[i].Trouble = troubleOf(shard.Trouble)
 		if shard.OfflineSince != nil {
 			record.Shards[i].OfflineSince = shard.OfflineSince.Time
@@ -52,7 +52,8 @@ func setShards(status *v1alpha1.CodedVolumeStatus, shards []policy.Shard) {
 	}
 	for i, shard := range shards {
 		out := &status.Shards[i]
-		out.Index, out.Node, out.State, out.FormerNodes = int32(i), shard.Node, v1alpha1.ShardState(shard.State), shard.FormerNodes
+		setPlaces(out, shard)
+		out.Index, out.State = int32(i), v1alpha1.ShardState(shard.State)
 		out.DiskID, out.Trouble, out.OfflineSince = shard.Disk, troubleStatus(shard.Trouble), nil
 		if !shard.OfflineSince.IsZero() {
 			out.OfflineSince = &metav1.Time{Time: shard.OfflineSince}
@@ -88,7 +89,7 @@ func setReview(status *v1alpha1.CodedVolumeStatus, review *policy.Review) {
 	status.ObservedEpoch = int64(review.Volume.ObservedEpoch)
 	if r := review.Repaired; r != nil {
 		status.LastRepair = &v1alpha1.Repair{
-			Shard: int32(r.Shard), Node: r.Node, Method: v1alpha1.RepairMethod(r.Method),
+			Shard: int32(r.Shard), Node: r.Place.Node(), Path: r.Place.Path(), Method: v1alpha1.RepairMethod(r.Method),
 			BytesRebuilt: r.BytesRebuilt, BytesTransferred: r.BytesTransferred,
 			StartTime: metav1.NewMicroTime(r.Started), CompletionTime: metav1.NewMicroTime(r.Finished),
 		}
@@ -96,15 +97,7 @@ func setReview(status *v1alpha1.CodedVolumeStatus, review *policy.Review) {
 }
 
 // currentNodes lists the node of each shard.
-func currentNodes(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).CurrentNodes() }
-
-// nodesOf lists every node that keeps a shard of any of the volume's logs, or a former copy of one.
-func nodesOf(volume *v1alpha1.CodedVolume) (nodes []string) {
-	for _, log := range logsOf(volume).All() {
-		nodes = append(nodes, log.AllNodes()...)
-	}
-	return nodes
-}
+func currentNodes(volume *v1alpha1.CodedVolume) []string { return recordOf(volume).Nodes() }
 
 func shardCount(volume *v1alpha1.CodedVolume) int {
 	code := codeOf(volume)

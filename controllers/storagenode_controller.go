@@ -78,12 +78,12 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	if !equality.Semantic.DeepEqual(before, &storage.Status) {
 		written := r.Status().Update(ctx, storage)
 		if written == nil {
-			r.announceDisk(storage, before, current.Survey.DiskTrouble(storage.Name))
+			r.announceDisk(storage, before, current.Survey.DiskTrouble(policy.Place(storage.Name)))
 		}
 		return ctrl.Result{}, errors.Join(err, ignoreStale(written), r.runAgent(ctx, storage, node))
 	}
 	// A disk that has not been looked at may hold orphans.
-	known := node == nil || current.Survey.Answers(storage.Name)
+	known := node == nil || current.Survey.Answers(policy.Place(storage.Name))
 	if known && !keepsShards(node, &r.options.Agent) && before.Shards == 0 && len(before.Tombstones)+len(before.Orphans) == 0 {
 		return ctrl.Result{}, ignoreStale(r.Delete(ctx, storage, client.Preconditions{ResourceVersion: &storage.ResourceVersion}))
 	}
@@ -135,7 +135,7 @@ func (r *nodeReconciler) runAgent(ctx context.Context, storage *v1alpha1.Storage
 	case node == nil:
 		return nil
 	}
-	if current := r.fleet.latest.Load(); draining(node) && (current == nil || !current.NeedsAgent(storage.Name)) {
+	if current := r.fleet.latest.Load(); draining(node) && (current == nil || !current.NeedsAgent(policy.Place(storage.Name))) {
 		return nil
 	}
 	if pod, err = r.agentPod(storage); err != nil {
@@ -152,22 +152,22 @@ func (r *nodeReconciler) runAgent(ctx context.Context, storage *v1alpha1.Storage
 // freeShards is the only place where shards are deleted. It never frees one that a volume
 // lists, and drops a tombstone only once the agent has been seen without the shard.
 func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.StorageNode, current *fleetView) error {
-	if !current.Survey.Answers(storage.Name) || current.Survey.DiskTrouble(storage.Name).Fault.Disables() {
+	if !current.Survey.Answers(policy.Place(storage.Name)) || current.Survey.DiskTrouble(policy.Place(storage.Name)).Fault.Disables() {
 		return nil
 	}
 	var failures error
 	for _, id := range slices.Concat(storage.Status.Tombstones, storage.Spec.DiscardOrphans) {
-		absent := current.Survey.Held(storage.Name, id) == nil
+		absent := current.Survey.Held(policy.Place(storage.Name), id) == nil
 		if absent && !slices.Contains(storage.Status.Tombstones, id) {
 			continue
 		}
-		verdict, err := r.judgeTombstone(ctx, current, storage.Name, id)
+		verdict, err := r.judgeTombstone(ctx, current, policy.Place(storage.Name), id)
 		if err != nil {
 			return err
 		}
 		done := verdict == policy.TombstoneVoid
 		if verdict == policy.TombstoneDue {
-			err = deleteShard(ctx, current.agents[storage.Name], id)
+			err = deleteShard(ctx, current.agents[policy.Place(storage.Name)], id)
 			failures, done = errors.Join(failures, err), err == nil && absent
 			r.fleet.hurry()
 		}
@@ -179,7 +179,7 @@ func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.Stora
 }
 
 // judgeTombstone takes the ID of a log. Its volume is the one that lists it, or else the one that its shard names.
-func (r *nodeReconciler) judgeTombstone(ctx context.Context, current *fleetView, node, id string) (policy.TombstoneVerdict, error) {
+func (r *nodeReconciler) judgeTombstone(ctx context.Context, current *fleetView, node policy.Place, id string) (policy.TombstoneVerdict, error) {
 	volume, err := r.volumeWith(ctx, volumesByLog, id)
 	if held := current.Survey.Held(node, id); err == nil && volume == nil && held != nil {
 		volume, err = r.volumeByID(ctx, format.Identity(held.Volume).String())
@@ -202,25 +202,25 @@ func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error
 
 // reportNode fills in the status. What a silent agent last reported stays.
 func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *fleetView) {
-	placed, answer, out := current.PlacedOn(storage.Name), current.Survey[storage.Name], &storage.Status
+	placed, answer, out := current.PlacedOn(policy.Place(storage.Name)), current.Survey[policy.Place(storage.Name)], &storage.Status
 	// With snapshots, the promise follows the writes. Not each of them is worth an update.
-	if promised := roughly(current.PromisedBytes(storage.Name)); out.Promised == nil || out.Shards != int32(len(placed)) ||
+	if promised := roughly(current.PromisedBytes(policy.Place(storage.Name))); out.Promised == nil || out.Shards != int32(len(placed)) ||
 		max(out.Promised.Value()-promised.Value(), promised.Value()-out.Promised.Value()) > promised.Value()/100 {
 		out.Promised = promised
 	}
-	out.Shards, out.AcceptsShards = int32(len(placed)), new(current.AcceptsShards(storage.Name))
+	out.Shards, out.AcceptsShards = int32(len(placed)), new(current.AcceptsShards(policy.Place(storage.Name)))
 
 	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionFalse, ObservedGeneration: storage.Generation}
-	if current.Survey.Answers(storage.Name) {
+	if current.Survey.Answers(policy.Place(storage.Name)) {
 		reportDisk(out, answer, placed)
 		if pod := current.nodes[storage.Name].pod; pod != nil {
 			out.DataDir = dataDirOf(pod)
 		}
 	}
-	switch trouble := current.Survey.DiskTrouble(storage.Name); {
+	switch trouble := current.Survey.DiskTrouble(policy.Place(storage.Name)); {
 	case trouble.Fault != "":
 		ready.Reason, ready.Message = string(trouble.Fault), diskMessage(storage, trouble)
-	case current.Survey.Answers(storage.Name):
+	case current.Survey.Answers(policy.Place(storage.Name)):
 		ready.Status, ready.Reason, ready.Message = metav1.ConditionTrue, "AgentAnswers", "the agent answers"
 	case node == nil:
 		ready.Reason, ready.Message = "NodeDeleted", "the Node is gone: delete this StorageNode if it will not return"

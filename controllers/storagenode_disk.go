@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -52,7 +53,7 @@ func (r *nodeReconciler) tellOfDisk(ctx context.Context, storage *v1alpha1.Stora
 		return nil
 	}
 	told, last := pod.Annotations[lastDiskAnnotation], lastDisk(storage, dataDirOf(pod))
-	if current.Survey.DiskTrouble(storage.Name).Fault == agent.DiskMissing && current.nodes[storage.Name] != nil {
+	if current.Survey.DiskTrouble(policy.Place(storage.Name)).Fault == agent.DiskMissing && current.nodes[storage.Name] != nil {
 		// A mount at the data directory reaches a running container, and one above it does not.
 		blind := storage.Status.PathOnDisk != "/" && time.Since(pod.CreationTimestamp.Time) > remountPause
 		if forgotten := last == "" && told != ""; (forgotten || blind) && !current.nodes[storage.Name].cordoned() {

@@ -23,8 +23,8 @@ type tombstoneWriter struct {
 // leaveAll is leave for the shards of several logs.
 func (t *tombstoneWriter) leaveAll(ctx context.Context, all ...policy.Tombstones) error {
 	for _, tombstones := range all {
-		for id, nodes := range tombstones {
-			if err := t.leave(ctx, id, nodes); err != nil {
+		for id, places := range tombstones {
+			if err := t.leave(ctx, id, places); err != nil {
 				return err
 			}
 		}
@@ -34,10 +34,10 @@ func (t *tombstoneWriter) leaveAll(ctx context.Context, all ...policy.Tombstones
 
 // leave has each node free its shard of a log. A node with no StorageNode gets no tombstone: should
 // it return, its shard is an orphan.
-func (t *tombstoneWriter) leave(ctx context.Context, volumeID string, nodes []string) error {
-	for _, name := range nodes {
-		if err := t.leaveOn(ctx, volumeID, name); err != nil {
-			return fmt.Errorf("leave a tombstone on node %s: %w", name, err)
+func (t *tombstoneWriter) leave(ctx context.Context, volumeID string, places []policy.Place) error {
+	for _, place := range places {
+		if err := t.leaveOn(ctx, volumeID, place.Node()); err != nil {
+			return fmt.Errorf("leave a tombstone on node %s: %w", place, err)
 		}
 	}
 	return nil

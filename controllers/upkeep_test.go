@@ -37,7 +37,7 @@ func TestScrubResult(t *testing.T) {
 	earlier, later := time.Unix(1, 0), time.Unix(2, 0)
 	old := &agent.RepairStatus{Started: earlier, BytesRebuilt: 1}
 	before := &agent.ShardStatus{Scrubbed: earlier, Repair: old}
-	ordered := &scrubOrder{node: "a", before: before, count: 1}
+	ordered := &scrubOrder{place: "a", before: before, count: 1}
 	for what, tt := range map[string]struct {
 		state   v1alpha1.ShardState
 		held    *agent.ShardStatus
@@ -55,8 +55,8 @@ func TestScrubResult(t *testing.T) {
 			ordered, v1alpha1.ScrubDamaged,
 		},
 		"gone":       {v1alpha1.ShardOffline, nil, ordered, v1alpha1.ScrubUnchecked},
-		"moved":      {v1alpha1.ShardReady, &agent.ShardStatus{Scrubbed: later}, &scrubOrder{node: "b", before: before}, v1alpha1.ScrubUnchecked},
-		"never ends": {v1alpha1.ShardReady, before, &scrubOrder{node: "a", before: before, count: maxScrubOrders + 1}, v1alpha1.ScrubUnchecked},
+		"moved":      {v1alpha1.ShardReady, &agent.ShardStatus{Scrubbed: later}, &scrubOrder{place: "b", before: before}, v1alpha1.ScrubUnchecked},
+		"never ends": {v1alpha1.ShardReady, before, &scrubOrder{place: "a", before: before, count: maxScrubOrders + 1}, v1alpha1.ScrubUnchecked},
 	} {
 		if got := scrubResult(v1alpha1.Shard{Node: "a", State: tt.state}, tt.held, tt.ordered); got != tt.want {
 			t.Errorf("%s: %s, want %s", what, got, tt.want)

@@ -165,7 +165,7 @@ func (w *changeWork) orders(volume *v1alpha1.CodedVolume, cluster *policy.Cluste
 // the new shards, that is not the one in status.log.
 func (d *decision) servingLog() (policy.Assessment, []string) {
 	if next := d.change.next; d.change.Switched && next != nil {
-		return next.Health, next.Volume.CurrentNodes()
+		return next.Health, next.Volume.Nodes()
 	}
 	return d.health, currentNodes(d.volume)
 }

@@ -37,12 +37,12 @@ func provision(seen *observation, d *decision) obstacle {
 	case seen.refusal != obstacle{}:
 		return seen.refusal
 	default:
-		return place(seen, volume, events)
+		return placeShards(seen, volume, events)
 	}
 	return obstacle{}
 }
 
-func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Events) obstacle {
+func placeShards(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Events) obstacle {
 	cluster := seen.fleet.Cluster
 	shards, err := cluster.Place(recordOf(volume), v1alpha1.CapacityBytes(volume.Spec.Size))
 	if err != nil {
@@ -54,7 +54,7 @@ func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Event
 	volume.Status.Log.MinWriteShardsNamed = volume.Spec.MinWriteShards != 0
 	volume.Status.Restore = seen.backup.chosen
 	setShards(&volume.Status, shards)
-	events.Note("Placed", "placed shards on %v", currentNodes(volume))
+	events.Note("Placed", "placed shards on %v", recordOf(volume).Places())
 	return obstacle{}
 }
 
@@ -63,7 +63,7 @@ func place(seen *observation, volume *v1alpha1.CodedVolume, events *policy.Event
 func learnFromShards(volume *v1alpha1.CodedVolume, survey policy.Survey, events *policy.Events) {
 	status := &volume.Status
 	for _, shard := range status.Shards {
-		held := survey.Held(shard.Node, volume.LogInUse().ID)
+		held := survey.Held(shardPlace(shard), volume.LogInUse().ID)
 		if held == nil {
 			continue
 		}
@@ -135,12 +135,12 @@ func createShards(ctx context.Context, f *fleet, view *fleetView, volume *v1alph
 	var calls sync.WaitGroup
 	failures := make([]error, len(volume.Status.Shards))
 	for i, shard := range volume.Status.Shards {
-		if !view.Survey.Answers(shard.Node) || view.Survey.Held(shard.Node, volume.LogInUse().ID) != nil {
+		if !view.Survey.Answers(shardPlace(shard)) || view.Survey.Held(shardPlace(shard), volume.LogInUse().ID) != nil {
 			continue
 		}
 		calls.Go(func() {
-			if err := view.agents[shard.Node].Create(ctx, described, i, volume.GrantedBytes()); err != nil {
-				failures[i] = fmt.Errorf("create shard %d on node %s: %w", i, shard.Node, err)
+			if err := view.agents[shardPlace(shard)].Create(ctx, described, i, volume.GrantedBytes()); err != nil {
+				failures[i] = fmt.Errorf("create shard %d on node %s: %w", i, shardPlace(shard), err)
 				f.warn(volume, "CreateFailed", "%v", failures[i])
 				return
 			}

@@ -24,8 +24,8 @@ func sendRepairs(ctx context.Context, f *fleet, view *fleetView, volume *v1alpha
 		if order.LastFailure != "" {
 			f.warn(volume, "RepairFailed", "the repair of shard %d failed, and is tried again: %s", order.Shard, order.LastFailure)
 		}
-		if err := sendRepair(ctx, view.agents[order.Node], volume, order); err != nil {
-			failures = errors.Join(failures, fmt.Errorf("repair shard %d on node %s: %w", order.Shard, order.Node, err))
+		if err := sendRepair(ctx, view.agents[order.Place], volume, order); err != nil {
+			failures = errors.Join(failures, fmt.Errorf("repair shard %d on node %s: %w", order.Shard, order.Place, err))
 		}
 		f.hurry()
 	}

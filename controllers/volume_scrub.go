@@ -19,7 +19,7 @@ const maxScrubOrders = 5
 
 // scrubOrder is a scrub of one shard as it was ordered. A manager that has forgotten it orders another.
 type scrubOrder struct {
-	node string
+	place policy.Place
 	// before is the shard as it was then. A scrub has ended when the agent's own time of the
 	// last one differs, so no two clocks are compared.
 	before *agent.ShardStatus
@@ -67,7 +67,7 @@ func trackScrub(volume *v1alpha1.CodedVolume, health policy.Assessment, ordered 
 // scrubResult judges a shard. ordered is nil if its scrub has not been ordered.
 func scrubResult(shard v1alpha1.Shard, held *agent.ShardStatus, ordered *scrubOrder) v1alpha1.ScrubResult {
 	switch {
-	case held == nil, ordered == nil && shard.State != v1alpha1.ShardReady, ordered != nil && ordered.node != shard.Node:
+	case held == nil, ordered == nil && shard.State != v1alpha1.ShardReady, ordered != nil && ordered.place != shardPlace(shard):
 		return v1alpha1.ScrubUnchecked
 	case ordered == nil, held.Scrubbing:
 		return v1alpha1.ScrubPending
@@ -96,12 +96,12 @@ func sendScrubs(ctx context.Context, f *fleet, view *fleetView, status *v1alpha1
 	defer cancel()
 	var failures error
 	for i, result := range status.Scrub.Results {
-		held, node := health.Held[i], status.Shards[i].Node
+		held, place := health.Held[i], shardPlace(status.Shards[i])
 		if result != v1alpha1.ScrubPending || held.Scrubbing {
 			continue
 		}
 		if orders[i] == nil {
-			orders[i] = &scrubOrder{node: node, before: new(*held)}
+			orders[i] = &scrubOrder{place: place, before: new(*held)}
 		}
 		ordered := orders[i]
 		if time.Since(ordered.at) < f.options.settings().ReorderGap() {
@@ -111,8 +111,8 @@ func sendScrubs(ctx context.Context, f *fleet, view *fleetView, status *v1alpha1
 		if ordered.count++; ordered.count > maxScrubOrders {
 			continue
 		}
-		if err := view.agents[node].Scrub(ctx, held.Volume.ID); err != nil {
-			failures = errors.Join(failures, fmt.Errorf("scrub shard %d on node %s: %w", i, node, err))
+		if err := view.agents[place].Scrub(ctx, held.Volume.ID); err != nil {
+			failures = errors.Join(failures, fmt.Errorf("scrub shard %d on node %s: %w", i, place, err))
 		}
 		f.hurry()
 	}

@@ -74,7 +74,7 @@ func missingShards(shards []v1alpha1.Shard) string {
 	var missing []string
 	for _, shard := range shards {
 		if shard.State != v1alpha1.ShardReady {
-			text := fmt.Sprintf("shard %d on %s is %s", shard.Index, cmp.Or(shard.Node, "no node"), shard.State)
+			text := fmt.Sprintf("shard %d on %s is %s", shard.Index, cmp.Or(shardPlace(shard), "no node"), shard.State)
 			if shard.Trouble != nil && shard.Trouble.EndTime == nil {
 				text += ": " + shard.Trouble.Message
 			}

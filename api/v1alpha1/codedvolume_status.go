@@ -75,6 +75,9 @@ type Shard struct {
 	// Node keeps the shard. It is empty for a shard that adoption did not find.
 	// +optional
 	Node string `json:"node,omitempty"`
+	// Path names the node's disk that keeps the shard. It is empty for the chart's dataDir.
+	// +optional
+	Path string `json:"path,omitempty"`
 	// State is Ready when the shard is complete and current.
 	State ShardState `json:"state"`
 	// OfflineSince is when the wait for the shard's agent began: when it stopped
@@ -85,13 +88,17 @@ type Shard struct {
 	// +optional
 	Trouble *ShardTrouble `json:"trouble,omitempty"`
 	// DiskID names the disk that was last seen to hold the shard. If that disk
-	// turns up on another node, the shard follows it.
+	// turns up at another path or node, the shard follows it.
 	// +optional
 	DiskID string `json:"diskID,omitempty"`
 	// FormerNodes keep older copies of the shard until this one is whole.
 	// +listType=set
 	// +optional
 	FormerNodes []string `json:"formerNodes,omitempty"`
+	// FormerDisks says which disk keeps each of those copies. It is left out if all are in their node's dataDir.
+	// +listType=atomic
+	// +optional
+	FormerDisks []DiskReference `json:"formerDisks,omitempty"`
 	// Progress is set while the shard is being rebuilt.
 	// +optional
 	Progress *RepairProgress `json:"progress,omitempty"`
@@ -141,6 +148,9 @@ type Repair struct {
 	Shard int32 `json:"shard"`
 	// Node rebuilt it.
 	Node string `json:"node"`
+	// Path names that node's disk. It is empty for the chart's dataDir.
+	// +optional
+	Path string `json:"path,omitempty"`
 	// Method is MSR, Decode or Copy.
 	Method RepairMethod `json:"method"`
 	// BytesRebuilt is how much of the shard was rebuilt.

@@ -107,6 +107,14 @@ type CodedVolumeSpec struct {
 	// +optional
 	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
 
+	// DiskSelector keeps shards on disks that have all these tags.
+	// +listType=set
+	// +kubebuilder:validation:MaxItems=16
+	// +kubebuilder:validation:items:MaxLength=63
+	// +kubebuilder:validation:items:Pattern=`^[A-Za-z0-9]([A-Za-z0-9_.-]*[A-Za-z0-9])?$`
+	// +optional
+	DiskSelector []string `json:"diskSelector,omitempty"`
+
 	// FSType is the filesystem that is made at first use. A Block volume ignores it.
 	// +kubebuilder:default=ext4
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="fsType cannot be changed"

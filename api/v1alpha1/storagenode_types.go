@@ -24,6 +24,13 @@ type StorageNodeSpec struct {
 	// +kubebuilder:validation:MaxLength=32
 	// +optional
 	ForgetDisk string `json:"forgetDisk,omitempty"`
+	// Disks lists the node's disks beside the chart's dataDir. Each gets an agent of its own.
+	// One that is taken off the list hands over its shards first.
+	// +listType=map
+	// +listMapKey=path
+	// +kubebuilder:validation:MaxItems=32
+	// +optional
+	Disks []Disk `json:"disks,omitempty"`
 }
 
 // Orphan is a shard on disk that no CodedVolume accounts for.
@@ -89,6 +96,10 @@ type StorageNodeStatus struct {
 	// +listMapKey=volumeID
 	// +optional
 	Orphans []Orphan `json:"orphans,omitempty"`
+	// Disks describes each of the node's disks. The first is the data directory.
+	// +listType=atomic
+	// +optional
+	Disks []DiskStatus `json:"disks,omitempty"`
 }
 
 // StorageNode is a node that keeps shards. The manager makes one, with the

@@ -120,10 +120,10 @@ func (v found) assess() policy.Assessment {
 	record := &policy.Volume{ID: v.ID.String(), K: v.Code.K, R: v.Code.R, MinWriteShards: v.MinWriteShards}
 	answers := policy.Survey{}
 	for place, a := range v.survey {
-		// A place in the list stands for a node, since it may have no address.
-		node := strconv.Itoa(place)
-		record.Shards = append(record.Shards, policy.Shard{Node: node})
-		answers[node] = &policy.Answer{Address: a.address, Err: a.err, Status: a.status, Shards: map[string]*agent.ShardStatus{record.ID: v.shards[place]}}
+		// A place in the list stands for a disk, since it may have no address.
+		disk := policy.Place(strconv.Itoa(place))
+		record.Shards = append(record.Shards, policy.Shard{Place: disk})
+		answers[disk] = &policy.Answer{Address: a.address, Err: a.err, Status: a.status, Shards: map[string]*agent.ShardStatus{record.ID: v.shards[place]}}
 	}
 	return policy.Assess(record, answers)
 }

@@ -77,6 +77,61 @@ spec:
                 maxItems: 256
                 type: array
                 x-kubernetes-list-type: set
+              disks:
+                description: |-
+                  Disks lists the node's disks beside the chart's dataDir. Each gets an agent of its own.
+                  One that is taken off the list hands over its shards first.
+                items:
+                  description: Disk is a directory of a node in which an agent of
+                    its own keeps shards.
+                  properties:
+                    evict:
+                      description: Evict copies the disk's shards to other disks,
+                        and keeps new ones away.
+                      type: boolean
+                    forgetDisk:
+                      description: |-
+                        ForgetDisk, if it equals the diskID in the disk's status, stops the wait for that
+                        disk. The agent then uses whatever filesystem the directory is on.
+                      maxLength: 32
+                      type: string
+                    path:
+                      description: |-
+                        Path is the directory, usually where the disk is mounted. It must exist.
+                        If it is the chart's dataDir, the entry describes that disk, which needs none otherwise.
+                      maxLength: 255
+                      type: string
+                      x-kubernetes-validations:
+                      - message: path must be an absolute directory such as /mnt/nvme1,
+                          of letters, digits and _.:@+=-, with no . or .. in it and
+                          no doubled or trailing slash
+                        rule: self.matches('^(/[A-Za-z0-9_.:@+=-]+)+$') && !self.matches('/[.][.]?(/|$)')
+                      - message: 'path must not be a device or one of the system''s
+                          directories: mount the disk at a directory such as /mnt/nvme1,
+                          and give that'
+                        rule: self.startsWith('/usr/local/') || !self.matches('^/((bin|boot|dev|etc|lib|lib32|lib64|proc|run|sbin|sys|usr|var/run|var/lib/kubelet/pods)(/|$)|(home|root|tmp|var|var/lib|var/log|var/lib/(containerd|docker|etcd|kubelet))$)')
+                    tags:
+                      description: Tags are what a volume's diskSelector chooses disks
+                        by.
+                      items:
+                        maxLength: 63
+                        pattern: ^[A-Za-z0-9]([A-Za-z0-9_.-]*[A-Za-z0-9])?$
+                        type: string
+                      maxItems: 16
+                      type: array
+                      x-kubernetes-list-type: set
+                    unschedulable:
+                      description: Unschedulable keeps new shards away. Those that
+                        are there stay.
+                      type: boolean
+                  required:
+                  - path
+                  type: object
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - path
+                x-kubernetes-list-type: map
               evict:
                 description: Evict copies the node's shards to other nodes, and keeps
                   new ones away.
@@ -177,6 +232,153 @@ spec:
                 description: DiskID is the identity stored on the disk. A wiped disk
                   gets a new one.
                 type: string
+              disks:
+                description: Disks describes each of the node's disks. The first is
+                  the data directory.
+                items:
+                  description: DiskStatus is what one disk's agent last reported,
+                    and what it still owes.
+                  properties:
+                    acceptsShards:
+                      description: AcceptsShards is false while no new shard would
+                        be placed here.
+                      type: boolean
+                    capacity:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: Capacity is the size of the filesystem, less KeptFree.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    dataDir:
+                      description: DataDir is true of the chart's dataDir, which every
+                        node has.
+                      type: boolean
+                    diskID:
+                      description: DiskID is the identity stored on the disk. A wiped
+                        disk gets a new one.
+                      type: string
+                    free:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: Free is the space that is left for shards, to within
+                        1% of the capacity.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    keptFree:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: KeptFree is how much of the filesystem the agent
+                        leaves free for others.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    message:
+                      description: Message says the same for a person.
+                      type: string
+                    orphans:
+                      description: Orphans lists shards that no CodedVolume accounts
+                        for, up to 256 for all the node's disks. They are kept.
+                      items:
+                        description: Orphan is a shard on disk that no CodedVolume
+                          accounts for.
+                        properties:
+                          code:
+                            description: Code is the volume's k+r and construction.
+                            type: string
+                          name:
+                            description: Name is the namespace and name that the volume
+                              had.
+                            type: string
+                          origin:
+                            description: Origin is the ID of a volume that has changed
+                              its code, by which it is adopted.
+                            type: string
+                          shard:
+                            description: Shard is the shard's index.
+                            format: int32
+                            type: integer
+                          size:
+                            anyOf:
+                            - type: integer
+                            - type: string
+                            description: Size is the volume's size.
+                            pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                            x-kubernetes-int-or-string: true
+                          volumeID:
+                            description: VolumeID is the ID of the shard's log, which
+                              discardOrphans takes. Unless origin is set, it is the
+                              volume's too.
+                            type: string
+                        required:
+                        - code
+                        - name
+                        - shard
+                        - size
+                        - volumeID
+                        type: object
+                      type: array
+                      x-kubernetes-list-map-keys:
+                      - volumeID
+                      x-kubernetes-list-type: map
+                    path:
+                      description: Path is the disk's directory.
+                      type: string
+                    pathOnDisk:
+                      description: |-
+                        PathOnDisk is where the directory lay within its filesystem: / if the disk
+                        is mounted there. It tells a missing disk from a wiped one.
+                      type: string
+                    promised:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: Promised is what the disk's shards would take if
+                        their volumes were full, to within 1%.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    ready:
+                      description: Ready is true if the disk's agent answers, and
+                        the disk works.
+                      type: boolean
+                    reason:
+                      description: Reason says in one word why the disk is ready,
+                        or is not.
+                      type: string
+                    removing:
+                      description: Removing is true of a disk that the spec no longer
+                        lists. It stays here until it holds nothing.
+                      type: boolean
+                    shards:
+                      description: Shards counts the shards that are placed here,
+                        former copies included.
+                      format: int32
+                      type: integer
+                    sharesFilesystemWith:
+                      description: |-
+                        SharesFilesystemWith is the path of an earlier disk in this list that is on the same
+                        filesystem. Both show all its space, which is counted and promised only once.
+                      type: string
+                    tags:
+                      description: Tags are those of the spec.
+                      items:
+                        type: string
+                      type: array
+                      x-kubernetes-list-type: set
+                    tombstones:
+                      description: |-
+                        Tombstones lists the IDs of volumes whose shard this disk must free.
+                        Each stays until the agent confirms.
+                      items:
+                        type: string
+                      type: array
+                      x-kubernetes-list-type: set
+                  required:
+                  - path
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
               free:
                 anyOf:
                 - type: integer

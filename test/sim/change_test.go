@@ -190,7 +190,7 @@ func (w *world) restoreRecords(d time.Duration) bool {
 	for _, record := range backup.logs().All() {
 		l, moved, harmed := w.logWith(record.ID), 0, 0
 		for shard, n := range l.placed {
-			if n.name != record.Shards[shard].Node {
+			if n.place != record.Shards[shard].Place {
 				moved++
 			} else if lost.has(n) {
 				harmed++
@@ -233,11 +233,11 @@ func (w *world) discardOrphans() {
 		if !w.manager.forgetful || !l.served || l.Revision >= w.volume.Revision {
 			continue
 		}
-		var sleepers []string
+		var sleepers []policy.Place
 		witnessed := false
 		for _, n := range w.nodes {
 			if s, err := n.state(l.ID); err == nil {
-				sleepers, witnessed = append(sleepers, n.name), witnessed || s.Root.Change.State == format.ChangeSwitched
+				sleepers, witnessed = append(sleepers, n.place), witnessed || s.Root.Change.State == format.ChangeSwitched
 			}
 		}
 		if !witnessed {

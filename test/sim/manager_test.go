@@ -61,7 +61,7 @@ func (w *world) startManager() {
 		MinWriteShards: w.volume.MinWriteShards, RepairDelay: w.between(4*time.Second, time.Minute), Provisioned: true,
 	}
 	for range w.volume.Shards() {
-		record.Shards = append(record.Shards, policy.Shard{Node: w.addNode().name, State: health.Pending})
+		record.Shards = append(record.Shards, policy.Shard{Place: w.addNode().place, State: health.Pending})
 	}
 	w.logs = []*log{{Volume: w.volume, placed: make([]*node, w.volume.Shards()), ordered: true, served: true}}
 	w.manager.store(records{record: record, tombstones: map[*node][]string{}})
@@ -72,8 +72,13 @@ func (m *manager) ordersEngines() bool { return !m.standalone && !m.forgetful }
 
 func (m *manager) client(n *node) *agent.Client { return agent.NewClient(conn{m.world, m.process, n}) }
 
-// addresses goes by shard. A node's name is its address.
-func (m *manager) addresses() []string { return m.record.CurrentNodes() }
+// addresses goes by shard.
+func (m *manager) addresses() (addresses []string) {
+	for _, place := range m.record.Places() {
+		addresses = append(addresses, m.addressOf(place))
+	}
+	return addresses
+}
 
 // hurry asks for the next survey now.
 func (m *manager) hurry() {
@@ -129,7 +134,7 @@ func (m *manager) survey() policy.Survey {
 				status, err = m.client(n).Status(ctx)
 				return err
 			})
-			s[n.name] = policy.NewAnswer(n.name, status, err)
+			s[n.place] = policy.NewAnswer(n.name, status, err)
 		})
 	}
 	m.outside(calls.Wait)
@@ -194,16 +199,16 @@ func (m *manager) describeNodes() map[string]policy.Node {
 	// A disk that was restored from an old copy counts as lost, and the manager cannot know that. A move
 	// at that time could lose more shards than the code survives. A shard that has no node is lost until it moves.
 	mayMove := !m.restoring() || !active(m.calm) && slices.ContainsFunc(m.records.logs().All(), func(v *policy.Volume) bool {
-		return slices.Contains(v.CurrentNodes(), "")
+		return slices.Contains(v.Places(), "")
 	})
 	nodes := map[string]policy.Node{}
 	for _, n := range m.nodes {
 		if n.retired {
 			continue
 		}
-		nodes[n.name] = policy.Node{
-			Eligible: mayMove && (n.shard == noShardYet || m.withChanges), Evicting: active(n.evictedUntil),
-			Freeing: m.tombstones[n], Tombstones: m.tombstones[n],
+		nodes[n.place.Node()] = policy.Node{
+			Eligible: mayMove && (n.shard == noShardYet || m.withChanges),
+			Disk:     policy.Disk{Evicting: active(n.evictedUntil), Freeing: m.tombstones[n], Tombstones: m.tombstones[n]},
 		}
 	}
 	return nodes
@@ -213,16 +218,16 @@ func (m *manager) describeNodes() map[string]policy.Node {
 func (m *manager) moveByHand(shard int, to *node) {
 	moved := m.clone()
 	moved.record.Shards = slices.Clone(m.record.Shards)
-	moved.record.Shards[shard] = m.record.Shards[shard].MovedTo(to.name, health.Blank)
+	moved.record.Shards[shard] = m.record.Shards[shard].MovedTo(to.place, health.Blank)
 	m.store(moved)
 }
 
 func (m *manager) sendRepair(l *log, order policy.RepairOrder) {
-	m.logf("the manager orders a repair of log %d on %s from %q and %q", l.Revision, order.Node, order.Agents, order.Source)
-	client := m.client(m.node(order.Node))
+	m.logf("the manager orders a repair of log %d on %s from %q and %q", l.Revision, order.Place, order.Agents, order.Source)
+	client := m.client(m.at(order.Place))
 	m.spawn(func() {
 		if err := m.call(peer.CallTimeout, func(ctx context.Context) error { return client.Repair(ctx, order.Request(l.Volume)) }); err != nil {
-			m.logf("%s refuses the repair: %s", order.Node, peer.Reason(err))
+			m.logf("%s refuses the repair: %s", order.Place, peer.Reason(err))
 		}
 	})
 }
@@ -230,16 +235,16 @@ func (m *manager) sendRepair(l *log, order policy.RepairOrder) {
 // freeShards acts on the tombstones of the nodes that answer.
 func (m *manager) freeShards(cluster *policy.Cluster) {
 	for _, n := range m.nodes {
-		if !cluster.Survey.Answers(n.name) || cluster.Survey.DiskTrouble(n.name).Fault.Disables() {
+		if !cluster.Survey.Answers(n.place) || cluster.Survey.DiskTrouble(n.place).Fault.Disables() {
 			continue
 		}
 		for _, id := range m.tombstones[n] {
-			switch cluster.JudgeLogTombstone(n.name, id, m.records.logs()) {
+			switch cluster.JudgeLogTombstone(n.place, id, m.records.logs()) {
 			case policy.TombstoneEarly:
 			case policy.TombstoneVoid:
 				m.dropTombstone(n, id)
 			case policy.TombstoneDue:
-				m.deleteShard(n, m.logWith(id), cluster.Survey.Held(n.name, id) == nil)
+				m.deleteShard(n, m.logWith(id), cluster.Survey.Held(n.place, id) == nil)
 			}
 		}
 	}

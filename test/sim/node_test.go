@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/format"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -17,6 +18,8 @@ import (
 type node struct {
 	name   string
 	number int
+	// place is what the manager knows it by. Its name is its address.
+	place policy.Place
 	// shard is the one that the node was last given of the log in use, or noShardYet.
 	shard   int
 	disk    *disk
@@ -50,11 +53,25 @@ func (w *world) node(address string) *node {
 	return w.nodes[slices.IndexFunc(w.nodes, func(n *node) bool { return n.name == address })]
 }
 
+// at returns the node that a record names.
+func (w *world) at(place policy.Place) *node {
+	return w.nodes[slices.IndexFunc(w.nodes, func(n *node) bool { return n.place == place })]
+}
+
+// addressOf returns that of the agent at a place, or "" for no place.
+func (w *world) addressOf(place policy.Place) string {
+	if place == "" {
+		return ""
+	}
+	return w.at(place).name
+}
+
 // noShardYet marks a spare node.
 const noShardYet = -1
 
 func (w *world) addNode() *node {
 	n := &node{name: fmt.Sprintf("agent%d", len(w.nodes)), number: len(w.nodes), shard: noShardYet, disk: newDisk(), leastEpochs: map[format.VolumeID]uint64{}}
+	n.place = policy.Place(n.name)
 	w.nodes = append(w.nodes, n)
 	w.startAgent(n)
 	return n

@@ -46,7 +46,7 @@ func (r *records) clone() records {
 func (r *records) String() string {
 	text := fmt.Sprintf("%s wanted=%d+%d withdraw=%t ordered=%t", r.stage, r.wanted.K, r.wanted.R, r.withdraw, r.changeOrdered)
 	for _, v := range r.logs().All() {
-		text += fmt.Sprintf(" log %d (%s, %d+%d, provisioned=%t) on %q", v.Revision, v.ID, v.K, v.R, v.Provisioned, v.CurrentNodes())
+		text += fmt.Sprintf(" log %d (%s, %d+%d, provisioned=%t) on %q", v.Revision, v.ID, v.K, v.R, v.Provisioned, v.Places())
 	}
 	return text
 }
@@ -107,11 +107,11 @@ func (m *manager) place(record *policy.Volume) {
 		m.world.logs = append(m.world.logs, l)
 	}
 	l.placed = slices.Clone(l.placed)
-	for shard, name := range record.CurrentNodes() {
-		if name == "" || l.placed[shard] == m.node(name) {
+	for shard, place := range record.Places() {
+		if place == "" || l.placed[shard] == m.at(place) {
 			continue
 		}
-		n := m.node(name)
+		n := m.at(place)
 		if !n.holds(l) {
 			n.leastEpochs[l.ID] = m.history.heardIn(l.ID)
 			if l.placed[shard] != nil {
@@ -126,7 +126,7 @@ func (m *manager) place(record *policy.Volume) {
 	}
 }
 
-// locate describes a log to an engine. A node's name is its address.
+// locate describes a log to an engine.
 func (m *manager) locate(record *policy.Volume, olderDisks format.ShardSet) handoff.Volume {
 	located := handoff.Volume{
 		VolumeID: record.Identity(), Name: record.Name, K: record.K, R: record.R, Construction: record.Construction, ParityRepair: record.ParityRepair,
@@ -135,8 +135,8 @@ func (m *manager) locate(record *policy.Volume, olderDisks format.ShardSet) hand
 	if record.Revision > 0 {
 		located.LogID, located.Revision = record.ID, record.Revision
 	}
-	for shard, name := range record.CurrentNodes() {
-		located.Agents = append(located.Agents, handoff.Agent{Node: name, Address: name, OlderDisk: olderDisks.Has(shard)})
+	for shard, place := range record.Places() {
+		located.Agents = append(located.Agents, handoff.Agent{Node: place.Node(), Address: m.addressOf(place), OlderDisk: olderDisks.Has(shard)})
 	}
 	return located
 }
@@ -173,9 +173,9 @@ func (m *manager) planChange(cluster *policy.Cluster) policy.ChangePlan {
 	return plan
 }
 
-func (m *manager) leaveTombstones(id string, nodes []string) {
-	for _, name := range nodes {
-		if n := m.node(name); !slices.Contains(m.tombstones[n], id) {
+func (m *manager) leaveTombstones(id string, places []policy.Place) {
+	for _, place := range places {
+		if n := m.at(place); !slices.Contains(m.tombstones[n], id) {
 			m.tombstones[n] = append(slices.Clip(m.tombstones[n]), id)
 		}
 	}
@@ -184,11 +184,11 @@ func (m *manager) leaveTombstones(id string, nodes []string) {
 // createShards makes those of the next log that a survey has missed.
 func (m *manager) createShards(s policy.Survey) {
 	l, sizeBytes := m.logWith(m.next.ID), m.next.SizeBytes
-	for shard, name := range m.next.CurrentNodes() {
-		if !s.Answers(name) || s.Held(name, m.next.ID) != nil {
+	for shard, place := range m.next.Places() {
+		if !s.Answers(place) || s.Held(place, m.next.ID) != nil {
 			continue
 		}
-		client := m.client(m.node(name))
+		client := m.client(m.at(place))
 		m.spawn(func() {
 			if m.call(peer.CallTimeout, func(ctx context.Context) error { return client.Create(ctx, l.Volume, shard, sizeBytes) }) == nil {
 				m.hurry()

@@ -73,7 +73,7 @@ func (r *ruin) prepare() {
 	pick(r.world, func() {}, e.kill, func() { e.close(aWhile) })()
 	r.sleep(2*keepalive + 1)
 	r.eventually("the volume is whole, and has no former copies", func() bool {
-		return r.notWhole() == 0 && !slices.ContainsFunc(r.manager.record.Shards, func(s policy.Shard) bool { return len(s.FormerNodes) > 0 })
+		return r.notWhole() == 0 && !slices.ContainsFunc(r.manager.record.Shards, func(s policy.Shard) bool { return len(s.FormerPlaces) > 0 })
 	})
 	r.manager.paused = true
 	r.sleep(2 * surveyTimeout)

@@ -82,6 +82,16 @@ spec:
                 - Long
                 - ReedSolomon
                 type: string
+              diskSelector:
+                description: DiskSelector keeps shards on disks that have all these
+                  tags.
+                items:
+                  maxLength: 63
+                  pattern: ^[A-Za-z0-9]([A-Za-z0-9_.-]*[A-Za-z0-9])?$
+                  type: string
+                maxItems: 16
+                type: array
+                x-kubernetes-list-type: set
               encryption:
                 description: Encryption has the volume encrypted at rest. It is chosen
                   when the volume is made.
@@ -435,6 +445,10 @@ spec:
                           node:
                             description: Node rebuilt it.
                             type: string
+                          path:
+                            description: Path names that node's disk. It is empty
+                              for the chart's dataDir.
+                            type: string
                           shard:
                             description: Shard is the index of the shard that was
                               rebuilt.
@@ -495,8 +509,27 @@ spec:
                             diskID:
                               description: |-
                                 DiskID names the disk that was last seen to hold the shard. If that disk
-                                turns up on another node, the shard follows it.
+                                turns up at another path or node, the shard follows it.
                               type: string
+                            formerDisks:
+                              description: FormerDisks says which disk keeps each
+                                of those copies. It is left out if all are in their
+                                node's dataDir.
+                              items:
+                                description: DiskReference names one disk of one node.
+                                properties:
+                                  node:
+                                    description: Node has the disk.
+                                    type: string
+                                  path:
+                                    description: Path is the disk's directory. It
+                                      is empty for the chart's dataDir.
+                                    type: string
+                                required:
+                                - node
+                                type: object
+                              type: array
+                              x-kubernetes-list-type: atomic
                             formerNodes:
                               description: FormerNodes keep older copies of the shard
                                 until this one is whole.
@@ -518,6 +551,10 @@ spec:
                                 OfflineSince is when the wait for the shard's agent began: when it stopped
                                 answering or, if later, when the volume could be read again.
                               format: date-time
+                              type: string
+                            path:
+                              description: Path names the node's disk that keeps the
+                                shard. It is empty for the chart's dataDir.
                               type: string
                             progress:
                               description: Progress is set while the shard is being
@@ -753,6 +790,10 @@ spec:
                       node:
                         description: Node rebuilt it.
                         type: string
+                      path:
+                        description: Path names that node's disk. It is empty for
+                          the chart's dataDir.
+                        type: string
                       shard:
                         description: Shard is the index of the shard that was rebuilt.
                         format: int32
@@ -812,8 +853,26 @@ spec:
                         diskID:
                           description: |-
                             DiskID names the disk that was last seen to hold the shard. If that disk
-                            turns up on another node, the shard follows it.
+                            turns up at another path or node, the shard follows it.
                           type: string
+                        formerDisks:
+                          description: FormerDisks says which disk keeps each of those
+                            copies. It is left out if all are in their node's dataDir.
+                          items:
+                            description: DiskReference names one disk of one node.
+                            properties:
+                              node:
+                                description: Node has the disk.
+                                type: string
+                              path:
+                                description: Path is the disk's directory. It is empty
+                                  for the chart's dataDir.
+                                type: string
+                            required:
+                            - node
+                            type: object
+                          type: array
+                          x-kubernetes-list-type: atomic
                         formerNodes:
                           description: FormerNodes keep older copies of the shard
                             until this one is whole.
@@ -835,6 +894,10 @@ spec:
                             OfflineSince is when the wait for the shard's agent began: when it stopped
                             answering or, if later, when the volume could be read again.
                           format: date-time
+                          type: string
+                        path:
+                          description: Path names the node's disk that keeps the shard.
+                            It is empty for the chart's dataDir.
                           type: string
                         progress:
                           description: Progress is set while the shard is being rebuilt.
@@ -970,6 +1033,10 @@ spec:
                     type: string
                   node:
                     description: Node rebuilt it.
+                    type: string
+                  path:
+                    description: Path names that node's disk. It is empty for the
+                      chart's dataDir.
                     type: string
                   shard:
                     description: Shard is the index of the shard that was rebuilt.
@@ -1243,8 +1310,26 @@ spec:
                     diskID:
                       description: |-
                         DiskID names the disk that was last seen to hold the shard. If that disk
-                        turns up on another node, the shard follows it.
+                        turns up at another path or node, the shard follows it.
                       type: string
+                    formerDisks:
+                      description: FormerDisks says which disk keeps each of those
+                        copies. It is left out if all are in their node's dataDir.
+                      items:
+                        description: DiskReference names one disk of one node.
+                        properties:
+                          node:
+                            description: Node has the disk.
+                            type: string
+                          path:
+                            description: Path is the disk's directory. It is empty
+                              for the chart's dataDir.
+                            type: string
+                        required:
+                        - node
+                        type: object
+                      type: array
+                      x-kubernetes-list-type: atomic
                     formerNodes:
                       description: FormerNodes keep older copies of the shard until
                         this one is whole.
@@ -1266,6 +1351,10 @@ spec:
                         OfflineSince is when the wait for the shard's agent began: when it stopped
                         answering or, if later, when the volume could be read again.
                       format: date-time
+                      type: string
+                    path:
+                      description: Path names the node's disk that keeps the shard.
+                        It is empty for the chart's dataDir.
                       type: string
                     progress:
                       description: Progress is set while the shard is being rebuilt.

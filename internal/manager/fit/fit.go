@@ -64,9 +64,9 @@ type Placer func(s Shape, perDomain int) bool
 // OnNodes is the Placer of nodes with these labels, for a volume that is small enough for any.
 func OnNodes(labels []map[string]string) Placer {
 	const boundless = 1 << 50
-	nodes := make([]placement.Node, len(labels))
+	nodes := make([]placement.Disk, len(labels))
 	for i := range labels {
-		nodes[i] = placement.Node{Name: strconv.Itoa(i), Labels: labels[i], Open: true, CapacityBytes: boundless, FreeBytes: boundless}
+		nodes[i] = placement.Disk{Place: placement.Place(strconv.Itoa(i)), Labels: labels[i], Open: true, CapacityBytes: boundless, FreeBytes: boundless}
 	}
 	return func(s Shape, perDomain int) bool {
 		request := placement.Request{OvercommitPercent: 100, NodeSelector: s.NodeSelector, FailureDomain: s.FailureDomain, PerDomain: perDomain}

@@ -1,4 +1,4 @@
-// Package placement decides which nodes keep a volume's shards. It does no I/O.
+// Package placement decides which disks keep a volume's shards. It does no I/O.
 package placement
 
 import (
@@ -11,21 +11,25 @@ import (
 	"github.com/codedvolume/codedvolume/internal/agent/reserve"
 )
 
-// Node is a storage node as placement sees it.
-type Node struct {
-	Name   string
+// Disk is a storage node's disk as placement sees it.
+type Disk struct {
+	Place Place
+	// Labels are its node's, and Tags its own.
 	Labels map[string]string
-	// Open is true if the node may take new shards.
+	Tags   []string
+	// Open is true if the disk may take new shards.
 	Open bool
-	// Suspect is set if its disk has lately been in trouble.
+	// Suspect is set if it has lately been in trouble.
 	Suspect bool
-	// CapacityBytes and FreeBytes describe the disk.
+	// CapacityBytes and FreeBytes describe its filesystem.
 	CapacityBytes, FreeBytes int64
-	// CommittedBytes is what the node's shards would take if their volumes were full.
+	// CommittedBytes is what the disk's shards would take if their volumes were full.
 	CommittedBytes int64
-	// IncomingBytes is what the node's shards have yet to fetch, which FreeBytes does not show.
+	// SharedBytes is the same for the other disks that are directories of the same filesystem.
+	SharedBytes int64
+	// IncomingBytes is what the filesystem's shards have yet to fetch, which FreeBytes does not show.
 	IncomingBytes int64
-	// Repairs counts the shards that are being rebuilt on the node.
+	// Repairs counts the shards that are being rebuilt on the disk's node.
 	Repairs int
 }
 
@@ -39,76 +43,93 @@ type Request struct {
 	OvercommitPercent int64
 	// NodeSelector lists labels that a node must have.
 	NodeSelector map[string]string
+	// DiskSelector lists tags that a disk must have.
+	DiskSelector []string
 	// FailureDomain is a node label. If it is empty, each node is a domain.
 	FailureDomain string
 	// PerDomain is the most shards that one domain may keep.
 	PerDomain int
-	// Kept names the nodes of the volume's other shards.
-	Kept []string
-	// Avoid names further nodes that must not be chosen.
-	Avoid []string
+	// Kept has the places of the volume's other shards. No disk of their nodes is chosen.
+	Kept []Place
+	// Avoid has further disks that must not be chosen.
+	Avoid []Place
 }
 
-// Choose returns count distinct nodes, as indexes into nodes. It fills the emptiest domain
-// first, and within it prefers a disk that is not suspect, then few repairs, then a light load. Its error says what is short.
-func Choose(nodes []Node, r Request, count int) ([]int, error) {
+// Choose returns count disks of distinct nodes, as indexes into disks. It fills the emptiest domain first, and
+// within it prefers a disk that is not suspect, then few repairs, then a light load. Its error says what is short.
+func Choose(disks []Disk, r Request, count int) ([]int, error) {
 	var (
 		candidates []int
 		crowded    bool
 	)
-	inDomain := map[string]int{}
-	for i := range nodes {
-		switch n := &nodes[i]; {
-		case slices.Contains(r.Kept, n.Name):
-			inDomain[r.domain(n)]++
-		case !r.admits(n):
-		case n.roomBytes() < r.StoredBytes:
+	inDomain, uncounted := map[string]int{}, make(map[string]int, len(r.Kept))
+	for _, place := range r.Kept {
+		uncounted[place.Node()]++
+	}
+	for i := range disks {
+		d := &disks[i]
+		switch shards, taken := uncounted[d.Place.Node()]; {
+		case taken:
+			inDomain[r.domain(d)] += shards
+			uncounted[d.Place.Node()] = 0
+		case !r.admits(d):
+		case d.roomBytes() < r.StoredBytes:
 			crowded = true
 		default:
 			candidates = append(candidates, i)
 		}
 	}
-	if len(candidates) < count {
-		return nil, r.tooFewNodes(count, len(candidates), crowded)
-	}
 
-	chosen := make([]int, 0, count)
+	chosen, tooMany := make([]int, 0, count), -1
 	for range count {
+		if len(candidates) == 0 {
+			return nil, r.tooFewNodes(count, len(chosen), crowded)
+		}
 		best := slices.MinFunc(candidates, func(i, j int) int {
-			a, b := &nodes[i], &nodes[j]
+			a, b := &disks[i], &disks[j]
 			return cmp.Or(
 				cmp.Compare(inDomain[r.domain(a)], inDomain[r.domain(b)]),
 				cmp.Compare(a.suspicion(), b.suspicion()),
 				cmp.Compare(a.Repairs, b.Repairs),
 				cmp.Compare(a.load(r.ShardBytes), b.load(r.ShardBytes)),
-				cmp.Compare(a.Name, b.Name),
+				cmp.Compare(a.CommittedBytes, b.CommittedBytes),
+				cmp.Compare(a.Place, b.Place),
 			)
 		})
-		domain := r.domain(&nodes[best])
-		if inDomain[domain] >= r.PerDomain {
-			return nil, fmt.Errorf("needs %s with at most %d shards in each %s, and %d qualify: add nodes in another domain",
-				plural(count), r.PerDomain, r.FailureDomain, len(chosen))
+		node, domain := disks[best].Place.Node(), r.domain(&disks[best])
+		if inDomain[domain] >= r.PerDomain && tooMany < 0 {
+			// The count goes on, since a lack of nodes is the first thing to tell of.
+			tooMany = len(chosen)
 		}
 		inDomain[domain]++
 		chosen = append(chosen, best)
-		candidates = slices.DeleteFunc(candidates, func(i int) bool { return i == best })
+		candidates = slices.DeleteFunc(candidates, func(i int) bool { return disks[i].Place.Node() == node })
+	}
+	if tooMany >= 0 {
+		return nil, fmt.Errorf("needs %s with at most %d shards in each %s, and %d qualify: add nodes in another domain",
+			plural(count), r.PerDomain, r.FailureDomain, tooMany)
 	}
 	return chosen, nil
 }
 
-// Fits reports whether the node can promise that many more bytes.
-func (n *Node) Fits(bytes, overcommitPercent int64) bool {
-	return n.CommittedBytes+bytes <= n.CapacityBytes/100*overcommitPercent &&
-		n.FreeBytes >= freeNeeded(bytes, overcommitPercent)
+// Fits reports whether the disk can promise that many more bytes.
+func (d *Disk) Fits(bytes, overcommitPercent int64) bool {
+	return d.CommittedBytes+d.SharedBytes+bytes <= d.CapacityBytes/100*overcommitPercent &&
+		d.FreeBytes >= freeNeeded(bytes, overcommitPercent)
+}
+
+// HasTags reports whether a disk with these tags is one that a selector allows.
+func HasTags(tags, selector []string) bool {
+	return !slices.ContainsFunc(selector, func(tag string) bool { return !slices.Contains(tags, tag) })
 }
 
 // roomBytes is what can be added before the disk is into its reserve. It is negative once it is, or will be.
-func (n *Node) roomBytes() int64 {
-	return n.FreeBytes - n.IncomingBytes - reserve.Bytes(n.CapacityBytes)
+func (d *Disk) roomBytes() int64 {
+	return d.FreeBytes - d.IncomingBytes - reserve.Bytes(d.CapacityBytes)
 }
 
-func (n *Node) suspicion() int {
-	if n.Suspect {
+func (d *Disk) suspicion() int {
+	if d.Suspect {
 		return 1
 	}
 	return 0
@@ -117,24 +138,25 @@ func (n *Node) suspicion() int {
 func freeNeeded(bytes, overcommitPercent int64) int64 { return bytes * 100 / overcommitPercent }
 
 // load weighs what is promised and what is used alike.
-func (n *Node) load(moreBytes int64) float64 {
-	return float64(n.CommittedBytes+moreBytes+n.CapacityBytes-n.FreeBytes) / float64(n.CapacityBytes)
+func (d *Disk) load(moreBytes int64) float64 {
+	return float64(d.CommittedBytes+d.SharedBytes+moreBytes+d.CapacityBytes-d.FreeBytes) / float64(d.CapacityBytes)
 }
 
-func (r *Request) domain(n *Node) string {
+func (r *Request) domain(d *Disk) string {
 	if r.FailureDomain == "" {
-		return n.Name
+		return d.Place.Node()
 	}
-	return n.Labels[r.FailureDomain]
+	return d.Labels[r.FailureDomain]
 }
 
-func (r *Request) admits(n *Node) bool {
+func (r *Request) admits(d *Disk) bool {
 	for key, want := range r.NodeSelector {
-		if got, ok := n.Labels[key]; !ok || got != want {
+		if got, ok := d.Labels[key]; !ok || got != want {
 			return false
 		}
 	}
-	return n.Open && r.domain(n) != "" && !slices.Contains(r.Avoid, n.Name) && n.Fits(r.ShardBytes, r.OvercommitPercent)
+	return d.Open && r.domain(d) != "" && HasTags(d.Tags, r.DiskSelector) && !slices.Contains(r.Avoid, d.Place) &&
+		d.Fits(r.ShardBytes, r.OvercommitPercent)
 }
 
 // tooFewNodes says what a node needs. If crowded is set, one lacked only room. The text goes into a
@@ -146,6 +168,9 @@ func (r *Request) tooFewNodes(need, have int, crowded bool) error {
 	}
 	if len(r.NodeSelector) > 0 {
 		also += ", matching its nodeSelector"
+	}
+	if len(r.DiskSelector) > 0 {
+		also += ", a disk tagged " + strings.Join(r.DiskSelector, " and ")
 	}
 	if r.FailureDomain != "" {
 		also += ", labelled " + r.FailureDomain

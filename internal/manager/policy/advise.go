@@ -14,7 +14,7 @@ func (c *Cluster) Advise(v *Volume, sizeBytes int64) (fit.Advice, bool) {
 			request.PerDomain = perDomain
 			c.space.mu.Lock()
 			defer c.space.mu.Unlock()
-			_, err := placement.Choose(c.space.nodes, request, s.K+s.R)
+			_, err := placement.Choose(c.space.disks, request, s.K+s.R)
 			return err == nil
 		}
 	}
@@ -40,10 +40,10 @@ func shapeOf(v *Volume) fit.Shape {
 	return fit.Shape{K: v.K, R: v.R, FailureDomain: v.FailureDomain, NodeSelector: v.NodeSelector}
 }
 
-// AcceptsShards reports whether a new shard could be placed on a node, if it were small enough.
-func (c *Cluster) AcceptsShards(name string) (accepts bool) {
-	c.space.with(name, func(n *placement.Node) {
-		_, err := placement.Choose([]placement.Node{*n}, c.placementRequest(&Volume{K: 1, R: 1}, 0), 1)
+// AcceptsShards reports whether a new shard could be placed on a disk, if it were small enough.
+func (c *Cluster) AcceptsShards(place Place) (accepts bool) {
+	c.space.with(place, func(d *placement.Disk) {
+		_, err := placement.Choose([]placement.Disk{*d}, c.placementRequest(&Volume{K: 1, R: 1}, 0), 1)
 		accepts = err == nil
 	})
 	return accepts

@@ -23,7 +23,7 @@ func Assess(v *Volume, s Survey) Assessment {
 		Held:   make([]*agent.ShardStatus, len(v.Shards)), Troubles: make([]agent.Trouble, len(v.Shards)),
 	}
 	for i, shard := range v.Shards {
-		a.Held[i], a.Troubles[i] = s.usableCopy(shard.Node, v.ID, i), s.trouble(shard.Node, v.ID)
+		a.Held[i], a.Troubles[i] = s.usableCopy(shard.Place, v.ID, i), s.trouble(shard.Place, v.ID)
 	}
 	whole := agent.Whole(a.Held)
 	for i, shard := range v.Shards {
@@ -35,12 +35,12 @@ func Assess(v *Volume, s Survey) Assessment {
 			}
 		case a.Troubles[i].Fault.Disables():
 			a.States[i] = health.Offline
-		case a.Held[i] != nil && s[shard.Node].Overdue && (shard.State == health.Ready || shard.State == health.Offline):
+		case a.Held[i] != nil && s[shard.Place].Overdue && (shard.State == health.Ready || shard.State == health.Offline):
 			// The others have gone on without it, and it is slow to say why: its node has most likely died.
 			a.States[i], a.Held[i] = health.Offline, nil
 		case a.Held[i] != nil:
 			a.States[i] = unfinishedState(shard)
-		case s.Answers(shard.Node) && s.Held(shard.Node, v.ID) == nil:
+		case s.Answers(shard.Place) && s.Held(shard.Place, v.ID) == nil:
 			a.States[i] = health.Blank
 		default:
 			// A node that holds another of the volume's shards is no use for this one.
@@ -65,7 +65,7 @@ func (a Assessment) awaitRepairsEnd(v *Volume) {
 
 // unfinishedState is the state of a shard that is in reach, and has more to do.
 func unfinishedState(shard Shard) health.ShardState {
-	if shard.State == health.Blank || shard.State == health.Rebuilding || len(shard.FormerNodes) > 0 {
+	if shard.State == health.Blank || shard.State == health.Rebuilding || len(shard.FormerPlaces) > 0 {
 		return health.Rebuilding
 	}
 	return health.CatchingUp
@@ -123,7 +123,7 @@ func (a Assessment) CanAttach() bool { return a.Present() >= a.K }
 // FinishedRepair is a repair that succeeded and rebuilt something.
 type FinishedRepair struct {
 	Shard int
-	Node  string
+	Place Place
 	agent.RepairStatus
 }
 
@@ -141,7 +141,7 @@ func (a Assessment) UnreportedRepair(v *Volume) (latest *FinishedRepair) {
 			r = held.EarlierRepair
 		}
 		if ended := r.Finished.Truncate(time.Microsecond); fruitful(r) && ended.After(since) {
-			latest = &FinishedRepair{Shard: i, Node: v.Shards[i].Node, RepairStatus: *r}
+			latest = &FinishedRepair{Shard: i, Place: v.Shards[i].Place, RepairStatus: *r}
 			latest.Finished, since = ended, ended
 		}
 	}

@@ -76,7 +76,7 @@ func TestUnreportedRepair(t *testing.T) {
 	} {
 		s := newScene(t, "abcd", 0, "abcd")
 		s.volumes[0].LastRepairEnded, s.held("b").Repair, s.held("b").EarlierRepair = noon, tt.last, tt.earlier
-		if got := s.review(nil).Repaired; (got != nil) != tt.want || got != nil && (got.Shard != 1 || got.Node != "b") {
+		if got := s.review(nil).Repaired; (got != nil) != tt.want || got != nil && (got.Shard != 1 || got.Place != "b") {
 			t.Errorf("%s: got %+v", name, got)
 		}
 	}

@@ -75,12 +75,12 @@ func (c *Cluster) PlanChange(in ChangeCase, now time.Time) ChangePlan {
 	p.health = Assess(c.locate(in.Current, new(Events)), c.Survey)
 	p.last = agent.LastChange(p.health.Held)
 	if p.Former != nil && in.Reader == "" {
-		p.Free.add(p.Former.ID, p.Former.AllNodes()...)
+		p.Free.add(p.Former.ID, p.Former.AllPlaces()...)
 		p.Events.Note("FormerLogFreed", "freeing the %d shards of the former code", len(p.Former.Shards))
 		p.Former = nil
 	}
 	if p.Next != nil && rulesOut(p.last, p.Next.ID, p.Next.Revision) {
-		p.Free.add(p.Next.ID, p.Next.AllNodes()...)
+		p.Free.add(p.Next.ID, p.Next.AllPlaces()...)
 		p.Events.Note("ChangeTakenBack", "took back the change to %s%s, and freeing its shards", p.target(), p.sinceGivenUp())
 		p.Next, p.Withdraw = nil, false
 	}
@@ -173,7 +173,7 @@ func (p *changePlanner) carryOn() {
 
 // usedLog describes a log if an engine has had any of its shards.
 func (c *Cluster) usedLog(id string) (log agent.Volume, used bool) {
-	if slices.ContainsFunc(c.holders[id], func(node string) bool { return c.Survey.Held(node, id).Epoch > 0 }) {
+	if slices.ContainsFunc(c.holders[id], func(place Place) bool { return c.Survey.Held(place, id).Epoch > 0 }) {
 		return c.describedBy(id), true
 	}
 	return log, false
@@ -183,7 +183,7 @@ func (c *Cluster) usedLog(id string) (log agent.Volume, used bool) {
 func (p *changePlanner) groundsToWithdraw(next Assessment, recorded bool) string {
 	gone := 0
 	for i, state := range next.States {
-		if state == health.Blank && len(p.Next.Shards[i].FormerNodes) == 0 {
+		if state == health.Blank && len(p.Next.Shards[i].FormerPlaces) == 0 {
 			gone++
 		}
 	}

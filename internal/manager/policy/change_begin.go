@@ -57,7 +57,7 @@ func (p *changePlanner) begin(in ChangeCase) {
 		return
 	}
 	p.Next, p.Withdraw, p.Create = next, false, true
-	p.Events.Note("ChangingCode", "changing the code from %s to %s, with new shards on %v", from, to, next.CurrentNodes())
+	p.Events.Note("ChangingCode", "changing the code from %s to %s, with new shards on %v", from, to, next.Places())
 	p.report(Assessment{})
 }
 
@@ -74,8 +74,8 @@ func (p *changePlanner) obstacle(in ChangeCase) (Reason, string) {
 		return NotWritable, "too few of its shards are in reach for it to be written"
 	case in.Snapshots > limit:
 		return TooManySnapshots, fmt.Sprintf("it has %d snapshots, and may have %d during a change: delete %d", in.Snapshots, limit, in.Snapshots-limit)
-	case p.fullNode(p.Current) != "":
-		return ShortOfSpace, fmt.Sprintf("the disk on node %s is full, and a change keeps what is overwritten: free some space", p.fullNode(p.Current))
+	case p.fullDisk(p.Current) != "":
+		return ShortOfSpace, fmt.Sprintf("the disk on node %s is full, and a change keeps what is overwritten: free some space", p.fullDisk(p.Current))
 	case p.resting():
 		return GivenUp, fmt.Sprintf("the engine gave up the last try, since %s, and the next follows %v after that", p.givenUp(), p.rest())
 	}
@@ -89,12 +89,12 @@ func (p *changePlanner) formatObstacle(engine *Engine) (Reason, string) {
 		return "", ""
 	}
 	for i, held := range p.health.Held {
-		switch node := p.Current.Shards[i].Node; {
+		switch place := p.Current.Shards[i].Place; {
 		case held == nil:
-			return ShardAway, fmt.Sprintf("its format version must first be raised, which needs shard %d on node %q", i, node)
+			return ShardAway, fmt.Sprintf("its format version must first be raised, which needs shard %d on node %q", i, place)
 		case tooOld(held):
 			return AgentsTooOld, fmt.Sprintf(
-				"the agent on node %s does not store format version %d: let the agents' upgrade finish, and raise the chart's maxFormatVersion", node, format.V2)
+				"the agent on node %s does not store format version %d: let the agents' upgrade finish, and raise the chart's maxFormatVersion", place, format.V2)
 		}
 	}
 	switch {
@@ -113,20 +113,20 @@ func tooOld(s *agent.ShardStatus) bool { return s.KnownFormatVersion() < int(for
 func (c *Cluster) placeBeside(next *Volume) (Reason, string) {
 	request := c.placementRequest(next, next.SizeBytes)
 	request.StoredBytes = next.shardBytes(next.UncopiedBytes)
-	for _, name := range c.nodeNames() {
-		if c.Survey.Answers(name) && slices.ContainsFunc(c.Survey[name].Status.Shards, func(s agent.ShardStatus) bool { return tooOld(&s) }) {
-			request.Avoid = append(request.Avoid, name)
+	for _, place := range c.places {
+		if c.Survey.Answers(place) && slices.ContainsFunc(c.Survey[place].Status.Shards, func(s agent.ShardStatus) bool { return tooOld(&s) }) {
+			request.Avoid = append(request.Avoid, place)
 		}
 	}
-	nodes, err := c.space.choose(request, next.K+next.R)
+	places, err := c.space.choose(request, next.K+next.R)
 	switch {
 	case err != nil && len(request.Avoid) > 0:
 		return AgentsTooOld, fmt.Sprintf("the agent on node %s does not store format version %d, and without such nodes the new code %v", request.Avoid[0], format.V2, err)
 	case err != nil:
 		return fit.TooFewNodes, fmt.Sprintf("beside the present shards, the new code %v", err)
 	}
-	for _, node := range nodes {
-		next.Shards = append(next.Shards, Shard{Node: node, State: health.Pending})
+	for _, place := range places {
+		next.Shards = append(next.Shards, Shard{Place: place, State: health.Pending})
 	}
 	return "", ""
 }

@@ -41,8 +41,8 @@ func (s *changeScene) record(revision uint32, k int, nodes string) *Volume {
 	c.MinWriteShards = agent.DefaultMinWriteShards(c.K, c.R)
 	v := first.sibling(logID(revision).String(), revision, c)
 	v.Provisioned = true
-	for _, node := range strings.Split(nodes, "") {
-		v.Shards = append(v.Shards, Shard{Node: node, State: health.Ready})
+	for _, node := range split(nodes) {
+		v.Shards = append(v.Shards, Shard{Place: node, State: health.Ready})
 	}
 	return v
 }
@@ -63,9 +63,9 @@ func (s *changeScene) described(v *Volume) format.Volume {
 // store puts a log's shards on some of its nodes, as an engine has left them. Edit may be nil.
 func (s *changeScene) store(v *Volume, nodes string, edit func(*format.State, *agentpb.ShardReport)) {
 	n := len(v.Shards)
-	for _, node := range strings.Split(nodes, "") {
+	for _, node := range split(nodes) {
 		state := format.State{
-			Volume: s.described(v), Shard: slices.Index(v.CurrentNodes(), node), Claims: make([]format.Member, n), Granted: format.Grant{Epoch: 1}, Witness: true,
+			Volume: s.described(v), Shard: slices.Index(v.Places(), node), Claims: make([]format.Member, n), Granted: format.Grant{Epoch: 1}, Witness: true,
 			Root: format.Root{Format: format.V2, SizeBytes: v.SizeBytes, Members: make([]format.Member, n), NextSegment: 1, Copying: v.Revision > 0},
 		}
 		report := &agentpb.ShardReport{KnownFormat: uint32(format.V2)}
@@ -100,13 +100,13 @@ func (s *changeScene) recordChange(state format.ChangeState, to *Volume, nodes s
 func tookOver(shard *format.State, _ *agentpb.ShardReport) { shard.Root.Copying = false }
 
 func (s *changeScene) silence(nodes string) {
-	for _, node := range strings.Split(nodes, "") {
+	for _, node := range split(nodes) {
 		delete(s.survey, node)
 	}
 }
 
 func (s *changeScene) wipe(v *Volume, nodes string) {
-	for _, node := range strings.Split(nodes, "") {
+	for _, node := range split(nodes) {
 		delete(s.survey[node].Shards, v.ID)
 	}
 }
@@ -130,8 +130,8 @@ func (s *changeScene) step() ChangePlan {
 // summary names each log by its revision, and a shard with no node by a dot.
 func summary(p ChangePlan) string {
 	log := func(v *Volume) (text string) {
-		for _, node := range v.CurrentNodes() {
-			text += (node + ".")[:1]
+		for _, node := range v.Places() {
+			text += string(node + ".")[:1]
 		}
 		return fmt.Sprintf("%d:%s", v.Revision, text)
 	}
@@ -148,7 +148,7 @@ func summary(p ChangePlan) string {
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(p.Free)) {
-		words = append(words, fmt.Sprintf("free=%s:%s", id[31:], strings.Join(slices.Sorted(slices.Values(p.Free[id])), "")))
+		words = append(words, fmt.Sprintf("free=%s:%s", id[31:], join(slices.Sorted(slices.Values(p.Free[id])), "")))
 	}
 	return strings.Join(words, " ")
 }

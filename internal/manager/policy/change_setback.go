@@ -55,11 +55,11 @@ func (p *changePlanner) resting() bool {
 	return p.givenUp() != "" && p.wanted.Admits(CodeOf(p.last.To)) && p.now.Sub(time.Unix(p.last.Setback.UnixSeconds, 0)).Abs() < p.rest()
 }
 
-// fullNode names a node of a log whose disk is full, or returns "".
-func (p *changePlanner) fullNode(log *Volume) string {
-	for _, node := range log.CurrentNodes() {
-		if p.cluster.Survey.diskFull(node) {
-			return node
+// fullDisk names a disk of a log that is full, or returns "".
+func (p *changePlanner) fullDisk(log *Volume) Place {
+	for _, place := range log.Places() {
+		if p.cluster.Survey.diskFull(place) {
+			return place
 		}
 	}
 	return ""
@@ -72,8 +72,8 @@ func (p *changePlanner) stall(next Assessment) string {
 		return "cannot switch without holding writes for too long, and tries again now and then: write less for a few minutes, or look for a slow disk or link"
 	case !p.standsStill(next):
 		return ""
-	case p.fullNode(p.Next) != "":
-		return fmt.Sprintf("stands still, since the disk on node %s is full: free some space", p.fullNode(p.Next))
+	case p.fullDisk(p.Next) != "":
+		return fmt.Sprintf("stands still, since the disk on node %s is full: free some space", p.fullDisk(p.Next))
 	case p.in.Engine == nil:
 		return "stands still: " + noEngine
 	case p.in.Engine.State != EngineServing:

@@ -12,8 +12,8 @@ import (
 func leftBy(epoch uint64, edit func(*format.Root)) func(*scene) {
 	return func(s *scene) {
 		for i, shard := range s.volumes[0].Shards {
-			if s.survey.Answers(shard.Node) {
-				s.put(s.volumes[0], shard.Node, i, disk{epoch: epoch, root: func(r *format.Root) {
+			if s.survey.Answers(shard.Place) {
+				s.put(s.volumes[0], shard.Place, i, disk{epoch: epoch, root: func(r *format.Root) {
 					r.Version.Epoch = epoch
 					edit(r)
 				}}).StoredBytes = 1 << 30

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 )
 
 // Settings are what an administrator has chosen for the whole cluster.
@@ -18,6 +20,9 @@ type Settings struct {
 	PollInterval time.Duration
 }
 
+// Place is where a disk is. What one agent holds, owes or says goes by place, and what befalls a whole machine by node.
+type Place = placement.Place
+
 // Node is a machine that keeps shards, or may.
 type Node struct {
 	Labels map[string]string
@@ -25,15 +30,25 @@ type Node struct {
 	Eligible bool
 	// Cordoned is set if the node is about to be taken down on purpose, or has been.
 	Cordoned bool
-	// Departing is set if the machine is about to be removed, and its disk with it.
+	// Departing is set if the machine is about to be removed, and its disks with it.
 	Departing bool
-	// Evicting is set if all its shards are to move elsewhere.
-	Evicting bool
-	// Unreachable is set if nothing can be started or stopped on the node. Its agent may still answer.
+	// Unreachable is set if nothing can be started or stopped on the node. Its agents may still answer.
 	Unreachable bool
 	// Gone is set if the machine has been removed from the cluster.
 	Gone bool
-	// Freeing lists the IDs of the volumes whose shard the node has been told to delete.
+	// Disk is the dataDir, which every node has. Further has the other disks, by path.
+	Disk
+	Further map[string]Disk
+}
+
+// Disk is a directory of a node, with an agent of its own.
+type Disk struct {
+	Tags []string
+	// Closed is set if the disk is to take no new shards, although its node may.
+	Closed bool
+	// Evicting is set if all its shards are to move elsewhere.
+	Evicting bool
+	// Freeing lists the IDs of the volumes whose shard the disk has been told to delete.
 	Freeing []string
 	// Tombstones are those of them that the manager has decided on, and not a person.
 	Tombstones []string
@@ -67,12 +82,15 @@ type Cluster struct {
 
 	settings Settings
 	nodes    map[string]Node
-	// placed holds, by node, the IDs of the volumes that count on it.
-	placed map[string]map[string]bool
-	// counting has those volumes themselves, also for a node that is not known.
-	counting map[string][]AssessedVolume
-	// holders has, by volume ID, the nodes that hold a shard.
-	holders map[string][]string
+	disks    map[Place]Disk
+	// places has the keys of disks in order, so that the same inputs always give the same decision.
+	places []Place
+	// placed holds, by disk, the IDs of the volumes that count on it.
+	placed map[Place]map[string]bool
+	// counting has those volumes themselves, also for a disk that is not known.
+	counting map[Place][]AssessedVolume
+	// holders has, by volume ID, the disks that hold a shard.
+	holders map[string][]Place
 	// laterLogs has, by a volume's lasting ID, the IDs of the logs after its first that a node holds a shard of.
 	laterLogs map[string][]string
 	// outdated has the IDs of the volumes whose records lack what the survey says of their disks.
@@ -84,18 +102,30 @@ type Cluster struct {
 
 // NewCluster assesses every volume, and plans the repairs that may start. The nodes go by name.
 func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Survey, volumes []*Volume) *Cluster {
-	c := &Cluster{At: now, Survey: s, settings: settings, nodes: nodes, placed: make(map[string]map[string]bool, len(nodes))}
-	c.space, c.holders, c.outdated = newLedger(nodes, s), c.indexHolders(), map[string]bool{}
+	c := &Cluster{At: now, Survey: s, settings: settings, nodes: nodes, disks: disksOf(nodes)}
+	c.places = slices.Sorted(maps.Keys(c.disks))
+	c.space, c.holders, c.outdated = newLedger(c), c.indexHolders(), map[string]bool{}
 	c.laterLogs = c.indexLaterLogs()
-	c.counting = make(map[string][]AssessedVolume, len(nodes))
-	for name := range nodes {
-		c.placed[name] = map[string]bool{}
+	c.placed, c.counting = make(map[Place]map[string]bool, len(c.places)), make(map[Place][]AssessedVolume, len(c.places))
+	for _, place := range c.places {
+		c.placed[place] = map[string]bool{}
 	}
 	for _, v := range volumes {
 		c.add(v)
 	}
 	c.plans = planRepairs(c)
 	return c
+}
+
+func disksOf(nodes map[string]Node) map[Place]Disk {
+	disks := make(map[Place]Disk, len(nodes))
+	for node, machine := range nodes {
+		disks[Place(node)] = machine.Disk
+		for path, disk := range machine.Further {
+			disks[placement.PlaceOf(node, path)] = disk
+		}
+	}
+	return disks
 }
 
 func (c *Cluster) add(v *Volume) {
@@ -108,32 +138,38 @@ func (c *Cluster) add(v *Volume) {
 			slices.ContainsFunc(v.Shards, func(s Shard) bool { return s.Trouble.Fault != "" })
 		for i, shard := range v.Shards {
 			if bytes := assessed.Health.lackingBytes(i); bytes > 0 {
-				c.space.expect(shard.Node, bytes)
+				c.space.expect(shard.Place, bytes)
 			}
 		}
 	}
 	c.Volumes = append(c.Volumes, assessed)
 	for _, shard := range v.Shards {
-		c.space.expect(shard.Node, v.shardBytes(v.UncopiedBytes))
+		c.space.expect(shard.Place, v.shardBytes(v.UncopiedBytes))
 	}
-	for _, name := range v.AllNodes() {
-		c.counting[name] = append(c.counting[name], assessed)
-		if c.placed[name] == nil {
+	for _, place := range v.AllPlaces() {
+		c.counting[place] = append(c.counting[place], assessed)
+		if c.placed[place] == nil {
 			continue
 		}
-		c.placed[name][v.ID] = true
+		c.placed[place][v.ID] = true
 		committed := v.shardBytes(v.SizeBytes)
-		if held := c.Survey.Held(name, v.ID); held != nil && v.HasSnapshots {
+		if held := c.Survey.Held(place, v.ID); held != nil && v.HasSnapshots {
 			// Snapshots can make a shard larger than its share of the volume.
 			committed = max(committed, held.StoredBytes)
 		}
-		c.space.commit(name, committed)
+		c.space.commit(place, committed)
 	}
 }
 
-// PlacedOn returns the IDs of the volumes that count on a node, for a shard or a former copy of one.
+// PlacedOn returns the IDs of the volumes that count on a disk, for a shard or a former copy of one.
 // The set must not be modified.
-func (c *Cluster) PlacedOn(node string) map[string]bool { return c.placed[node] }
+func (c *Cluster) PlacedOn(place Place) map[string]bool { return c.placed[place] }
 
-// nodeNames is sorted, so that the same inputs always give the same decision.
-func (c *Cluster) nodeNames() []string { return slices.Sorted(maps.Keys(c.nodes)) }
+// placesOn lists a node's disks, the dataDir first, whether or not the node is known.
+func (c *Cluster) placesOn(node string) []Place {
+	places := []Place{Place(node)}
+	for _, path := range slices.Sorted(maps.Keys(c.nodes[node].Further)) {
+		places = append(places, placement.PlaceOf(node, path))
+	}
+	return places
+}

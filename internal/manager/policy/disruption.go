@@ -2,26 +2,29 @@ package policy
 
 import "slices"
 
-// restartsAgent is false of a node whose agent would not come back, or is all that keeps the machine.
-func (n Node) restartsAgent() bool { return !n.Unreachable && !n.Cordoned && !n.Departing }
+// restartsAgent is false of a disk whose agent would not come back, or is all that keeps the machine.
+func (c *Cluster) restartsAgent(place Place) bool {
+	node := c.nodes[place.Node()]
+	return !node.Unreachable && !node.Cordoned && !node.Departing
+}
 
-// NextToUpgrade returns the node whose agent is to be restarted with a template, or "". One that does not
+// NextToUpgrade returns the disk whose agent is to be restarted with a template, or "". One that does not
 // serve goes at once. One that does goes only when every other is back and every shard has caught up.
-func (c *Cluster) NextToUpgrade(template string) (next string) {
+func (c *Cluster) NextToUpgrade(template string) (next Place) {
 	calm := !slices.ContainsFunc(c.Volumes, func(v AssessedVolume) bool { return v.Provisioned && !v.Health.Complete() })
-	for _, name := range c.nodeNames() {
-		node := c.nodes[name]
-		if !node.restartsAgent() {
+	for _, place := range c.places {
+		disk := c.disks[place]
+		if !c.restartsAgent(place) {
 			continue
 		}
-		outdated := node.Agent != nil && !node.Agent.Stopping && node.Agent.Template != template
+		outdated := disk.Agent != nil && !disk.Agent.Stopping && disk.Agent.Template != template
 		switch {
-		case outdated && !node.Agent.Ready && !c.Survey.Answers(name):
-			return name
-		case node.Agent == nil || !node.Agent.Ready || !c.Survey.Answers(name) && c.Survey.DiskTrouble(name).Fault == "":
+		case outdated && !disk.Agent.Ready && !c.Survey.Answers(place):
+			return place
+		case disk.Agent == nil || !disk.Agent.Ready || !c.Survey.Answers(place) && c.Survey.DiskTrouble(place).Fault == "":
 			calm = false
 		case outdated && next == "":
-			next = name
+			next = place
 		}
 	}
 	if !calm {

@@ -34,7 +34,7 @@ func TestNextToUpgrade(t *testing.T) {
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {
-			if roll := newScene(t, tt.nodes, 0, tt.volumes).cluster(tt.change).NextToUpgrade("new"); roll != tt.roll {
+			if roll := newScene(t, tt.nodes, 0, tt.volumes).cluster(tt.change).NextToUpgrade("new"); string(roll) != tt.roll {
 				t.Errorf("rolls %q, want %q", roll, tt.roll)
 			}
 		})

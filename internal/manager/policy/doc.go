@@ -7,11 +7,11 @@
 //  1. [NewCluster] joins the nodes, the agents' answers and the volumes' records. It decides what
 //     concerns many volumes, which is who may rebuild a shard now, and where.
 //  2. [Cluster.Review] gives one volume's next record.
-//  3. The caller leaves a tombstone on each node in [Review.Retired], and then stores the record.
+//  3. The caller leaves a tombstone on each disk in [Review.Retired], and then stores the record.
 //  4. Only then does it send what [Cluster.OrderRepairs] returns, and free the shards that
 //     [Cluster.JudgeTombstone] gives up.
 //
-// That order lets a manager die at any point: no shard is ever on a node that no record names.
+// That order lets a manager die at any point: no shard is ever on a disk that no record names.
 //
 // A volume has a record for each of its logs, and all go to NewCluster. Before step 2, [Cluster.FollowSuccession]
 // and [Cluster.PlanChange] decide which logs those are. The tombstones that they return are left in step 3, and a

@@ -43,34 +43,34 @@ type Drain struct {
 	Obstacles []DrainObstacle
 }
 
-// HoldsData reports whether removing the machine would destroy a shard, a former copy or an orphan.
-func (c *Cluster) HoldsData(node string) bool {
-	if c.Survey.Answers(node) {
+// HoldsData reports whether removing a disk would destroy a shard, a former copy or an orphan.
+func (c *Cluster) HoldsData(place Place) bool {
+	if c.Survey.Answers(place) {
 		// A shard whose record has just been lost is not listed as an orphan yet.
-		for id := range c.Survey[node].Shards {
-			if !slices.Contains(c.nodes[node].Freeing, id) {
+		for id := range c.Survey[place].Shards {
+			if !slices.Contains(c.disks[place].Freeing, id) {
 				return true
 			}
 		}
 	}
-	return len(c.counting[node])+len(c.nodes[node].Orphans) > 0
+	return len(c.counting[place])+len(c.disks[place].Orphans) > 0
 }
 
-// JudgeDrain decides whether a node's agent may be evicted. Only the volumes that count on the node have a say.
-func (c *Cluster) JudgeDrain(name string) Drain {
-	serves := c.agentReady(name) || c.Survey.Answers(name)
-	if !serves && !c.drainRemoves(name) {
+// JudgeDrain decides whether a disk's agent may be evicted. Only the volumes that count on the disk have a say.
+func (c *Cluster) JudgeDrain(place Place) Drain {
+	serves := c.agentReady(place) || c.Survey.Answers(place)
+	if !serves && !c.drainRemoves(place.Node()) {
 		// Nothing more is lost with it.
 		return Drain{Rule: DrainFree}
 	}
 	var obstacles []DrainObstacle
-	for _, v := range c.counting[name] {
-		if reason, message := c.objection(v, name); reason != "" {
+	for _, v := range c.counting[place] {
+		if reason, message := c.objection(v, place); reason != "" {
 			obstacles = append(obstacles, DrainObstacle{v.ID, reason, message})
 		}
 	}
-	if c.drainRemoves(name) {
-		for _, id := range c.nodes[name].Orphans {
+	if c.drainRemoves(place.Node()) {
+		for _, id := range c.disks[place].Orphans {
 			obstacles = append(obstacles, DrainObstacle{id, OrphanKept, fmt.Sprintf(
 				"has an orphaned shard on the node: adopt it, or add %s to the StorageNode's spec.discardOrphans", id)})
 		}
@@ -78,7 +78,7 @@ func (c *Cluster) JudgeDrain(name string) Drain {
 	switch {
 	case len(obstacles) > 0:
 		return Drain{DrainHeld, obstacles}
-	case len(c.counting[name]) == 0, !c.agentReady(name):
+	case len(c.counting[place]) == 0, !c.agentReady(place):
 		// One that is not ready has its turn already: it holds every node that shares a volume with it.
 		return Drain{Rule: DrainFree}
 	}
@@ -86,8 +86,8 @@ func (c *Cluster) JudgeDrain(name string) Drain {
 }
 
 // objection says why a volume cannot do without a node now. The reason is "" if it can.
-func (c *Cluster) objection(v AssessedVolume, name string) (Reason, string) {
-	if c.drainRemoves(name) {
+func (c *Cluster) objection(v AssessedVolume, place Place) (Reason, string) {
+	if c.drainRemoves(place.Node()) {
 		message := "has a shard on the node, which must move to another first"
 		if p := c.plans[v.ID]; p != nil && p.Message != "" {
 			return p.Reason, message + ": " + p.Message
@@ -99,14 +99,14 @@ func (c *Cluster) objection(v AssessedVolume, name string) (Reason, string) {
 	}
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
-		case shard.Node == name:
+		case shard.Place == place:
 		case state != health.Ready:
-			return ShardAway, fmt.Sprintf("has %d of %d shards ready: shard %d on node %q is %s", v.Health.Ready(), len(v.Shards), i, shard.Node, state)
-		case !c.agentReady(shard.Node):
-			return ShardAway, fmt.Sprintf("has shard %d on node %q, whose agent is not ready", i, shard.Node)
+			return ShardAway, fmt.Sprintf("has %d of %d shards ready: shard %d on node %q is %s", v.Health.Ready(), len(v.Shards), i, shard.Place, state)
+		case !c.agentReady(shard.Place):
+			return ShardAway, fmt.Sprintf("has shard %d on node %q, whose agent is not ready", i, shard.Place)
 		}
 	}
-	if v.Attached && v.needsAllShards() && slices.Contains(v.CurrentNodes(), name) {
+	if v.Attached && v.needsAllShards() && slices.Contains(v.Places(), place) {
 		return NeedsAllShards, "is in use, and needs all its shards to take writes: stop its pod, or evict the node"
 	}
 	return "", ""
@@ -115,14 +115,14 @@ func (c *Cluster) objection(v AssessedVolume, name string) (Reason, string) {
 // NeedsAgent reports whether an agent is to be started on a node that is cordoned or departing. Such a node
 // is about to go down, and some drains end only once it has no pods. So its agent stays away, unless it has
 // shards to hand over, or a volume that counts on it cannot serve.
-func (c *Cluster) NeedsAgent(name string) bool {
-	if c.nodes[name].Unreachable {
+func (c *Cluster) NeedsAgent(place Place) bool {
+	if c.nodes[place.Node()].Unreachable {
 		return false
 	}
-	if c.mustEmpty(name) {
-		return c.HoldsData(name)
+	if c.mustEmpty(place.Node()) {
+		return c.HoldsData(place)
 	}
-	return slices.ContainsFunc(c.counting[name], func(v AssessedVolume) bool {
+	return slices.ContainsFunc(c.counting[place], func(v AssessedVolume) bool {
 		// One that needs all its shards was drained because it is not in use, and waits for a pod to ask for it.
 		return v.Provisioned && (!v.Health.Readable() || !v.Health.Writable() && (v.Attached || !v.needsAllShards()))
 	})
@@ -140,8 +140,8 @@ func (c *Cluster) drainRemoves(name string) bool {
 	return c.nodes[name].Departing || c.settings.EvictOnCordon
 }
 
-func (c *Cluster) agentReady(name string) bool {
-	agent := c.nodes[name].Agent
+func (c *Cluster) agentReady(place Place) bool {
+	agent := c.disks[place].Agent
 	return agent != nil && agent.Ready
 }
 

@@ -51,7 +51,7 @@ func TestJudgeDrain(t *testing.T) {
 	} {
 		c := newScene(t, tt.nodes, 0, tt.volumes).cluster(tt.change)
 		var got strings.Builder
-		for _, name := range c.nodeNames() {
+		for _, name := range c.places {
 			got.WriteByte("#1."[c.JudgeDrain(name).Rule])
 		}
 		var why Reason
@@ -68,12 +68,12 @@ func TestHoldsData(t *testing.T) {
 	c := newScene(t, "aBcdeFghi", 0, "abcd").cluster(func(s *scene) {
 		s.former(0, "e", disk{})
 		s.edit("f", func(n *Node) { n.Orphans = []string{"9"} })
-		for _, name := range []string{"g", "h"} {
+		for _, name := range split("gh") {
 			s.put(&Volume{ID: "9", K: 2, R: 2, SizeBytes: 1 << 30}, name, 0, disk{})
 		}
 		s.edit("h", func(n *Node) { n.Freeing = []string{"9"} })
 	})
-	for _, name := range c.nodeNames() {
+	for _, name := range c.places {
 		if got := c.HoldsData(name); got != (name < "h") {
 			t.Errorf("node %s: got %t", name, got)
 		}

@@ -23,9 +23,12 @@ func GrantEpochs(v *Volume) (least, most uint64) {
 // BackgroundNode returns where to run an engine that has work to do although no consumer asks for one,
 // or "" if none can run. Current is the node of the volume's engine, or "" if it has none.
 func (c *Cluster) BackgroundNode(r *Review, current string) string {
-	fit := slices.DeleteFunc(r.Volume.CurrentNodes(), func(name string) bool {
-		return !c.inReach(name) || c.nodes[name].Unreachable || c.nodes[name].Cordoned || c.nodes[name].Departing
-	})
+	var fit []string
+	for _, place := range r.Volume.Places() {
+		if node := c.nodes[place.Node()]; c.inReach(place) && !node.Unreachable && !node.Cordoned && !node.Departing {
+			fit = append(fit, place.Node())
+		}
+	}
 	if slices.Contains(fit, current) {
 		return current
 	}

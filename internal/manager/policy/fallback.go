@@ -13,14 +13,14 @@ import (
 // an older copy that may be of no use.
 const fallbackPatience = 10 * time.Minute
 
-// fallbackNode returns a former node that a shard should go back to, or "". A shard goes back when the
+// fallbackPlace returns a former place that a shard should go back to, or "". A shard goes back when the
 // volume cannot be read without the older copy, or when its new node has gone silent.
 //
 // Going back is not free. If the new disk has claimed the shard, the older one must claim it again at k
 // others. Where fewer are left, only the new disk can save the volume, by copying from the older one.
-func fallbackNode(v *Volume, a Assessment, s Survey, shard int, now time.Time) string {
-	if node := newerCopy(v, a, s, shard); node != "" {
-		return node
+func fallbackPlace(v *Volume, a Assessment, s Survey, shard int, now time.Time) Place {
+	if place := newerCopy(v, a, s, shard); place != "" {
+		return place
 	}
 	state := a.States[shard]
 	if state == health.Ready {
@@ -31,27 +31,27 @@ func fallbackNode(v *Volume, a Assessment, s Survey, shard int, now time.Time) s
 	replacementShows := v.K > v.R
 	givenUp := state == health.Offline && (a.Readable() || now.Sub(v.Shards[shard].OfflineSince) >= fallbackPatience)
 	needed := !a.Readable() && (replacementShows || state == health.Blank)
-	for _, node := range v.Shards[shard].FormerNodes {
-		if a.Readable() && s.trouble(node, v.ID).Fault != "" {
+	for _, place := range v.Shards[shard].FormerPlaces {
+		if a.Readable() && s.trouble(place, v.ID).Fault != "" {
 			continue // The shard would only leave again.
 		}
-		old := s.usableCopy(node, v.ID, shard)
+		old := s.usableCopy(place, v.ID, shard)
 		if old != nil && (replacementShows && givenUp || needed && neverReplaced(v, a, s, shard, old)) {
-			return node
+			return place
 		}
 	}
 	return ""
 }
 
-// newerCopy undoes a fallback. It returns a former node whose copy has replaced the present one, if the
+// newerCopy undoes a fallback. It returns a former place whose copy has replaced the present one, if the
 // volume cannot be read, or "". The present copy cannot then claim the shard again, and the newer need not.
-func newerCopy(v *Volume, a Assessment, s Survey, shard int) string {
+func newerCopy(v *Volume, a Assessment, s Survey, shard int) Place {
 	if a.Readable() || a.Held[shard] == nil {
 		return ""
 	}
-	for _, node := range v.Shards[shard].FormerNodes {
-		if other := s.usableCopy(node, v.ID, shard); other != nil && other.Replaces(a.Held[shard]) {
-			return node
+	for _, place := range v.Shards[shard].FormerPlaces {
+		if other := s.usableCopy(place, v.ID, shard); other != nil && other.Replaces(a.Held[shard]) {
+			return place
 		}
 	}
 	return ""
@@ -68,8 +68,8 @@ func neverReplaced(v *Volume, a Assessment, s Survey, shard int, old *agent.Shar
 	with, present := slices.Clone(a.Held), 0
 	with[shard] = old
 	for i := range with {
-		for _, node := range v.Shards[i].FormerNodes {
-			with[i] = cmp.Or(with[i], s.copyOf(node, v.ID, i))
+		for _, place := range v.Shards[i].FormerPlaces {
+			with[i] = cmp.Or(with[i], s.copyOf(place, v.ID, i))
 		}
 		if with[i] != nil {
 			present++

@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"strings"
 	"testing"
 
 	"github.com/codedvolume/codedvolume/internal/agent/reserve"
@@ -11,7 +10,7 @@ const gi = 1 << 30
 
 // leaveRoom sets how much each of some nodes has free beyond its reserve.
 func (s *scene) leaveRoom(names string, bytes int64) {
-	for name := range strings.SplitSeq(names, "") {
+	for _, name := range split(names) {
 		disk := &s.survey[name].Status
 		disk.FreeBytes = reserve.Bytes(disk.CapacityBytes) + bytes
 	}
@@ -19,7 +18,7 @@ func (s *scene) leaveRoom(names string, bytes int64) {
 
 // store sets the size of every shard that some nodes hold.
 func (s *scene) store(names string, bytes int64) {
-	for name := range strings.SplitSeq(names, "") {
+	for _, name := range split(names) {
 		for _, held := range s.survey[name].Shards {
 			held.StoredBytes = bytes
 		}
@@ -90,7 +89,7 @@ func TestTheCopyOnAFullDiskIsTheSourceOfItsMove(t *testing.T) {
 	c := s.cluster(nil)
 	r := c.Review(s.volumes[0], noon)
 	orders, _ := c.OrderRepairs(r, nil, noon)
-	if layout(r.Volume) != "e[a]bcd" || len(orders) != 1 || orders[0].Node != "e" || orders[0].Source != "a:7000" {
+	if layout(r.Volume) != "e[a]bcd" || len(orders) != 1 || orders[0].Place != "e" || orders[0].Source != "a:7000" {
 		t.Errorf("the shards are on %s, with the orders %+v", layout(r.Volume), orders)
 	}
 }

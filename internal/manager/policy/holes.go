@@ -16,11 +16,12 @@ import (
 // removed from the cluster is not waited for.
 func (c *Cluster) OlderDisks(v *Volume) (shards format.ShardSet) {
 	for i, shard := range v.Shards {
-		held := c.Survey.copyOf(shard.Node, v.ID, i)
-		if slices.ContainsFunc(shard.FormerNodes, func(name string) bool {
-			node, known := c.nodes[name]
-			away := !c.Survey.Answers(name) || c.Survey.trouble(name, v.ID).Fault.Disables() && !c.Survey.mayRead(name, v.ID, i)
-			return known && !node.Gone && (away || c.Survey.mayRead(name, v.ID, i) && !c.Survey.tried(held, name, v.ID))
+		held := c.Survey.copyOf(shard.Place, v.ID, i)
+		if slices.ContainsFunc(shard.FormerPlaces, func(place Place) bool {
+			node := c.nodes[place.Node()]
+			_, known := c.disks[place]
+			away := !c.Survey.Answers(place) || c.Survey.trouble(place, v.ID).Fault.Disables() && !c.Survey.mayRead(place, v.ID, i)
+			return known && !node.Gone && (away || c.Survey.mayRead(place, v.ID, i) && !c.Survey.tried(held, place, v.ID))
 		}) {
 			shards = shards.With(i)
 		}
@@ -29,9 +30,9 @@ func (c *Cluster) OlderDisks(v *Volume) (shards format.ShardSet) {
 }
 
 // tried reports whether repairs have taken all that they could for a shard, which may be nil, from a node's former copy.
-func (s Survey) tried(held *agent.ShardStatus, node, volumeID string) bool {
-	source := s.Address(node)
-	if old := s.Held(node, volumeID); old != nil {
+func (s Survey) tried(held *agent.ShardStatus, place Place, volumeID string) bool {
+	source := s.Address(place)
+	if old := s.Held(place, volumeID); old != nil {
 		source += "/" + old.Holder().String()
 	}
 	return held != nil && held.Repair != nil && !held.Repair.Running && held.Repair.Error == "" &&
@@ -69,8 +70,8 @@ func (c *Cluster) retryDue(r *Review, shard int) bool {
 	}
 	// A source that fails a repair waits for the pause to end.
 	failed := held.Repair.Error != "" && held.Repair.Source != ""
-	untried := func(node string) bool {
-		return c.Survey.mayRead(node, r.Volume.ID, shard) && !c.Survey.tried(held, node, r.Volume.ID)
+	untried := func(place Place) bool {
+		return c.Survey.mayRead(place, r.Volume.ID, shard) && !c.Survey.tried(held, place, r.Volume.ID)
 	}
-	return slices.ContainsFunc(r.Health.Held, gained) || !failed && slices.ContainsFunc(r.Volume.Shards[shard].FormerNodes, untried)
+	return slices.ContainsFunc(r.Health.Held, gained) || !failed && slices.ContainsFunc(r.Volume.Shards[shard].FormerPlaces, untried)
 }

@@ -10,7 +10,7 @@ import (
 
 func TestRottenShardsKeepAVolumeReadableAndReplaceable(t *testing.T) {
 	r := newScene(t, "abcdeFg", 2*fallbackPatience, "abcdef").review(func(s *scene) {
-		for shard, node := range []string{"a", "b", "c"} {
+		for shard, node := range []Place{"a", "b", "c"} {
 			s.put(s.volumes[0], node, shard, disk{rotten: true})
 		}
 	})

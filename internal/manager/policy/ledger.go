@@ -6,91 +6,98 @@ import (
 	"github.com/codedvolume/codedvolume/internal/manager/placement"
 )
 
-// ledger counts what each node has been given since the survey: bytes, and repairs to run. Volumes are
+// ledger counts what each disk has been given since the survey: bytes, and repairs to run. Volumes are
 // reviewed side by side, so it has a lock. A promise that is never used lapses with its Cluster.
 type ledger struct {
 	mu    sync.Mutex
-	nodes []placement.Node
-	// slots has each node's place in nodes.
-	slots map[string]int
+	disks []placement.Disk
+	// slots has each disk's index in disks, and onNode those of each node's disks.
+	slots  map[Place]int
+	onNode map[string][]int
 }
 
-func newLedger(nodes map[string]Node, s Survey) *ledger {
-	l := &ledger{nodes: make([]placement.Node, 0, len(nodes)), slots: make(map[string]int, len(nodes))}
-	for name, node := range nodes {
-		room := placement.Node{Name: name, Labels: node.Labels}
-		if s.Answers(name) {
-			room.CapacityBytes, room.FreeBytes = s[name].Status.CapacityBytes, s[name].Status.FreeBytes
-			room.Open = node.Eligible && !node.Cordoned && !node.Evicting && s.DiskTrouble(name).Fault == ""
-			room.Suspect = s[name].Status.Suspect
+func newLedger(c *Cluster) *ledger {
+	l := &ledger{disks: make([]placement.Disk, len(c.places)), slots: make(map[Place]int, len(c.places)), onNode: make(map[string][]int, len(c.nodes))}
+	for slot, place := range c.places {
+		node, disk := c.nodes[place.Node()], c.disks[place]
+		room := placement.Disk{Place: place, Labels: node.Labels, Tags: disk.Tags}
+		if s := c.Survey; s.Answers(place) {
+			room.CapacityBytes, room.FreeBytes = s[place].Status.CapacityBytes, s[place].Status.FreeBytes
+			room.Open = node.Eligible && !node.Cordoned && !disk.Closed && !disk.Evicting && s.DiskTrouble(place).Fault == ""
+			room.Suspect = s[place].Status.Suspect
 		}
-		l.slots[name] = len(l.nodes)
-		l.nodes = append(l.nodes, room)
+		l.disks[slot], l.slots[place] = room, slot
+		l.onNode[place.Node()] = append(l.onNode[place.Node()], slot)
 	}
 	return l
 }
 
-// with calls use on a node's entry, unless the node is not known.
-func (l *ledger) with(name string, use func(*placement.Node)) {
+// with calls use on a disk's entry, unless the disk is not known.
+func (l *ledger) with(place Place, use func(*placement.Disk)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if slot, ok := l.slots[name]; ok {
-		use(&l.nodes[slot])
+	if slot, ok := l.slots[place]; ok {
+		use(&l.disks[slot])
 	}
 }
 
-func (l *ledger) commit(name string, bytes int64) {
-	l.with(name, func(n *placement.Node) { n.CommittedBytes += bytes })
+// book is the only place where a disk's promises change. The caller holds the lock.
+func (l *ledger) book(d *placement.Disk, committedBytes, incomingBytes int64) {
+	d.CommittedBytes += committedBytes
+	d.IncomingBytes += incomingBytes
 }
 
-// expect notes bytes that a node has yet to fetch.
-func (l *ledger) expect(name string, bytes int64) {
-	l.with(name, func(n *placement.Node) { n.IncomingBytes += bytes })
+func (l *ledger) commit(place Place, bytes int64) {
+	l.with(place, func(d *placement.Disk) { l.book(d, bytes, 0) })
 }
 
-// choose picks nodes for new shards, and promises their space.
-func (l *ledger) choose(request placement.Request, count int) ([]string, error) {
+// expect notes bytes that a disk has yet to fetch.
+func (l *ledger) expect(place Place, bytes int64) {
+	l.with(place, func(d *placement.Disk) { l.book(d, 0, bytes) })
+}
+
+// choose picks disks for new shards, and promises their space.
+func (l *ledger) choose(request placement.Request, count int) ([]Place, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	chosen, err := placement.Choose(l.nodes, request, count)
-	names := make([]string, len(chosen))
+	chosen, err := placement.Choose(l.disks, request, count)
+	places := make([]Place, len(chosen))
 	for i, slot := range chosen {
-		names[i] = l.nodes[slot].Name
-		l.nodes[slot].CommittedBytes += request.ShardBytes
-		l.nodes[slot].IncomingBytes += request.StoredBytes
+		places[i] = l.disks[slot].Place
+		l.book(&l.disks[slot], request.ShardBytes, request.StoredBytes)
 	}
-	return names, err
+	return places, err
 }
 
-// release takes back what choose promised on a node.
-func (l *ledger) release(name string, request placement.Request) {
-	l.with(name, func(n *placement.Node) {
-		n.CommittedBytes -= request.ShardBytes
-		n.IncomingBytes -= request.StoredBytes
-	})
+// release takes back what choose promised on a disk.
+func (l *ledger) release(place Place, request placement.Request) {
+	l.with(place, func(d *placement.Disk) { l.book(d, -request.ShardBytes, -request.StoredBytes) })
 }
 
-// extend promises more bytes on each of some known nodes. If one has no room, it promises nothing and
-// names that node.
-func (l *ledger) extend(names []string, bytes, overcommitPercent int64) (full string) {
+// extend promises more bytes on each of some known disks. If one has no room, it promises nothing and
+// names that disk.
+func (l *ledger) extend(places []Place, bytes, overcommitPercent int64) (full Place) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, name := range names {
-		if !l.nodes[l.slots[name]].Fits(bytes, overcommitPercent) {
-			return name
+	for _, place := range places {
+		if !l.disks[l.slots[place]].Fits(bytes, overcommitPercent) {
+			return place
 		}
 	}
-	for _, name := range names {
-		l.nodes[l.slots[name]].CommittedBytes += bytes
+	for _, place := range places {
+		l.book(&l.disks[l.slots[place]], bytes, 0)
 	}
 	return ""
 }
 
-// startRepair counts one more repair on a node, and reports false if that would pass the limit.
-func (l *ledger) startRepair(name string, limit int) (started bool) {
-	l.with(name, func(n *placement.Node) {
-		if started = n.Repairs < limit; started {
-			n.Repairs++
+// startRepair counts one more repair on a disk's node, whose network its disks share. It reports false if that
+// would pass the limit.
+func (l *ledger) startRepair(place Place, limit int) (started bool) {
+	l.with(place, func(d *placement.Disk) {
+		if started = d.Repairs < limit; started {
+			for _, slot := range l.onNode[place.Node()] {
+				l.disks[slot].Repairs++
+			}
 		}
 	})
 	return started

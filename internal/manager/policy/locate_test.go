@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"strings"
 	"testing"
 	"time"
 
@@ -15,7 +14,7 @@ func onDisk(number byte, generation uint64) disk {
 }
 
 // carry takes the first volume's shard from one node to another.
-func (s *scene) carry(from, to string) {
+func (s *scene) carry(from, to Place) {
 	s.survey[to].Shards["0"] = s.held(from)
 	delete(s.survey[from].Shards, "0")
 }
@@ -44,12 +43,12 @@ func TestADiskIsKnownByWhatItHolds(t *testing.T) {
 		{name: "of another life of the volume", change: func(s *scene) { delete(s.survey, "a"); s.put(s.volumes[0], "e", 0, onDisk(8, 0)) }, layout: "abcd"},
 	} {
 		s := newScene(t, "abcde", 0, "abcd")
-		for i, node := range []string{"a", "b", "c", "d"} {
+		for i, node := range split("abcd") {
 			s.put(s.volumes[0], node, i, onDisk(byte(i+1), 0))
 		}
 		s.poll(0)
 		tt.change(s)
-		if r := s.poll(time.Second); layout(r.Volume) != tt.layout || strings.Join(r.Retired, "") != tt.retired {
+		if r := s.poll(time.Second); layout(r.Volume) != tt.layout || join(r.Retired, "") != tt.retired {
 			t.Errorf("%s: the shards are on %s, and %v are retired", tt.name, layout(r.Volume), r.Retired)
 		}
 	}
@@ -63,7 +62,7 @@ func TestADiskIsNotFollowedOnceItsShardMayHaveBeenClaimed(t *testing.T) {
 	s.poll(time.Second)
 	delete(s.survey, "a")
 	s.put(s.volumes[0], "e", 0, onDisk(1, 0))
-	if node := s.poll(2 * time.Second).Volume.Shards[0].Node; node != "a" {
+	if node := s.poll(2 * time.Second).Volume.Shards[0].Place; node != "a" {
 		t.Errorf("the shard is on %s", node)
 	}
 }

@@ -25,13 +25,13 @@ type Logs struct {
 	Former *Volume
 }
 
-// Tombstones lists, by the ID of a log, the nodes that are to free their shard of it.
-type Tombstones map[string][]string
+// Tombstones lists, by the ID of a log, the disks that are to free their shard of it.
+type Tombstones map[string][]Place
 
-func (t Tombstones) add(id string, nodes ...string) {
-	for _, node := range nodes {
-		if !slices.Contains(t[id], node) {
-			t[id] = append(t[id], node)
+func (t Tombstones) add(id string, places ...Place) {
+	for _, place := range places {
+		if !slices.Contains(t[id], place) {
+			t[id] = append(t[id], place)
 		}
 	}
 }
@@ -83,7 +83,7 @@ func (v *Volume) sibling(id string, revision uint32, code Code) *Volume {
 	next := &Volume{
 		ID: id, Revision: revision, Name: v.Name,
 		K: code.K, R: code.R, Construction: code.Construction, ParityRepair: code.ParityRepair, MinWriteShards: code.MinWriteShards,
-		SizeBytes: v.SizeBytes, RepairDelay: v.RepairDelay, NodeSelector: v.NodeSelector, FailureDomain: v.FailureDomain,
+		SizeBytes: v.SizeBytes, RepairDelay: v.RepairDelay, NodeSelector: v.NodeSelector, DiskSelector: v.DiskSelector, FailureDomain: v.FailureDomain,
 		Attached: v.Attached, HasSnapshots: v.HasSnapshots, Deleting: v.Deleting, GrantedEpoch: v.GrantedEpoch,
 	}
 	if revision > 0 {
@@ -132,8 +132,8 @@ func (c *Cluster) LogInUse(identity string) (latest agent.Volume, found bool) {
 
 // hasServed reports whether a log is a volume's first, or has taken over.
 func (c *Cluster) hasServed(id string) bool {
-	return slices.ContainsFunc(c.holders[id], func(node string) bool {
-		held := c.Survey.Held(node, id)
+	return slices.ContainsFunc(c.holders[id], func(place Place) bool {
+		held := c.Survey.Held(place, id)
 		return held.Volume.Revision == 0 || held.Succeeded()
 	})
 }
@@ -143,17 +143,17 @@ func (c *Cluster) hasServed(id string) bool {
 func (c *Cluster) FindShards(log agent.Volume) (shards []Shard, best []*agent.ShardStatus) {
 	id := log.ID.String()
 	shards, best = slices.Repeat([]Shard{{State: health.Pending}}, log.Shards()), make([]*agent.ShardStatus, log.Shards())
-	for _, node := range c.holders[id] {
-		held := c.Survey.Held(node, id)
-		if !held.Volume.Same(log) || slices.Contains(c.nodes[node].Tombstones, id) {
+	for _, place := range c.holders[id] {
+		held := c.Survey.Held(place, id)
+		if !held.Volume.Same(log) || slices.Contains(c.disks[place].Tombstones, id) {
 			continue
 		}
 		switch rival, shard := best[held.Shard], &shards[held.Shard]; {
 		case rival == nil, held.Epoch > rival.Epoch, held.Epoch == rival.Epoch && held.MissingBytes < rival.MissingBytes:
 			best[held.Shard] = held
-			*shard = shard.MovedTo(node, health.Pending)
+			*shard = shard.MovedTo(place, health.Pending)
 		default:
-			shard.FormerNodes = append(shard.FormerNodes, node)
+			shard.FormerPlaces = append(shard.FormerPlaces, place)
 		}
 	}
 	return shards, best
@@ -184,10 +184,10 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 		next.Current = planned.clone()
 		next.Current.UncopiedBytes = 0
 	case planned != nil && planned.Revision < latest.Revision:
-		free.add(planned.ID, planned.AllNodes()...)
+		free.add(planned.ID, planned.AllPlaces()...)
 	}
 	if logs.Former != nil {
-		free.add(logs.Former.ID, logs.Former.AllNodes()...)
+		free.add(logs.Former.ID, logs.Former.AllPlaces()...)
 	}
 	// Agents do not answer at one instant, so the old log's may have yet to show a switch that was expected.
 	if expected || old.Provisioned && c.allHandedOver(old.ID, next.Current) {
@@ -205,18 +205,18 @@ func (c *Cluster) FollowSuccession(logs Logs, events *Events) (next Logs, free T
 // handedOver reports whether there is evidence that a node's shard of a log that has served was copied to a later log.
 // Without it the shard stays, as an orphan: a first log that was made anew for a record from a backup holds writes that
 // are nowhere else, and looks like any other while few of its agents answer.
-func (c *Cluster) handedOver(node, id string, current *Volume) bool {
+func (c *Cluster) handedOver(place Place, id string, current *Volume) bool {
 	var copies []*agent.ShardStatus
 	for _, holder := range c.holders[id] {
 		copies = append(copies, c.Survey.Held(holder, id))
 	}
 	to, err := agent.ParseVolumeID(current.ID)
-	return err == nil && c.Survey.Held(node, id).HandedOver(to, copies)
+	return err == nil && c.Survey.Held(place, id).HandedOver(to, copies)
 }
 
 // allHandedOver reports whether a log has shards in reach, and each has handed over.
 func (c *Cluster) allHandedOver(id string, current *Volume) bool {
-	return len(c.holders[id]) > 0 && !slices.ContainsFunc(c.holders[id], func(node string) bool { return !c.handedOver(node, id, current) })
+	return len(c.holders[id]) > 0 && !slices.ContainsFunc(c.holders[id], func(place Place) bool { return !c.handedOver(place, id, current) })
 }
 
 // rulesOut reports whether a log's record of its last change shows for good that a later log will never serve.
@@ -231,10 +231,10 @@ func rulesOut(last agent.Change, id string, revision uint32) bool {
 }
 
 // obsolete reports whether a node's shard of a log that is not the current one will never be needed.
-func (c *Cluster) obsolete(node, id string, current *Volume, last agent.Change) bool {
+func (c *Cluster) obsolete(place Place, id string, current *Volume, last agent.Change) bool {
 	revision := c.describedBy(id).Revision
 	if c.hasServed(id) {
-		return revision < current.Revision && c.handedOver(node, id, current)
+		return revision < current.Revision && c.handedOver(place, id, current)
 	}
 	return revision <= current.Revision || rulesOut(last, id, revision)
 }
@@ -245,9 +245,9 @@ func (c *Cluster) sweep(logs Logs, last agent.Change, free Tombstones) {
 		if logs.find(id) != nil {
 			continue
 		}
-		for _, node := range c.holders[id] {
-			if !slices.Contains(c.nodes[node].Tombstones, id) && c.obsolete(node, id, logs.Current, last) {
-				free.add(id, node)
+		for _, place := range c.holders[id] {
+			if !slices.Contains(c.disks[place].Tombstones, id) && c.obsolete(place, id, logs.Current, last) {
+				free.add(id, place)
 			}
 		}
 	}
@@ -271,14 +271,14 @@ func (l Logs) find(id string) *Volume {
 // that they do not name stays until it is obsolete, whoever asks, since they may be about to take it up.
 // An earlier one goes: its tombstone was left on evidence that a shard which slept through the change cannot give, or
 // a user has asked to discard it.
-func (c *Cluster) JudgeLogTombstone(node, id string, logs Logs) TombstoneVerdict {
+func (c *Cluster) JudgeLogTombstone(place Place, id string, logs Logs) TombstoneVerdict {
 	owner, current := logs.find(id), logs.Current
-	held := c.Survey.Held(node, id)
+	held := c.Survey.Held(place, id)
 	if owner == nil && held != nil && !current.Deleting && held.Volume.Revision > current.Revision &&
-		(len(c.holders[id]) == 0 || !c.obsolete(node, id, current, agent.LastChange(Assess(current, c.Survey).Held))) {
+		(len(c.holders[id]) == 0 || !c.obsolete(place, id, current, agent.LastChange(Assess(current, c.Survey).Held))) {
 		return TombstoneEarly
 	}
-	return c.JudgeTombstone(node, owner)
+	return c.JudgeTombstone(place, owner)
 }
 
 // GrowLogs is [Cluster.Grow] for the logs that take writes. What it has promised before it fails lapses with the Cluster.
@@ -293,7 +293,7 @@ func (c *Cluster) GrowLogs(logs Logs, sizeBytes int64) error {
 func (c *Cluster) AllCopies(logs Logs) Tombstones {
 	all := Tombstones{}
 	for _, v := range logs.All() {
-		all.add(v.ID, v.AllNodes()...)
+		all.add(v.ID, v.AllPlaces()...)
 	}
 	for _, id := range c.logsOf(logs.Current.Identity()) {
 		all.add(id, c.holders[id]...)

@@ -3,11 +3,11 @@ package policy
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/manager/health"
-	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -38,10 +38,10 @@ type Plan struct {
 	Message string
 }
 
-// Move takes a shard from one node to another.
+// Move takes a shard from one disk to another.
 type Move struct {
 	Shard    int
-	From, To string
+	From, To Place
 	// Back is set if To has a former copy, and Drop if the copy on From is to be freed at once.
 	Back, Drop bool
 }
@@ -58,7 +58,7 @@ func (c *Cluster) Planned(volumeID string) bool {
 	return c.plans[volumeID] != nil || c.outdated[volumeID]
 }
 
-// repairPlanner shares out the nodes' places for rebuilding. Catching up is cheap, and needs none.
+// repairPlanner shares out the nodes' turns at rebuilding. Catching up is cheap, and needs none.
 type repairPlanner struct {
 	cluster *Cluster
 	// outage is set if many nodes are silent.
@@ -78,7 +78,7 @@ func planRepairs(c *Cluster) map[string]*Plan {
 		needy = append(needy, v)
 		for i, shard := range v.Shards {
 			if v.Health.States[i] == health.Rebuilding && v.Health.Repairing(i) {
-				c.space.with(shard.Node, func(n *placement.Node) { n.Repairs++ })
+				c.space.startRepair(shard.Place, math.MaxInt)
 			}
 		}
 	}
@@ -94,33 +94,35 @@ func planRepairs(c *Cluster) map[string]*Plan {
 
 // mustLeave reports whether a shard has to move with no delay, whether or not its node answers.
 func (c *Cluster) mustLeave(shard Shard) bool {
-	node := c.nodes[shard.Node]
-	return node.Evicting || node.Gone || c.mustEmpty(shard.Node)
+	node := shard.Place.Node()
+	return c.disks[shard.Place].Evicting || c.nodes[node].Gone || c.mustEmpty(node)
 }
 
-// widelySilent reports whether more than a third of the nodes with shards, and three at least, are silent.
+// widelySilent reports whether more than a third of the nodes with shards, and three at least, are silent. A node
+// is silent if none of its disks with shards serves: with one that does, neither its network nor its power is at fault.
 func (c *Cluster) widelySilent() bool {
-	var used, silent int
-	for name, volumes := range c.placed {
-		if len(volumes) > 0 && !c.nodes[name].Gone {
-			used++
-			if !c.Survey.Answers(name) || c.Survey.DiskTrouble(name).Fault.Disables() {
-				silent++
+	used, serving := map[string]bool{}, map[string]bool{}
+	for place, volumes := range c.placed {
+		if node := place.Node(); len(volumes) > 0 && !c.nodes[node].Gone {
+			used[node] = true
+			if c.Survey.Answers(place) && !c.Survey.DiskTrouble(place).Fault.Disables() {
+				serving[node] = true
 			}
 		}
 	}
-	return silent >= 3 && silent*3 > used
+	silent := len(used) - len(serving)
+	return silent >= 3 && silent*3 > len(used)
 }
 
 func (r repairPlanner) plan(v AssessedVolume) *Plan {
-	p, kept := &Plan{}, v.CurrentNodes()
+	p, kept := &Plan{}, v.Places()
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
 		case r.cluster.mustLeave(shard):
 			r.leave(v, kept, i, p)
 		case v.Health.Troubles[i].Fault == agent.FormatTooNew:
 			// Nothing is wrong with the shard or its disk.
-			p.wait(Reason(agent.FormatTooNew), fmt.Sprintf("shard %d is kept until node %s runs a newer agent", i, shard.Node))
+			p.wait(Reason(agent.FormatTooNew), fmt.Sprintf("shard %d is kept until node %s runs a newer agent", i, shard.Place))
 		case r.lacksRoom(v, i):
 			r.leaveFullDisk(v, kept, i, p)
 		case state != health.Offline && v.Health.Troubles[i].Fault != "":
@@ -136,14 +138,14 @@ func (r repairPlanner) plan(v AssessedVolume) *Plan {
 
 // start plans the rebuilding of a blank shard where it is.
 func (r repairPlanner) start(v AssessedVolume, shard int, p *Plan) {
-	if r.takePlace(v.Shards[shard].Node, p) {
+	if r.takeTurn(v.Shards[shard].Place, p) {
 		p.Starts = append(p.Starts, shard)
 	}
 }
 
 // leaveTroubledDisk moves a shard whose disk works after a fashion, once that has lasted. Until then the
 // shard is repaired where it is.
-func (r repairPlanner) leaveTroubledDisk(v AssessedVolume, kept []string, shard int, p *Plan) {
+func (r repairPlanner) leaveTroubledDisk(v AssessedVolume, kept []Place, shard int, p *Plan) {
 	from := kept[shard]
 	if r.waitedEnough(v, shard, p) {
 		r.leave(v, kept, shard, p)
@@ -154,7 +156,7 @@ func (r repairPlanner) leaveTroubledDisk(v AssessedVolume, kept []string, shard 
 }
 
 // leave moves a shard that is no use at once. A whole volume gives up one at a time.
-func (r repairPlanner) leave(v AssessedVolume, kept []string, shard int, p *Plan) {
+func (r repairPlanner) leave(v AssessedVolume, kept []Place, shard int, p *Plan) {
 	if v.Health.States[shard] != health.Ready || v.Health.Complete() && len(p.Moves) == 0 {
 		r.replace(v, kept, shard, p)
 	}
@@ -176,7 +178,7 @@ func (r repairPlanner) waitedEnough(v AssessedVolume, index int, p *Plan) bool {
 	}
 	delay, why := v.RepairDelay, ""
 	switch exposed := v.Health.ReadMargin() <= 0 || v.Health.Ready() < v.MinWriteShards; {
-	case exposed && !r.cluster.nodes[shard.Node].Cordoned:
+	case exposed && !r.cluster.nodes[shard.Place.Node()].Cordoned:
 		// A cordoned node is away on purpose, and expected back.
 		delay = min(delay, urgentDelay)
 	case r.outage:
@@ -191,7 +193,7 @@ func (r repairPlanner) waitedEnough(v AssessedVolume, index int, p *Plan) bool {
 }
 
 // replace moves a shard, or has the plan say why it cannot.
-func (r repairPlanner) replace(v AssessedVolume, kept []string, shard int, p *Plan) {
+func (r repairPlanner) replace(v AssessedVolume, kept []Place, shard int, p *Plan) {
 	if err := r.move(v, kept, shard, p); err != nil {
 		p.wait(NoSpareNode, fmt.Sprintf("shard %d %v", shard, err))
 	}
@@ -199,14 +201,14 @@ func (r repairPlanner) replace(v AssessedVolume, kept []string, shard int, p *Pl
 
 // move plans a shard's move to the best spare node, and notes that node in kept. If that node is busy
 // the move is queued. The error says why there is no spare node.
-func (r repairPlanner) move(v AssessedVolume, kept []string, shard int, p *Plan) error {
+func (r repairPlanner) move(v AssessedVolume, kept []Place, shard int, p *Plan) error {
 	request := r.cluster.replacementRequest(v.Volume, kept, shard)
 	request.StoredBytes = v.Health.wholeBytes()
 	chosen, err := r.cluster.space.choose(request, 1)
 	if err != nil {
 		return err
 	}
-	if !r.takePlace(chosen[0], p) {
+	if !r.takeTurn(chosen[0], p) {
 		r.cluster.space.release(chosen[0], request)
 		return nil
 	}
@@ -215,9 +217,9 @@ func (r repairPlanner) move(v AssessedVolume, kept []string, shard int, p *Plan)
 	return nil
 }
 
-// takePlace claims one of a node's places for rebuilding. If it has none left, the plan says so.
-func (r repairPlanner) takePlace(node string, p *Plan) bool {
-	if r.cluster.space.startRepair(node, r.cluster.settings.RepairsPerNode) {
+// takeTurn claims one of the turns at rebuilding that a disk's node has. If it has none left, the plan says so.
+func (r repairPlanner) takeTurn(place Place, p *Plan) bool {
+	if r.cluster.space.startRepair(place, r.cluster.settings.RepairsPerNode) {
 		return true
 	}
 	p.wait(RepairQueued, "its repair is queued")

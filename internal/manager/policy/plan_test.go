@@ -100,7 +100,7 @@ func (p *Plan) word() string {
 	}
 	var parts []string
 	for _, m := range p.Moves {
-		parts = append(parts, m.From+">"+m.To)
+		parts = append(parts, string(m.From+">"+m.To))
 	}
 	for _, shard := range p.Starts {
 		parts = append(parts, fmt.Sprint("start", shard))

@@ -14,12 +14,12 @@ import (
 // createPatience is how long a new volume waits for a node that it was placed on.
 const createPatience = 30 * time.Second
 
-// Place chooses a node for each shard of a new volume, and promises their space. Its error says what is short.
+// Place chooses a disk for each shard of a new volume, and promises their space. Its error says what is short.
 func (c *Cluster) Place(v *Volume, sizeBytes int64) ([]Shard, error) {
-	nodes, err := c.space.choose(c.placementRequest(v, sizeBytes), v.K+v.R)
+	places, err := c.space.choose(c.placementRequest(v, sizeBytes), v.K+v.R)
 	var shards []Shard
-	for _, node := range nodes {
-		shards = append(shards, Shard{Node: node, State: health.Pending})
+	for _, place := range places {
+		shards = append(shards, Shard{Place: place, State: health.Pending})
 	}
 	return shards, err
 }
@@ -47,7 +47,7 @@ func (c *Cluster) AwaitShards(v *Volume, now time.Time) *Volume {
 	v.Provisioned = true
 	for i := range v.Shards {
 		shard := &v.Shards[i]
-		if c.Survey.Held(shard.Node, v.ID) != nil {
+		if c.Survey.Held(shard.Place, v.ID) != nil {
 			shard.OfflineSince = time.Time{}
 			continue
 		}
@@ -57,8 +57,8 @@ func (c *Cluster) AwaitShards(v *Volume, now time.Time) *Volume {
 			shard.OfflineSince = now
 		}
 		if now.Sub(shard.OfflineSince) > createPatience {
-			if nodes, err := c.space.choose(c.replacementRequest(v, v.CurrentNodes(), i), 1); err == nil {
-				*shard = shard.MovedTo(nodes[0], health.Pending)
+			if places, err := c.space.choose(c.replacementRequest(v, v.Places(), i), 1); err == nil {
+				*shard = shard.MovedTo(places[0], health.Pending)
 			}
 		}
 	}
@@ -74,25 +74,25 @@ func (c *Cluster) AwaitShards(v *Volume, now time.Time) *Volume {
 func (c *Cluster) forgetDoubtfulCopies(v *Volume) {
 	for i := range v.Shards {
 		shard := &v.Shards[i]
-		shard.FormerNodes = slices.DeleteFunc(slices.Clone(shard.FormerNodes), func(node string) bool {
-			return !c.Survey.showsUnusedCopy(node, v.ID)
+		shard.FormerPlaces = slices.DeleteFunc(slices.Clone(shard.FormerPlaces), func(place Place) bool {
+			return !c.Survey.showsUnusedCopy(place, v.ID)
 		})
 	}
 }
 
-// Grow promises the space for a larger size on each of the volume's nodes that answers, or on none.
+// Grow promises the space for a larger size on each of the volume's disks that answers, or on none.
 func (c *Cluster) Grow(v *Volume, sizeBytes int64) error {
 	more := v.shardBytes(sizeBytes) - v.shardBytes(v.SizeBytes)
-	nodes := slices.DeleteFunc(v.CurrentNodes(), func(name string) bool { return !c.inReach(name) })
-	if full := c.space.extend(nodes, more, c.settings.OvercommitPercent); full != "" {
+	places := slices.DeleteFunc(v.Places(), func(place Place) bool { return !c.inReach(place) })
+	if full := c.space.extend(places, more, c.settings.OvercommitPercent); full != "" {
 		return fmt.Errorf("node %s has no room for %s more", full, placement.FormatBytes(more))
 	}
 	return nil
 }
 
-// PromisedBytes is what a node's shards would take if their volumes were full.
-func (c *Cluster) PromisedBytes(node string) (bytes int64) {
-	c.space.with(node, func(n *placement.Node) { bytes = n.CommittedBytes })
+// PromisedBytes is what a disk's shards would take if their volumes were full.
+func (c *Cluster) PromisedBytes(place Place) (bytes int64) {
+	c.space.with(place, func(d *placement.Disk) { bytes = d.CommittedBytes })
 	return bytes
 }
 
@@ -100,7 +100,7 @@ func (c *Cluster) PromisedBytes(node string) (bytes int64) {
 // says how many it would leave. It returns "" if writes survive the loss of any one.
 func (c *Cluster) DomainThatStopsWrites(v *Volume) (domain string, left int) {
 	inDomain := map[string]int{}
-	for _, name := range v.CurrentNodes() {
+	for _, name := range v.Nodes() {
 		switch node, known := c.nodes[name]; {
 		case name == "":
 		case v.FailureDomain != "" && known && !node.Gone:
@@ -117,10 +117,10 @@ func (c *Cluster) DomainThatStopsWrites(v *Volume) (domain string, left int) {
 	return "", 0
 }
 
-// inReach reports whether a node is one of the cluster's, and its agent answers.
-func (c *Cluster) inReach(name string) bool {
-	_, known := c.nodes[name]
-	return known && c.Survey.Answers(name)
+// inReach reports whether a disk is one of the cluster's, and its agent answers.
+func (c *Cluster) inReach(place Place) bool {
+	_, known := c.disks[place]
+	return known && c.Survey.Answers(place)
 }
 
 func (c *Cluster) placementRequest(v *Volume, sizeBytes int64) placement.Request {
@@ -128,20 +128,21 @@ func (c *Cluster) placementRequest(v *Volume, sizeBytes int64) placement.Request
 		ShardBytes:        v.shardBytes(sizeBytes),
 		OvercommitPercent: c.settings.OvercommitPercent,
 		NodeSelector:      v.NodeSelector,
+		DiskSelector:      v.DiskSelector,
 		FailureDomain:     v.FailureDomain,
 		PerDomain:         v.R,
 	}
 }
 
-// replacementRequest asks for another node for one shard, where kept has the present node
-// of each. An agent keeps one shard of a volume, so a node is avoided until it has freed any other.
-func (c *Cluster) replacementRequest(v *Volume, kept []string, shard int) placement.Request {
+// replacementRequest asks for another disk for one shard, where kept has the present place of each. That may be
+// on the shard's own node. An agent keeps one shard of a volume, so a disk is avoided until it has freed any other.
+func (c *Cluster) replacementRequest(v *Volume, kept []Place, shard int) placement.Request {
 	request := c.placementRequest(v, v.SizeBytes)
 	request.Kept = slices.Delete(slices.Clone(kept), shard, shard+1)
-	request.Avoid = v.AllNodes()
-	for name, node := range c.nodes {
-		if c.Survey.Held(name, v.ID) != nil || c.Survey.trouble(name, v.ID).Fault.Disables() || slices.Contains(node.Freeing, v.ID) {
-			request.Avoid = append(request.Avoid, name)
+	request.Avoid = v.AllPlaces()
+	for place, disk := range c.disks {
+		if c.Survey.Held(place, v.ID) != nil || c.Survey.trouble(place, v.ID).Fault.Disables() || slices.Contains(disk.Freeing, v.ID) {
+			request.Avoid = append(request.Avoid, place)
 		}
 	}
 	return request

@@ -35,7 +35,7 @@ func TestANewVolumeRetiresOnlyCopiesThatAreSeenToBeUnused(t *testing.T) {
 	s.former(1, "y", disk{epoch: 1})
 	s.former(2, "z", disk{})
 	c := s.cluster(nil)
-	if retired := c.Review(c.AwaitShards(s.volumes[0], noon), noon).Retired; strings.Join(retired, "") != "x" {
+	if retired := c.Review(c.AwaitShards(s.volumes[0], noon), noon).Retired; join(retired, "") != "x" {
 		t.Errorf("the copies on %v are retired, want only that on x", retired)
 	}
 }

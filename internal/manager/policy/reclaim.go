@@ -58,9 +58,9 @@ func (c *Cluster) JudgeProvisioning(v *Volume, p Provisioning) ProvisioningVerdi
 	case p.Offered && !p.Watched:
 		return ProvisioningInDoubt
 	}
-	for node := range c.Survey {
+	for place := range c.Survey {
 		// An engine that the record does not know of shows that the record was restored from a backup.
-		if held := c.Survey.Held(node, v.ID); held != nil && held.Epoch > v.GrantedEpoch {
+		if held := c.Survey.Held(place, v.ID); held != nil && held.Epoch > v.GrantedEpoch {
 			return ProvisioningInDoubt
 		}
 	}

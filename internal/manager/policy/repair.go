@@ -14,10 +14,10 @@ const reorderPolls = 3
 // ReorderGap is how long an order to an agent is given to show in a survey.
 func (s Settings) ReorderGap() time.Duration { return reorderPolls * s.PollInterval }
 
-// RepairOrder tells one node to rebuild what it lacks of a shard.
+// RepairOrder tells one agent to rebuild what it lacks of a shard.
 type RepairOrder struct {
 	Shard int
-	Node  string
+	Place Place
 	// Agents, Source and MinEpoch are those of an [agent.RepairRequest].
 	Agents   []string
 	Source   string
@@ -67,35 +67,35 @@ func (c *Cluster) OrderRepairs(r *Review, last RepairOrders, now time.Time) (sen
 // rescues reports whether a blank shard can copy from a former disk what a volume that cannot be read may need. No
 // plan starts it, and the shard has not gone back: the former copy may have been replaced.
 func (c *Cluster) rescues(r *Review, shard int) bool {
-	inReach := func(node string) bool { return c.Survey.mayRead(node, r.Volume.ID, shard) }
-	return !r.Health.Readable() && slices.ContainsFunc(r.Volume.Shards[shard].FormerNodes, inReach)
+	inReach := func(place Place) bool { return c.Survey.mayRead(place, r.Volume.ID, shard) }
+	return !r.Health.Readable() && slices.ContainsFunc(r.Volume.Shards[shard].FormerPlaces, inReach)
 }
 
 func (c *Cluster) repairOrder(r *Review, shard int, last RepairOrder, now time.Time) RepairOrder {
 	v := r.Volume
-	order := RepairOrder{Shard: shard, Node: v.Shards[shard].Node, At: now, LastFailure: r.Health.repairFailure(shard)}
+	order := RepairOrder{Shard: shard, Place: v.Shards[shard].Place, At: now, LastFailure: r.Health.repairFailure(shard)}
 	// The epoch is one that an agent has held. One that was merely granted could be above
 	// that of the running engine, and would fence it.
 	order.MinEpoch = v.ObservedEpoch
 	// A disk that hangs would hold up every pass. But it may still read, and have the last copy of a record. So it is
 	// asked once the others are too few or have failed, and from then on.
-	worthAsking := func(node string) bool {
-		address := c.Survey.Address(node)
-		return c.Survey.DiskTrouble(node).Fault != agent.DiskHung || !r.Health.Readable() || order.LastFailure != "" ||
+	worthAsking := func(place Place) bool {
+		address := c.Survey.Address(place)
+		return c.Survey.DiskTrouble(place).Fault != agent.DiskHung || !r.Health.Readable() || order.LastFailure != "" ||
 			c.retryDue(r, shard) || address == last.Source || slices.Contains(last.Agents, address)
 	}
 	order.Agents = make([]string, len(v.Shards))
 	for i, helper := range v.Shards {
-		if c.Survey.Answers(helper.Node) && worthAsking(helper.Node) {
-			order.Agents[i] = c.Survey.Address(helper.Node)
+		if c.Survey.Answers(helper.Place) && worthAsking(helper.Place) {
+			order.Agents[i] = c.Survey.Address(helper.Place)
 		}
 	}
 	var sources, untried []string
 	held := r.Health.Held[shard]
-	for _, node := range v.Shards[shard].FormerNodes {
-		if c.Survey.mayRead(node, v.ID, shard) && worthAsking(node) {
-			if sources = append(sources, c.Survey.Address(node)); !c.Survey.tried(held, node, v.ID) {
-				untried = append(untried, c.Survey.Address(node))
+	for _, place := range v.Shards[shard].FormerPlaces {
+		if c.Survey.mayRead(place, v.ID, shard) && worthAsking(place) {
+			if sources = append(sources, c.Survey.Address(place)); !c.Survey.tried(held, place, v.ID) {
+				untried = append(untried, c.Survey.Address(place))
 			}
 		}
 	}

@@ -49,7 +49,7 @@ func TestOrderRepairs(t *testing.T) {
 			send, next := c.OrderRepairs(c.Review(s.volumes[0], noon), tt.last, noon)
 			var words []string
 			for _, order := range send {
-				words = append(words, strings.TrimSuffix(fmt.Sprintf("%s<%s", order.Node, order.Source), "<"))
+				words = append(words, strings.TrimSuffix(fmt.Sprintf("%s<%s", order.Place, order.Source), "<"))
 			}
 			if got := strings.Join(words, " "); got != tt.want || len(next) != tt.remembered {
 				t.Errorf("ordered %q and remembered %d, want %q and %d", got, len(next), tt.want, tt.remembered)

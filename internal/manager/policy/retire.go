@@ -14,25 +14,25 @@ func (r *Review) retireFormerCopies(s Survey) {
 	}
 	for i := range r.Volume.Shards {
 		if shard := &r.Volume.Shards[i]; shard.State == health.Ready {
-			var kept []string
-			for _, node := range shard.FormerNodes {
-				if r.Health.hasHoles(i) && !r.hasNothingForHoles(s, i, node) {
-					kept = append(kept, node)
+			var kept []Place
+			for _, place := range shard.FormerPlaces {
+				if r.Health.hasHoles(i) && !r.hasNothingForHoles(s, i, place) {
+					kept = append(kept, place)
 				} else {
-					r.Retired = append(r.Retired, node)
+					r.Retired = append(r.Retired, place)
 				}
 			}
-			shard.FormerNodes = kept
+			shard.FormerPlaces = kept
 		}
 	}
 }
 
 // hasNothingForHoles reports whether a former copy is sure not to have what a shard's holes lack: a repair has
 // taken from it all that it holds, and it has no bad block, which might read again.
-func (r *Review) hasNothingForHoles(s Survey, shard int, node string) bool {
-	old := s.copyOf(node, r.Volume.ID, shard)
-	sound := old != nil && old.DamagedSegments == 0 && old.UnmendableBytes == 0 && !s[node].Overdue && s.trouble(node, r.Volume.ID).Fault == ""
-	return sound && s.tried(r.Health.Held[shard], node, r.Volume.ID)
+func (r *Review) hasNothingForHoles(s Survey, shard int, place Place) bool {
+	old := s.copyOf(place, r.Volume.ID, shard)
+	sound := old != nil && old.DamagedSegments == 0 && old.UnmendableBytes == 0 && !s[place].Overdue && s.trouble(place, r.Volume.ID).Fault == ""
+	return sound && s.tried(r.Health.Held[shard], place, r.Volume.ID)
 }
 
 // TombstoneVerdict says what comes of a tombstone, which is a stored order to delete one node's shard
@@ -50,11 +50,11 @@ const (
 
 // JudgeTombstone never gives up a shard that a record lists. The owner is the stored record of the
 // shard's volume, or nil if there is none.
-func JudgeTombstone(node string, owner *Volume) TombstoneVerdict {
+func JudgeTombstone(place Place, owner *Volume) TombstoneVerdict {
 	switch {
-	case owner == nil || !slices.Contains(owner.AllNodes(), node):
+	case owner == nil || !slices.Contains(owner.AllPlaces(), place):
 		return TombstoneDue
-	case !owner.Deleting && slices.Contains(owner.CurrentNodes(), node):
+	case !owner.Deleting && slices.Contains(owner.Places(), place):
 		return TombstoneVoid
 	}
 	return TombstoneEarly

@@ -16,9 +16,9 @@ type Review struct {
 	Health Assessment
 	// Plan is the volume's share of the rebuilding. Its Starts include the shards that have just moved.
 	Plan Plan
-	// Retired lists the nodes whose former copy the new record forgets. Each must be given a tombstone
+	// Retired lists the places whose former copy the new record forgets. Each must be given a tombstone
 	// before the record is stored, or a crash in between would leave its copy on disk for ever.
-	Retired []string
+	Retired []Place
 	// Repaired is set if a repair has finished that the old record did not know of.
 	Repaired *FinishedRepair
 	Events   Events
@@ -55,21 +55,21 @@ func (r *Review) takeIn(s Survey, now time.Time) {
 		case shard.OfflineSince.IsZero():
 			shard.OfflineSince = now
 			if r.Health.Troubles[i].Fault == "" {
-				r.Events.Warn("ShardOffline", "shard %d is out of reach on node %q", i, shard.Node)
+				r.Events.Warn("ShardOffline", "shard %d is out of reach on node %q", i, shard.Place)
 			}
 		case r.outageEnds():
 			shard.OfflineSince = now
 		}
 		r.trackTrouble(i, now)
 		if state == health.Blank && shard.State != state {
-			r.Events.Warn("ShardBlank", "shard %d is missing from the disk of node %s", i, shard.Node)
+			r.Events.Warn("ShardBlank", "shard %d is missing from the disk of node %s", i, shard.Place)
 		}
 		shard.State = state
 	}
 	v.ObservedEpoch = max(v.ObservedEpoch, r.Health.Epoch())
 	if repair := r.Health.UnreportedRepair(v); repair != nil {
 		r.Repaired, v.LastRepairEnded = repair, repair.Finished
-		r.Events.Note("Repaired", "node %s rebuilt %s of shard %d from %s of traffic, by %s", repair.Node,
+		r.Events.Note("Repaired", "node %s rebuilt %s of shard %d from %s of traffic, by %s", repair.Place,
 			placement.FormatBytes(repair.BytesRebuilt), repair.Shard, placement.FormatBytes(repair.BytesTransferred), repair.Method)
 	}
 }
@@ -86,17 +86,17 @@ func (r *Review) followPlan() (moved bool) {
 		// The plan may be older than the record.
 		shard := &r.Volume.Shards[m.Shard]
 		switch {
-		case shard.Node != m.From:
-		case m.Back && slices.Contains(shard.FormerNodes, m.To):
+		case shard.Place != m.From:
+		case m.Back && slices.Contains(shard.FormerPlaces, m.To):
 			r.carryOut(m, health.CatchingUp)
 			r.Events.Note("Returning", "moving shard %d back to node %s, since node %s has no room for it", m.Shard, m.To, m.From)
 			moved = true
-		case !m.Back && !slices.Contains(r.Volume.AllNodes(), m.To):
+		case !m.Back && !slices.Contains(r.Volume.AllPlaces(), m.To):
 			r.carryOut(m, health.Blank)
 			r.Events.Note("Replacing", "moving shard %d from node %q to node %s", m.Shard, m.From, m.To)
 			moved = true
 		}
-		if shard.Node == m.To && !m.Back {
+		if shard.Place == m.To && !m.Back {
 			r.Plan.Starts = append(r.Plan.Starts, m.Shard)
 		}
 	}
@@ -107,7 +107,7 @@ func (r *Review) followPlan() (moved bool) {
 func (r *Review) carryOut(m Move, state health.ShardState) {
 	shard := &r.Volume.Shards[m.Shard]
 	if m.Drop {
-		shard.Node, r.Retired = "", append(r.Retired, m.From)
+		shard.Place, r.Retired = "", append(r.Retired, m.From)
 	}
 	*shard = shard.MovedTo(m.To, state)
 }
@@ -116,9 +116,9 @@ func (r *Review) carryOut(m Move, state health.ShardState) {
 // at most, since that changes what the other shards are worth.
 func (r *Review) fallBack(s Survey, now time.Time) bool {
 	for i, shard := range r.Volume.Shards {
-		if node := fallbackNode(r.Volume, r.Health, s, i, now); node != "" {
-			r.Volume.Shards[i] = shard.MovedTo(node, health.CatchingUp)
-			r.Events.Note("Returning", "moving shard %d back to its copy on node %s", i, node)
+		if place := fallbackPlace(r.Volume, r.Health, s, i, now); place != "" {
+			r.Volume.Shards[i] = shard.MovedTo(place, health.CatchingUp)
+			r.Events.Note("Returning", "moving shard %d back to its copy on node %s", i, place)
 			return true
 		}
 	}

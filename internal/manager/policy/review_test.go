@@ -15,8 +15,8 @@ import (
 func layout(v *Volume) string {
 	var word strings.Builder
 	for _, shard := range v.Shards {
-		if word.WriteString(shard.Node); len(shard.FormerNodes) > 0 {
-			fmt.Fprintf(&word, "[%s]", strings.Join(shard.FormerNodes, ""))
+		if word.WriteString(string(shard.Place)); len(shard.FormerPlaces) > 0 {
+			fmt.Fprintf(&word, "[%s]", join(shard.FormerPlaces, ""))
 		}
 	}
 	return word.String()
@@ -129,7 +129,7 @@ func TestReview(t *testing.T) {
 			for _, event := range r.Events {
 				reasons = append(reasons, string(event.Reason))
 			}
-			if layout(r.Volume) != tt.layout || strings.Join(r.Retired, "") != tt.retired || strings.Join(reasons, " ") != tt.events || r.Volume.Phase != tt.phase {
+			if layout(r.Volume) != tt.layout || join(r.Retired, "") != tt.retired || strings.Join(reasons, " ") != tt.events || r.Volume.Phase != tt.phase {
 				t.Errorf("%s on %s, retired %v, events %v", r.Volume.Phase, layout(r.Volume), r.Retired, reasons)
 			}
 			if tt.change != nil {
@@ -161,7 +161,7 @@ func TestTheWaitForANodeBeginsAgainWhenAnOutageEnds(t *testing.T) {
 }
 
 func TestJudgeTombstone(t *testing.T) {
-	shards := []Shard{{Node: "new", FormerNodes: []string{"old"}}}
+	shards := []Shard{{Place: "new", FormerPlaces: []Place{"old"}}}
 	for _, tt := range []struct {
 		node  string
 		owner *Volume
@@ -173,7 +173,7 @@ func TestJudgeTombstone(t *testing.T) {
 		{"new", &Volume{Shards: shards}, TombstoneVoid},
 		{"new", &Volume{Shards: shards, Deleting: true}, TombstoneEarly},
 	} {
-		if got := JudgeTombstone(tt.node, tt.owner); got != tt.want {
+		if got := JudgeTombstone(Place(tt.node), tt.owner); got != tt.want {
 			t.Errorf("node %s of %+v: got %d, want %d", tt.node, tt.owner, got, tt.want)
 		}
 	}

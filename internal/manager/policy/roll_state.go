@@ -74,17 +74,17 @@ func (c RollCase) obstacle(e RollEngine) UpgradeState {
 
 // AgentsRolling reports whether any agent that [Cluster.NextToUpgrade] would restart has another template.
 func (c *Cluster) AgentsRolling(template string) bool {
-	return slices.ContainsFunc(c.nodeNames(), func(name string) bool {
-		node := c.nodes[name]
-		return node.restartsAgent() && node.Agent != nil && node.Agent.Template != template
+	return slices.ContainsFunc(c.places, func(place Place) bool {
+		agent := c.disks[place].Agent
+		return c.restartsAgent(place) && agent != nil && agent.Template != template
 	})
 }
 
 // AgentAwaited returns a node of the volume's whose agent is being restarted, or "".
 func (c *Cluster) AgentAwaited(v *Volume) string {
-	for _, name := range v.CurrentNodes() {
-		if node, known := c.nodes[name]; known && node.restartsAgent() && (node.Agent == nil || !node.Agent.Ready) {
-			return name
+	for _, place := range v.Places() {
+		if _, known := c.disks[place]; known && c.restartsAgent(place) && !c.agentReady(place) {
+			return place.Node()
 		}
 	}
 	return ""

@@ -39,9 +39,9 @@ func newScene(t *testing.T, nodes string, silentFor time.Duration, volumes strin
 	s := &scene{t: t, nodes: map[string]Node{}, survey: Survey{}, settings: testSettings}
 	for _, letter := range strings.Split(nodes, "") {
 		name := strings.ToLower(letter)
-		s.nodes[name] = Node{Eligible: true, Agent: &AgentProcess{Ready: letter == name}}
+		s.nodes[name] = Node{Eligible: true, Disk: Disk{Agent: &AgentProcess{Ready: letter == name}}}
 		if letter == name {
-			s.survey[name] = NewAnswer(name+":7000", agent.Status{CapacityBytes: 1 << 40, FreeBytes: 1 << 40}, nil)
+			s.survey[Place(name)] = NewAnswer(name+":7000", agent.Status{CapacityBytes: 1 << 40, FreeBytes: 1 << 40}, nil)
 		}
 	}
 	for id, word := range strings.Fields(volumes) {
@@ -63,18 +63,18 @@ func (s *scene) extend(v *Volume, c string, silentFor time.Duration) {
 	switch last := len(v.Shards) - 1; {
 	case c == "-":
 		v.Shards[last].State = health.Blank
-		delete(s.survey[v.Shards[last].Node].Shards, v.ID)
+		delete(s.survey[v.Shards[last].Place].Shards, v.ID)
 	case c == "+":
 		v.Shards[last].State = health.Rebuilding
-		s.put(v, v.Shards[last].Node, last, disk{lacking: true}).Repair = &agent.RepairStatus{Running: true}
+		s.put(v, v.Shards[last].Place, last, disk{lacking: true}).Repair = &agent.RepairStatus{Running: true}
 	case c == "~":
 		v.Shards[last].State = health.CatchingUp
-		s.put(v, v.Shards[last].Node, last, disk{lacking: true})
-	case s.survey.Answers(c):
-		v.Shards = append(v.Shards, Shard{Node: c, State: health.Ready})
-		s.put(v, c, last+1, disk{})
+		s.put(v, v.Shards[last].Place, last, disk{lacking: true})
+	case s.survey.Answers(Place(c)):
+		v.Shards = append(v.Shards, Shard{Place: Place(c), State: health.Ready})
+		s.put(v, Place(c), last+1, disk{})
 	default:
-		v.Shards = append(v.Shards, Shard{Node: c, State: health.Offline, OfflineSince: noon.Add(-silentFor)})
+		v.Shards = append(v.Shards, Shard{Place: Place(c), State: health.Offline, OfflineSince: noon.Add(-silentFor)})
 	}
 }
 
@@ -93,7 +93,7 @@ type disk struct {
 }
 
 // put gives a node a copy of a shard. It comes through a client, so that [agent.Whole] judges it as it would a real one.
-func (s *scene) put(v *Volume, node string, shard int, d disk) *agent.ShardStatus {
+func (s *scene) put(v *Volume, node Place, shard int, d disk) *agent.ShardStatus {
 	n := v.K + v.R
 	state := format.State{
 		Volume: format.Volume{ID: format.VolumeID{1}, Name: "data", Code: msrcode.Params{K: v.K, R: v.R, Construction: msrcode.ReedSolomon}},
@@ -133,16 +133,16 @@ func (s *scene) put(v *Volume, node string, shard int, d disk) *agent.ShardStatu
 }
 
 // former gives a shard of the first volume an older copy, on a node that may be silent.
-func (s *scene) former(shard int, node string, d disk) {
+func (s *scene) former(shard int, node Place, d disk) {
 	v := s.volumes[0]
-	v.Shards[shard].FormerNodes = append(v.Shards[shard].FormerNodes, node)
+	v.Shards[shard].FormerPlaces = append(v.Shards[shard].FormerPlaces, node)
 	if s.survey.Answers(node) {
 		s.put(v, node, shard, d)
 	}
 }
 
 // held returns what a node holds of the first volume.
-func (s *scene) held(node string) *agent.ShardStatus { return s.survey.Held(node, "0") }
+func (s *scene) held(node Place) *agent.ShardStatus { return s.survey.Held(node, "0") }
 
 // edit changes each node whose letter is in names.
 func (s *scene) edit(names string, change func(*Node)) {
@@ -169,6 +169,23 @@ func (s *scene) cluster(change func(*scene)) *Cluster {
 // review returns that of the first volume.
 func (s *scene) review(change func(*scene)) *Review {
 	return s.cluster(change).Review(s.volumes[0], noon)
+}
+
+// join writes places as one word.
+func join(places []Place, separator string) string {
+	words := make([]string, len(places))
+	for i, place := range places {
+		words[i] = string(place)
+	}
+	return strings.Join(words, separator)
+}
+
+// split is the reverse, for places that are letters.
+func split(letters string) (places []Place) {
+	for _, letter := range letters {
+		places = append(places, Place(letter))
+	}
+	return places
 }
 
 // cannedAgent gives one reply to every call.

@@ -26,42 +26,42 @@ func NewAnswer(address string, status agent.Status, err error) *Answer {
 	return a
 }
 
-// Survey holds an answer for each node whose agent has an address.
-type Survey map[string]*Answer
+// Survey holds an answer for each disk whose agent has an address.
+type Survey map[Place]*Answer
 
-// Answers reports whether a node's agent is in reach.
-func (s Survey) Answers(node string) bool { return s[node] != nil && s[node].Err == nil }
+// Answers reports whether a disk's agent is in reach.
+func (s Survey) Answers(place Place) bool { return s[place] != nil && s[place].Err == nil }
 
-// diskFull reports whether a node's agent is in reach, and into its reserve.
-func (s Survey) diskFull(node string) bool {
-	return s.Answers(node) && s[node].Status.FreeBytes < reserve.Bytes(s[node].Status.CapacityBytes)
+// diskFull reports whether a disk's agent is in reach, and into its reserve.
+func (s Survey) diskFull(place Place) bool {
+	return s.Answers(place) && s[place].Status.FreeBytes < reserve.Bytes(s[place].Status.CapacityBytes)
 }
 
-// Held returns what a node holds of a volume, or nil if it holds nothing or is silent.
-func (s Survey) Held(node, volumeID string) *agent.ShardStatus {
-	if !s.Answers(node) {
+// Held returns what a disk holds of a volume, or nil if it holds nothing or is silent.
+func (s Survey) Held(place Place, volumeID string) *agent.ShardStatus {
+	if !s.Answers(place) {
 		return nil
 	}
-	return s[node].Shards[volumeID]
+	return s[place].Shards[volumeID]
 }
 
-// showsUnusedCopy reports whether a node has just said that it holds a shard which no engine has had.
-func (s Survey) showsUnusedCopy(node, volumeID string) bool {
-	held := s.Held(node, volumeID)
-	return held != nil && held.Epoch == 0 && !s[node].Overdue
+// showsUnusedCopy reports whether a disk has just said that it holds a shard which no engine has had.
+func (s Survey) showsUnusedCopy(place Place, volumeID string) bool {
+	held := s.Held(place, volumeID)
+	return held != nil && held.Epoch == 0 && !s[place].Overdue
 }
 
-// Address returns where a node's agent listens, whether or not it answers, or "" if that is not known.
-func (s Survey) Address(node string) string {
-	if s[node] == nil {
+// Address returns where a disk's agent listens, whether or not it answers, or "" if that is not known.
+func (s Survey) Address(place Place) string {
+	if s[place] == nil {
 		return ""
 	}
-	return s[node].Address
+	return s[place].Address
 }
 
-// copyOf is Held, but returns nil if the node holds another of the volume's shards.
-func (s Survey) copyOf(node, volumeID string, shard int) *agent.ShardStatus {
-	if held := s.Held(node, volumeID); held != nil && held.Shard == shard {
+// copyOf is Held, but returns nil if the disk holds another of the volume's shards.
+func (s Survey) copyOf(place Place, volumeID string, shard int) *agent.ShardStatus {
+	if held := s.Held(place, volumeID); held != nil && held.Shard == shard {
 		return held
 	}
 	return nil

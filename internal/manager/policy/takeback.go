@@ -20,35 +20,35 @@ func CheckUnused(v *Volume, s Survey) error {
 	if v.GrantedEpoch > 0 || v.ObservedEpoch > 0 {
 		return errors.New("it has been given an engine")
 	}
-	for _, node := range slices.Sorted(maps.Keys(s)) {
-		if held := s.Held(node, v.ID); held != nil && held.Epoch > 0 {
-			return fmt.Errorf("an engine has had shard %d on node %s", held.Shard, node)
+	for _, place := range slices.Sorted(maps.Keys(s)) {
+		if held := s.Held(place, v.ID); held != nil && held.Epoch > 0 {
+			return fmt.Errorf("an engine has had shard %d on node %s", held.Shard, place)
 		}
 	}
-	for _, node := range v.AllNodes() {
-		if !s.Answers(node) || s[node].Overdue {
-			return fmt.Errorf("node %s does not answer", node)
+	for _, place := range v.AllPlaces() {
+		if !s.Answers(place) || s[place].Overdue {
+			return fmt.Errorf("node %s does not answer", place)
 		}
 	}
 	for i, shard := range v.Shards {
 		// An agent does not list a shard that it has failed to open.
-		if s.copyOf(shard.Node, v.ID, i) == nil {
-			return fmt.Errorf("shard %d is not to be seen on node %q", i, shard.Node)
+		if s.copyOf(shard.Place, v.ID, i) == nil {
+			return fmt.Errorf("shard %d is not to be seen on node %q", i, shard.Place)
 		}
 	}
 	return nil
 }
 
-// UnusedCopies lists the nodes that may delete their shard of a volume which [CheckUnused] could not clear.
+// UnusedCopies lists the disks that may delete their shard of a volume which [CheckUnused] could not clear.
 // There are none if any shard shows that an engine has had it.
-func UnusedCopies(v *Volume, s Survey) (nodes []string) {
-	for _, node := range slices.Sorted(maps.Keys(s)) {
-		if held := s.Held(node, v.ID); held != nil && held.Epoch > 0 {
+func UnusedCopies(v *Volume, s Survey) (places []Place) {
+	for _, place := range slices.Sorted(maps.Keys(s)) {
+		if held := s.Held(place, v.ID); held != nil && held.Epoch > 0 {
 			return nil
 		}
-		if s.showsUnusedCopy(node, v.ID) {
-			nodes = append(nodes, node)
+		if s.showsUnusedCopy(place, v.ID) {
+			places = append(places, place)
 		}
 	}
-	return nodes
+	return places
 }

@@ -29,8 +29,8 @@ func (t Trouble) at(now time.Time, repairDelay time.Duration) Trouble {
 }
 
 // DiskTrouble returns what a node's agent says is wrong with its disk.
-func (s Survey) DiskTrouble(node string) agent.Trouble {
-	switch a := s[node]; {
+func (s Survey) DiskTrouble(place Place) agent.Trouble {
+	switch a := s[place]; {
 	case a == nil:
 		return agent.Trouble{}
 	case status.Code(a.Err) == codes.NotFound:
@@ -41,28 +41,28 @@ func (s Survey) DiskTrouble(node string) agent.Trouble {
 }
 
 // trouble returns the worst of what is wrong with a node's disk, and with its shard of a volume.
-func (s Survey) trouble(node, volumeID string) agent.Trouble {
-	disk := s.DiskTrouble(node)
-	if !s.Answers(node) || disk.Fault.Disables() {
+func (s Survey) trouble(place Place, volumeID string) agent.Trouble {
+	disk := s.DiskTrouble(place)
+	if !s.Answers(place) || disk.Fault.Disables() {
 		return disk
 	}
-	if own := s[node].Status.ShardTroubles[volumeID]; own.Fault.Disables() || disk.Fault == "" {
+	if own := s[place].Status.ShardTroubles[volumeID]; own.Fault.Disables() || disk.Fault == "" {
 		return own
 	}
 	return disk
 }
 
 // usableCopy is copyOf, but returns nil for a copy that can at best be read.
-func (s Survey) usableCopy(node, volumeID string, shard int) *agent.ShardStatus {
-	if s.trouble(node, volumeID).Fault.Disables() {
+func (s Survey) usableCopy(place Place, volumeID string, shard int) *agent.ShardStatus {
+	if s.trouble(place, volumeID).Fault.Disables() {
 		return nil
 	}
-	return s.copyOf(node, volumeID, shard)
+	return s.copyOf(place, volumeID, shard)
 }
 
 // mayRead reports whether a node has a copy of a shard, or may have: one that fails to open can often be read.
-func (s Survey) mayRead(node, volumeID string, shard int) bool {
-	return s.copyOf(node, volumeID, shard) != nil || s.Answers(node) && s[node].Status.ShardTroubles[volumeID].Fault == agent.CannotOpen
+func (s Survey) mayRead(place Place, volumeID string, shard int) bool {
+	return s.copyOf(place, volumeID, shard) != nil || s.Answers(place) && s[place].Status.ShardTroubles[volumeID].Fault == agent.CannotOpen
 }
 
 // trackTrouble brings the record of a shard's trouble up to date.
@@ -74,7 +74,7 @@ func (r *Review) trackTrouble(index int, now time.Time) {
 		t.Ended = now
 	case seen.Fault == "":
 	case seen.Fault != t.Fault || !t.Ended.IsZero():
-		r.Events.Warn(Reason(seen.Fault), "shard %d on node %s: %s", index, shard.Node, seen.Cause)
+		r.Events.Warn(Reason(seen.Fault), "shard %d on node %s: %s", index, shard.Place, seen.Cause)
 		if t.Trouble, t.Ended = seen, (time.Time{}); t.Since.IsZero() {
 			t.Since = now
 		}

@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"strings"
 	"testing"
 	"time"
 
@@ -13,7 +12,7 @@ import (
 )
 
 // afflict has a node's agent report a fault of its disk, or of its shard of the first volume.
-func (s *scene) afflict(node string, fault agent.Fault) {
+func (s *scene) afflict(node Place, fault agent.Fault) {
 	answer, trouble := s.survey[node], agent.Trouble{Fault: fault, Cause: "a cause"}
 	switch fault {
 	case agent.DiskMissing:
@@ -149,7 +148,7 @@ func TestARepairThatCannotFit(t *testing.T) {
 		s.store("bcd", 10*gi)
 		s.store("a", gi)
 		s.leaveRoom("a", 4*gi)
-		if r := s.review(tt.change); layout(r.Volume) != tt.layout || strings.Join(r.Retired, "") != tt.retired {
+		if r := s.review(tt.change); layout(r.Volume) != tt.layout || join(r.Retired, "") != tt.retired {
 			t.Errorf("%s: the shards are on %s, and %v are retired", tt.name, layout(r.Volume), r.Retired)
 		}
 	}

@@ -31,8 +31,9 @@ type Volume struct {
 	SizeBytes int64
 	// RepairDelay is how long a node may be silent before its shard is rebuilt elsewhere.
 	RepairDelay time.Duration
-	// NodeSelector and FailureDomain say where shards may go, as in a placement.Request.
+	// NodeSelector, DiskSelector and FailureDomain say where shards may go, as in a placement.Request.
 	NodeSelector  map[string]string
+	DiskSelector  []string
 	FailureDomain string
 
 	// Provisioned is set once every shard has been made. A missing one is then only ever rebuilt.
@@ -53,41 +54,50 @@ type Volume struct {
 
 // Shard is where one shard lives, and its state at the last review.
 type Shard struct {
-	// Node is empty for a shard that adoption did not find, or whose node now has another shard's disk.
-	Node  string
+	// Place is empty for a shard that adoption did not find, or whose place now has another shard's disk.
+	Place Place
 	State health.ShardState
 	// OfflineSince is when the wait for the node began. It is zero while nothing is waited for.
 	OfflineSince time.Time
 	Trouble      Trouble
-	// Disk is the holder of the copy that was last seen on Node, or "" if another may have taken over since.
+	// Disk is the holder of the copy that was last seen at Place, or "" if another may have taken over since.
 	Disk string
-	// FormerNodes keep older copies of the shard until this one is whole. The oldest comes first.
-	FormerNodes []string
+	// FormerPlaces keep older copies of the shard until this one is whole. The oldest comes first.
+	FormerPlaces []Place
 }
 
-// MovedTo returns the shard on another node, with the copy that it leaves among its former ones.
-func (s Shard) MovedTo(node string, state health.ShardState) Shard {
-	former := slices.Concat(s.FormerNodes, []string{s.Node})
-	return Shard{Node: node, State: state, FormerNodes: slices.DeleteFunc(former, func(n string) bool { return n == node || n == "" })}
+// MovedTo returns the shard at another place, with the copy that it leaves among its former ones.
+func (s Shard) MovedTo(place Place, state health.ShardState) Shard {
+	former := slices.Concat(s.FormerPlaces, []Place{s.Place})
+	return Shard{Place: place, State: state, FormerPlaces: slices.DeleteFunc(former, func(n Place) bool { return n == place || n == "" })}
 }
 
-// CurrentNodes lists the node of each shard.
-func (v *Volume) CurrentNodes() []string {
+// Places lists the place of each shard.
+func (v *Volume) Places() []Place {
+	places := make([]Place, len(v.Shards))
+	for i, shard := range v.Shards {
+		places[i] = shard.Place
+	}
+	return places
+}
+
+// AllPlaces lists every disk that keeps a shard of the volume, or a former copy of one.
+func (v *Volume) AllPlaces() []Place {
+	var places []Place
+	for _, shard := range v.Shards {
+		if shard.Place != "" {
+			places = append(places, shard.Place)
+		}
+		places = append(places, shard.FormerPlaces...)
+	}
+	return places
+}
+
+// Nodes lists the node of each shard.
+func (v *Volume) Nodes() []string {
 	nodes := make([]string, len(v.Shards))
 	for i, shard := range v.Shards {
-		nodes[i] = shard.Node
-	}
-	return nodes
-}
-
-// AllNodes lists every node that keeps a shard of the volume, or a former copy of one.
-func (v *Volume) AllNodes() []string {
-	var nodes []string
-	for _, shard := range v.Shards {
-		if shard.Node != "" {
-			nodes = append(nodes, shard.Node)
-		}
-		nodes = append(nodes, shard.FormerNodes...)
+		nodes[i] = shard.Place.Node()
 	}
 	return nodes
 }
