@@ -59,6 +59,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 		})
 	}
 	status.takeTroubles(m)
+	status.takeStaged(m)
 	return status, nil
 }
 
@@ -119,7 +120,7 @@ func (c *Client) Scrub(ctx context.Context, id VolumeID) error {
 	return err
 }
 
-// Delete frees the agent's shard of a volume, if it has one.
+// Delete frees the agent's shard of a volume, or its staged copy, if it has one.
 func (c *Client) Delete(ctx context.Context, id VolumeID) error {
 	_, err := c.rpc.Delete(ctx, &agentpb.DeleteRequest{VolumeId: id[:]})
 	return err

@@ -32,6 +32,7 @@ func (s *service) Status(ctx context.Context, r *agentpb.StatusRequest) (*agentp
 	m := &agentpb.StatusResponse{
 		DiskId: held.Disk[:], PathOnDisk: strings.ToValidUTF8(*s.pathOnDisk.Load(), "?"),
 		Troubles: troubles(verdict, held.Unloaded), Suspect: verdict.Suspect,
+		CanStage: true, Staged: s.repairs.StagedReports(held.Staged),
 	}
 	disk := s.usable(s.disk.LastSpace())
 	m.CapacityBytes, m.FreeBytes, m.KeptFreeBytes = disk.CapacityBytes, disk.FreeBytes, disk.KeptBytes
@@ -101,8 +102,8 @@ func (s *service) Repair(ctx context.Context, m *agentpb.RepairRequest) (*agentp
 	if err != nil {
 		return nil, err
 	}
-	if len(m.GetAgents()) != v.Shards() {
-		return nil, invalid(fmt.Errorf("volume %s has %d shards, and %d agents are listed", v.Name, v.Shards(), len(m.GetAgents())))
+	if err := checkAgents(v, m.GetAgents()); err != nil {
+		return nil, err
 	}
 	o := repair.Order{
 		Volume: v, Shard: int(m.GetShard()), Agents: m.GetAgents(), Source: m.GetSource(),
@@ -135,6 +136,9 @@ func (s *service) Inspect(ctx context.Context, r *agentpb.InspectRequest) (*agen
 }
 
 func (s *service) Fence(ctx context.Context, r *agentpb.FenceRequest) (*agentpb.ShardReport, error) {
+	if id, err := volumeID(r); err == nil {
+		s.repairs.AwaitTakeOver(ctx, id, int(r.GetShard()))
+	}
 	shard, err := s.presentShard(ctx, r)
 	if err != nil {
 		return nil, err

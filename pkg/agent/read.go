@@ -80,6 +80,9 @@ func (s *service) Project(ctx context.Context, r *agentpb.ProjectRequest) (*agen
 	if !r.GetWhole() && (lost == shard.Index || !shard.Code.CanRepair(lost)) {
 		return nil, invalid(fmt.Errorf("shard %d has no projection for shard %d", shard.Index, lost))
 	}
+	if !s.repairs.Admit(r) {
+		return &agentpb.ProjectResponse{Declined: true}, nil
+	}
 	if err := s.serving.Acquire(ctx, 2*int64(to-from)); err != nil {
 		return nil, asStatus(err)
 	}

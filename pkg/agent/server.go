@@ -146,6 +146,7 @@ func newService(fsys vfs.FS, dial peer.Dialer, c Config) (*service, error) {
 		Store: store, Dial: dial, Log: log, Demand: &s.demand, BytesPerSecond: c.RepairBytesPerSecond,
 		Report: func(shard *shardstore.Shard) *agentpb.ShardReport { return s.report(shard, briefly) },
 		Full:   func() bool { return s.space() == agentpb.Space_SPACE_EXHAUSTED },
+		Low:    func() bool { return s.space() >= agentpb.Space_SPACE_LOW },
 	})
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	return s, nil

@@ -47,6 +47,9 @@ type Status struct {
 	PathOnDisk string
 	// KeptFreeBytes is what [Config.KeepFree] comes to. CapacityBytes and FreeBytes leave it out.
 	KeptFreeBytes int64
+	// CanStage is set if the agent knows [Client.Stage]. Staged has its copies, which are not among Shards.
+	CanStage bool
+	Staged   []StagedCopy
 }
 
 // ShardStatus describes a shard as its own agent sees it. [Whole] compares it with the others.

@@ -28,6 +28,15 @@ func newBatch(headers []format.Header) batch {
 	return b
 }
 
+// nextBatch takes as many records as fit in a batch, and at least one.
+func nextBatch(headers []format.Header) (b batch, rest []format.Header) {
+	count := 1
+	for count < len(headers) && headers[count].End()-headers[0].Offset <= batchBytes {
+		count++
+	}
+	return newBatch(headers[:count]), headers[count:]
+}
+
 // each calls do with the bounds of each record that has data, within one shard of the batch.
 func (b batch) each(do func(from, to int) error) error {
 	from := 0

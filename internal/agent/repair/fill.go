@@ -71,15 +71,11 @@ func (p *pass) fill(ctx context.Context, gap shardstore.Gap) (err error) {
 			}
 			continue
 		}
-		count := 1
-		for count < len(headers) && headers[count].End()-offset <= batchBytes {
-			count++
-		}
-		b := newBatch(headers[:count])
+		b, rest := nextBatch(headers)
 		if err := r.paced(ctx, b, func() error { return r.restore(ctx, b) }); err != nil {
 			return err
 		}
-		offset, headers = b.to, headers[count:]
+		offset, headers = b.to, rest
 		if offset-synced >= syncBytes {
 			if err := p.shard.Sync(ctx, r.id); err != nil {
 				return err

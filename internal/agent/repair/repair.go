@@ -5,6 +5,8 @@
 // by the cheapest method that works: a copy of the shard's older disk (copy.go), MSR repair from small
 // projections of all other shards (msr.go), decoding from k whole ones (decode.go), or decoding from whichever
 // blocks are intact (blocks.go). What even that cannot give back is left as a hole (holes.go).
+//
+// A shard that moves is copied first, while it goes on serving (staging.go). A repair then adopts the copy (takeover.go).
 package repair
 
 import (
@@ -47,6 +49,8 @@ type Agent struct {
 	Report func(*shardstore.Shard) *agentpb.ShardReport
 	// Full reports whether its disk has no room left for rebuilding.
 	Full func() bool
+	// Low reports whether that disk is into its reserve.
+	Low func() bool
 	// Demand says whether engines keep it busy.
 	Demand *pacing.Demand
 	// BytesPerSecond limits the traffic of all repairs together, unless it is zero.
@@ -78,8 +82,12 @@ type Runner struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	mu      sync.Mutex
-	repairs map[format.VolumeID]*repair
+	mu       sync.Mutex
+	repairs  map[format.VolumeID]*repair
+	stagings map[format.VolumeID]*staging
+	// active counts the repairs that run, and helped is when the agent last helped one.
+	active int
+	helped time.Time
 }
 
 // NewRunner returns a runner with no repairs.
@@ -87,9 +95,10 @@ func NewRunner(agent Agent) *Runner {
 	s := &Runner{
 		agent: agent, rate: pacing.NewLimiter(agent.BytesPerSecond), yieldingRate: pacing.NewLimiter(yieldingBytesPerSecond),
 		batches: semaphore.NewWeighted(concurrentBatches), spareWorkers: make(chan struct{}, spareWorkers),
-		repairs: map[format.VolumeID]*repair{},
+		repairs: map[format.VolumeID]*repair{}, stagings: map[format.VolumeID]*staging{},
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
+	s.running.Go(s.keepExpiring)
 	return s
 }
 
@@ -108,8 +117,8 @@ type repair struct {
 	waiting    *semaphore.Weighted
 	attendance attendance
 	stop       context.CancelFunc
-	// enrolled closes once the disk has the shard, and done when the repair has ended.
-	enrolled, done chan struct{}
+	// enrolled closes once the disk has the shard, passed after the first pass, and done when the repair has ended.
+	enrolled, passed, done chan struct{}
 
 	projected, decoded, copied, transferred atomic.Int64
 	// heldShard is set once the disk has been the shard's holder under the present order. If another then
@@ -135,7 +144,7 @@ type repair struct {
 func newRepair(o Order, last *repair) *repair {
 	r := &repair{
 		rate: pacing.NewLimiter(o.BytesPerSecond), waiting: semaphore.NewWeighted(1), stopPass: func() {}, order: o, started: time.Now(),
-		enrolled: make(chan struct{}), done: make(chan struct{}), earlier: last.earlierReport(),
+		enrolled: make(chan struct{}), passed: make(chan struct{}), done: make(chan struct{}), earlier: last.earlierReport(),
 	}
 	if last != nil {
 		if r.trial, r.tail = last.trial, last.tail; last.err == nil && last.rebuilt() > 0 {
@@ -229,7 +238,9 @@ func (s *Runner) startRepair(o Order) (*repair, error) {
 	ctx, stop := context.WithCancel(s.ctx)
 	r = newRepair(o, r)
 	r.stop = stop
+	s.creditStaging(r)
 	s.repairs[o.Volume.ID] = r
+	s.active++
 	s.running.Go(func() { s.runRepair(ctx, r) })
 	return r, nil
 }
@@ -287,6 +298,9 @@ func (s *Runner) runRepair(ctx context.Context, r *repair) {
 		s.mu.Unlock()
 		before := r.rebuilt()
 		whole, err := p.run(passCtx)
+		if passes == 1 {
+			close(r.passed)
+		}
 		if whole && p.order.Source != "" {
 			p.tried = sourceName(p.order.Source, p.olderDisk(passCtx))
 		}
@@ -327,6 +341,7 @@ func (s *Runner) finishRepair(r *repair, err error, force bool, last *pass) bool
 	if r.renewed && !force {
 		return false
 	}
+	s.active--
 	r.finished, r.err, r.trial = time.Now(), err, r.trial.next(holes)
 	r.trial.add(last.tried)
 	select {

@@ -56,6 +56,12 @@ func isMissing(fsys vfs.FS, name string) bool {
 	return isNotExist(err)
 }
 
+// isGone is isMissing for a directory.
+func isGone(fsys vfs.FS, dir string) bool {
+	_, err := fsys.List(dir)
+	return isNotExist(err)
+}
+
 func isNotExist(err error) bool { return errors.Is(err, fs.ErrNotExist) }
 
 func ignoreMissing(err error) error {

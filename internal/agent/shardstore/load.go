@@ -15,17 +15,27 @@ const rewriteBytes = 1 << 20
 
 var errUnreadable = errors.New("the disk fails a read")
 
-// newShard finds out what a shard's directory durably holds.
-func (s *Store) newShard(state format.State) (*Shard, error) {
+// emptyShard returns a shard that has not looked at its directory.
+func (s *Store) emptyShard(state format.State, dir string) (*Shard, error) {
 	volume, code, err := format.Resolve(state.Volume)
 	if err != nil {
 		return nil, err
 	}
 	shard := &Shard{
-		Volume: volume, Index: state.Shard, Code: code, owner: s, change: newLock(), journalLock: newLock(), damageLock: newLock(),
+		Volume: volume, Index: state.Shard, Code: code, owner: s, dir: dir, change: newLock(), journalLock: newLock(), damageLock: newLock(),
 		state: state, segments: map[format.SegmentID]*segment{}, regranted: make(chan struct{}),
 	}
 	shard.journal = shard.newJournal()
+	return shard, nil
+}
+
+// newShard finds out what a shard's directory durably holds. It does not read the files whose marks it is given.
+func (s *Store) newShard(state format.State, marks map[format.SegmentID]format.Mark) (*Shard, error) {
+	shard, err := s.emptyShard(state, state.Volume.ID.String())
+	if err != nil {
+		return nil, err
+	}
+	volume := shard.Volume
 	// The last process may have died between a rename and its sync.
 	if !s.readOnly {
 		if err := s.fs.SyncDir(shard.path(".")); err != nil {
@@ -43,8 +53,12 @@ func (s *Store) newShard(state format.State) (*Shard, error) {
 	shard.removeTemporary(names)
 	damage := shard.readDamage()
 	for _, name := range names {
-		var id format.SegmentID
-		if _, err := fmt.Sscanf(name, "%016x-%016x", &id.Epoch, &id.Number); err != nil || name != id.String()+segmentSuffix {
+		id, isSegment := parseSegmentName(name)
+		if !isSegment {
+			continue
+		}
+		if mark, ok := marks[id]; ok && !vfs.Shorter(s.fs, shard.segmentPath(id), int64(mark.Synced)) {
+			shard.segments[id] = newSegment(id, mark)
 			continue
 		}
 		known := damage(id)
@@ -70,6 +84,11 @@ func (s *Store) newShard(state format.State) (*Shard, error) {
 		_ = shard.SaveDamage(context.Background()) // The next audit tries again.
 	}
 	return shard, err
+}
+
+func parseSegmentName(name string) (id format.SegmentID, ok bool) {
+	_, err := fmt.Sscanf(name, "%016x-%016x", &id.Epoch, &id.Number)
+	return id, err == nil && name == id.String()+segmentSuffix
 }
 
 // Reload looks at a segment's file afresh. That mends its first block, and turns a short or missing file

@@ -22,6 +22,7 @@ type Shard struct {
 	Code   *msrcode.Code
 
 	owner *Store
+	dir   string
 	// change serialises changes of the state.
 	change lock
 	// journalLock is held for all I/O of the journal.
@@ -66,7 +67,7 @@ type Gap struct {
 	From, To uint32
 }
 
-func (s *Shard) path(name string) string { return path.Join(s.Volume.ID.String(), name) }
+func (s *Shard) path(name string) string { return path.Join(s.dir, name) }
 
 // Is checks that s is this shard of this volume.
 func (s *Shard) Is(v format.Volume, index int) error {

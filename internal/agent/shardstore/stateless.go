@@ -18,7 +18,7 @@ func (s *Store) Stateless(v format.Volume) *Shard {
 		}
 		label, err := s.readLabel(path.Join(v.ID.String(), name))
 		if err == nil && label.Volume.Same(v) && label.Shard < v.Shards() {
-			if shard, err := s.newShard(format.State{Volume: v, Shard: label.Shard}); err == nil {
+			if shard, err := s.newShard(format.State{Volume: v, Shard: label.Shard}, nil); err == nil {
 				return shard
 			}
 		}

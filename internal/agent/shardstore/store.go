@@ -58,6 +58,8 @@ type Store struct {
 	shards map[format.VolumeID]*Shard
 	// unloaded holds the shards that exist but failed to load. Each use tries again.
 	unloaded map[format.VolumeID]loadFailure
+	// staged holds the copies that count for nothing yet. It changes under admin too.
+	staged map[format.VolumeID]*Staged
 	// absent, if set, is why the store has no directory.
 	absent error
 }
@@ -79,6 +81,7 @@ func newStore(fsys vfs.FS, log *slog.Logger, readOnly bool) *Store {
 	return &Store{
 		fs: fsys, log: log, readOnly: readOnly, admin: newLock(), ballast: newLock(),
 		shards: map[format.VolumeID]*Shard{}, unloaded: map[format.VolumeID]loadFailure{}, unremoved: map[format.VolumeID]struct{}{},
+		staged: map[format.VolumeID]*Staged{},
 	}
 }
 
@@ -93,6 +96,7 @@ func (s *Store) loadAll() error {
 		return err
 	}
 	for _, name := range names {
+		s.findStaged(name)
 		if id, err := format.ParseVolumeID(name); err == nil && id.String() == name {
 			if s.resumeDeletion(id); s.removeUnbegun(id) {
 				continue
@@ -201,7 +205,7 @@ func (s *Store) readShard(id format.VolumeID) (*Shard, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the state of volume %s: %w", id, err)
 	}
-	return s.newShard(state)
+	return s.newShard(state, nil)
 }
 
 // Disk returns the directory's identity.
@@ -226,6 +230,8 @@ type Inventory struct {
 	Shards []*Shard
 	// Unloaded has why each shard that exists failed to load. One that can be read is in Shards too.
 	Unloaded map[format.VolumeID]error
+	// Staged is in order of volume ID.
+	Staged []*Staged
 }
 
 // Inventory does not wait for the disk.
@@ -234,6 +240,7 @@ func (s *Store) Inventory() Inventory {
 	defer s.mu.Unlock()
 	in := Inventory{Absent: s.absent, Disk: s.disk, Unloaded: make(map[format.VolumeID]error, len(s.unloaded))}
 	in.Shards = slices.SortedFunc(maps.Values(s.shards), func(a, b *Shard) int { return format.CompareVolumeIDs(a.Volume.ID, b.Volume.ID) })
+	in.Staged = slices.SortedFunc(maps.Values(s.staged), func(a, b *Staged) int { return format.CompareVolumeIDs(a.ID, b.ID) })
 	for id, failure := range s.unloaded {
 		in.Unloaded[id] = failure.err
 	}
@@ -290,7 +297,7 @@ func (s *Store) findOrLoad(id format.VolumeID) (*Shard, error) {
 }
 
 // Add makes a shard with this state, and returns the one that exists if there is one. Segments left
-// in its directory are kept if adopt is set, and are an error otherwise.
+// in its directory, or staged for it, are kept if adopt is set, and are an error otherwise.
 func (s *Store) Add(ctx context.Context, state format.State, adopt bool) (*Shard, error) {
 	if err := s.admin.acquire(ctx); err != nil {
 		return nil, err
@@ -307,6 +314,11 @@ func (s *Store) Add(ctx context.Context, state format.State, adopt bool) (*Shard
 	if err := s.cancelDeletion(id); err != nil {
 		return nil, err
 	}
+	marks := s.adoptStaged(state)
+	if marks != nil {
+		// It is listed until the shard is, so that no inventory has neither.
+		defer s.forgetStaged(id)
+	}
 	if err := s.fs.Mkdir(id.String()); err != nil {
 		return nil, err
 	}
@@ -316,7 +328,7 @@ func (s *Store) Add(ctx context.Context, state format.State, adopt bool) (*Shard
 	// Nothing vouches for a journal until the state is stored, so its absence is no damage to record.
 	unvouched := state
 	unvouched.JournalLost = true
-	if shard, err = s.newShard(unvouched); err != nil {
+	if shard, err = s.newShard(unvouched, marks); err != nil {
 		return nil, err
 	}
 	if !adopt && len(shard.segments) > 0 {
@@ -338,7 +350,7 @@ func (s *Store) Delete(ctx context.Context, id format.VolumeID) error {
 	}
 	defer s.admin.release()
 	s.forget(id)
-	return s.removeShard(id)
+	return errors.Join(s.removeShard(id), s.removeStaged(id))
 }
 
 // forget closes a shard and waits for its writes to end. The caller holds admin.
@@ -370,6 +382,11 @@ func (s *Store) NoticeWipe(ctx context.Context, shards ...*Shard) error {
 			s.forget(shard.Volume.ID)
 		}
 	}
+	for _, staged := range s.Inventory().Staged {
+		if isGone(s.fs, staged.dir()) {
+			s.forgetStaged(staged.ID)
+		}
+	}
 	return s.identify()
 }
 
@@ -384,6 +401,9 @@ func (s *Store) Close() {
 func (s *Store) forgetAll() {
 	for _, shard := range s.Shards() {
 		s.forget(shard.Volume.ID)
+	}
+	for _, staged := range s.Inventory().Staged {
+		s.forgetStaged(staged.ID)
 	}
 	s.unlinks.Wait()
 }

@@ -24,7 +24,7 @@ type FS interface {
 	Mkdir(name string) error
 	// Remove removes a file or an empty directory.
 	Remove(name string) error
-	// Rename replaces a file, atomically, by another of the same directory.
+	// Rename replaces a file, atomically, by another of the same directory. It also gives a directory a name that is free.
 	Rename(from, to string) error
 	// List returns a directory's names in order.
 	List(dir string) ([]string, error)

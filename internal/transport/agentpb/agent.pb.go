@@ -940,6 +940,9 @@ type StatusResponse struct {
 	PathOnDisk string `protobuf:"bytes,7,opt,name=path_on_disk,json=pathOnDisk,proto3" json:"path_on_disk,omitempty"`
 	// What the agent leaves free for others. capacity_bytes and free_bytes leave it out.
 	KeptFreeBytes int64 `protobuf:"varint,8,opt,name=kept_free_bytes,json=keptFreeBytes,proto3" json:"kept_free_bytes,omitempty"`
+	// Whether the agent knows Stage.
+	CanStage      bool            `protobuf:"varint,12,opt,name=can_stage,json=canStage,proto3" json:"can_stage,omitempty"`
+	Staged        []*StagedReport `protobuf:"bytes,13,rep,name=staged,proto3" json:"staged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1028,6 +1031,20 @@ func (x *StatusResponse) GetKeptFreeBytes() int64 {
 		return x.KeptFreeBytes
 	}
 	return 0
+}
+
+func (x *StatusResponse) GetCanStage() bool {
+	if x != nil {
+		return x.CanStage
+	}
+	return false
+}
+
+func (x *StatusResponse) GetStaged() []*StagedReport {
+	if x != nil {
+		return x.Staged
+	}
+	return nil
 }
 
 type Trouble struct {
@@ -1495,6 +1512,376 @@ func (*RepairResponse) Descriptor() ([]byte, []int) {
 	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{18}
 }
 
+type StageRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Volume   []byte                 `protobuf:"bytes,2,opt,name=volume,proto3" json:"volume,omitempty"`
+	Shard    uint32                 `protobuf:"varint,3,opt,name=shard,proto3" json:"shard,omitempty"`
+	// The agent that holds the shard.
+	Source string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
+	// How fast the copy gains on its source. What the source stores meanwhile is copied on top of that. Zero means as
+	// fast as a repair.
+	BytesPerSecond int64 `protobuf:"varint,5,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
+	// If set, the agent starts a repair from source as soon as an engine calls it, or the source has no engine.
+	TakeOver      *TakeOver `protobuf:"bytes,6,opt,name=take_over,json=takeOver,proto3" json:"take_over,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StageRequest) Reset() {
+	*x = StageRequest{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StageRequest) ProtoMessage() {}
+
+func (x *StageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StageRequest.ProtoReflect.Descriptor instead.
+func (*StageRequest) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *StageRequest) GetVolumeId() []byte {
+	if x != nil {
+		return x.VolumeId
+	}
+	return nil
+}
+
+func (x *StageRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *StageRequest) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
+func (x *StageRequest) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *StageRequest) GetBytesPerSecond() int64 {
+	if x != nil {
+		return x.BytesPerSecond
+	}
+	return 0
+}
+
+func (x *StageRequest) GetTakeOver() *TakeOver {
+	if x != nil {
+		return x.TakeOver
+	}
+	return nil
+}
+
+// The fields are those of a RepairRequest.
+type TakeOver struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Agents        []string               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
+	MinEpoch      uint64                 `protobuf:"varint,2,opt,name=min_epoch,json=minEpoch,proto3" json:"min_epoch,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TakeOver) Reset() {
+	*x = TakeOver{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TakeOver) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TakeOver) ProtoMessage() {}
+
+func (x *TakeOver) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TakeOver.ProtoReflect.Descriptor instead.
+func (*TakeOver) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *TakeOver) GetAgents() []string {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
+func (x *TakeOver) GetMinEpoch() uint64 {
+	if x != nil {
+		return x.MinEpoch
+	}
+	return 0
+}
+
+type StageResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StageResponse) Reset() {
+	*x = StageResponse{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StageResponse) ProtoMessage() {}
+
+func (x *StageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StageResponse.ProtoReflect.Descriptor instead.
+func (*StageResponse) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{21}
+}
+
+type UnstageRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId      []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UnstageRequest) Reset() {
+	*x = UnstageRequest{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UnstageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UnstageRequest) ProtoMessage() {}
+
+func (x *UnstageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UnstageRequest.ProtoReflect.Descriptor instead.
+func (*UnstageRequest) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *UnstageRequest) GetVolumeId() []byte {
+	if x != nil {
+		return x.VolumeId
+	}
+	return nil
+}
+
+type UnstageResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UnstageResponse) Reset() {
+	*x = UnstageResponse{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UnstageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UnstageResponse) ProtoMessage() {}
+
+func (x *UnstageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UnstageResponse.ProtoReflect.Descriptor instead.
+func (*UnstageResponse) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{23}
+}
+
+type StagedReport struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId    []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Shard       uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
+	StoredBytes int64                  `protobuf:"varint,3,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
+	// The other fields are unset until the agent has had an order since it started.
+	Source       string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
+	MissingBytes int64  `protobuf:"varint,5,opt,name=missing_bytes,json=missingBytes,proto3" json:"missing_bytes,omitempty"`
+	// It lacks no more than its source has stored in the last moment.
+	CaughtUp bool `protobuf:"varint,6,opt,name=caught_up,json=caughtUp,proto3" json:"caught_up,omitempty"`
+	// It waits for a repair.
+	Yielding bool `protobuf:"varint,7,opt,name=yielding,proto3" json:"yielding,omitempty"`
+	// It has been ordered to take over, and has not failed to.
+	TakingOver bool `protobuf:"varint,8,opt,name=taking_over,json=takingOver,proto3" json:"taking_over,omitempty"`
+	// Why it does not advance.
+	Error         string `protobuf:"bytes,9,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StagedReport) Reset() {
+	*x = StagedReport{}
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StagedReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StagedReport) ProtoMessage() {}
+
+func (x *StagedReport) ProtoReflect() protoreflect.Message {
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StagedReport.ProtoReflect.Descriptor instead.
+func (*StagedReport) Descriptor() ([]byte, []int) {
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *StagedReport) GetVolumeId() []byte {
+	if x != nil {
+		return x.VolumeId
+	}
+	return nil
+}
+
+func (x *StagedReport) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
+func (x *StagedReport) GetStoredBytes() int64 {
+	if x != nil {
+		return x.StoredBytes
+	}
+	return 0
+}
+
+func (x *StagedReport) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *StagedReport) GetMissingBytes() int64 {
+	if x != nil {
+		return x.MissingBytes
+	}
+	return 0
+}
+
+func (x *StagedReport) GetCaughtUp() bool {
+	if x != nil {
+		return x.CaughtUp
+	}
+	return false
+}
+
+func (x *StagedReport) GetYielding() bool {
+	if x != nil {
+		return x.Yielding
+	}
+	return false
+}
+
+func (x *StagedReport) GetTakingOver() bool {
+	if x != nil {
+		return x.TakingOver
+	}
+	return false
+}
+
+func (x *StagedReport) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
 type InspectRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	VolumeId      []byte                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
@@ -1507,7 +1894,7 @@ type InspectRequest struct {
 
 func (x *InspectRequest) Reset() {
 	*x = InspectRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1519,7 +1906,7 @@ func (x *InspectRequest) String() string {
 func (*InspectRequest) ProtoMessage() {}
 
 func (x *InspectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[19]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1532,7 +1919,7 @@ func (x *InspectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InspectRequest.ProtoReflect.Descriptor instead.
 func (*InspectRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{19}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *InspectRequest) GetVolumeId() []byte {
@@ -1580,7 +1967,7 @@ type FenceRequest struct {
 
 func (x *FenceRequest) Reset() {
 	*x = FenceRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1592,7 +1979,7 @@ func (x *FenceRequest) String() string {
 func (*FenceRequest) ProtoMessage() {}
 
 func (x *FenceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[20]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1605,7 +1992,7 @@ func (x *FenceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FenceRequest.ProtoReflect.Descriptor instead.
 func (*FenceRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{20}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *FenceRequest) GetVolumeId() []byte {
@@ -1667,7 +2054,7 @@ type ClaimRequest struct {
 
 func (x *ClaimRequest) Reset() {
 	*x = ClaimRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1679,7 +2066,7 @@ func (x *ClaimRequest) String() string {
 func (*ClaimRequest) ProtoMessage() {}
 
 func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[21]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1692,7 +2079,7 @@ func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
 func (*ClaimRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{21}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ClaimRequest) GetVolumeId() []byte {
@@ -1782,7 +2169,7 @@ type WriteRequest struct {
 
 func (x *WriteRequest) Reset() {
 	*x = WriteRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1794,7 +2181,7 @@ func (x *WriteRequest) String() string {
 func (*WriteRequest) ProtoMessage() {}
 
 func (x *WriteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[22]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1807,7 +2194,7 @@ func (x *WriteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteRequest.ProtoReflect.Descriptor instead.
 func (*WriteRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{22}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *WriteRequest) GetVolumeId() []byte {
@@ -1919,7 +2306,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1931,7 +2318,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[23]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1944,7 +2331,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{23}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Record) GetOffset() uint32 {
@@ -1984,7 +2371,7 @@ type WriteResponse struct {
 
 func (x *WriteResponse) Reset() {
 	*x = WriteResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1996,7 +2383,7 @@ func (x *WriteResponse) String() string {
 func (*WriteResponse) ProtoMessage() {}
 
 func (x *WriteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[24]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2009,7 +2396,7 @@ func (x *WriteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteResponse.ProtoReflect.Descriptor instead.
 func (*WriteResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{24}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *WriteResponse) GetTicket() uint64 {
@@ -2066,7 +2453,7 @@ type EngineRequest struct {
 
 func (x *EngineRequest) Reset() {
 	*x = EngineRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2078,7 +2465,7 @@ func (x *EngineRequest) String() string {
 func (*EngineRequest) ProtoMessage() {}
 
 func (x *EngineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[25]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2091,7 +2478,7 @@ func (x *EngineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EngineRequest.ProtoReflect.Descriptor instead.
 func (*EngineRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{25}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *EngineRequest) GetId() []byte {
@@ -2177,7 +2564,7 @@ type NewWrapping struct {
 
 func (x *NewWrapping) Reset() {
 	*x = NewWrapping{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2189,7 +2576,7 @@ func (x *NewWrapping) String() string {
 func (*NewWrapping) ProtoMessage() {}
 
 func (x *NewWrapping) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[26]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2202,7 +2589,7 @@ func (x *NewWrapping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NewWrapping.ProtoReflect.Descriptor instead.
 func (*NewWrapping) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{26}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *NewWrapping) GetWrapped() []byte {
@@ -2231,7 +2618,7 @@ type EngineReply struct {
 
 func (x *EngineReply) Reset() {
 	*x = EngineReply{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2243,7 +2630,7 @@ func (x *EngineReply) String() string {
 func (*EngineReply) ProtoMessage() {}
 
 func (x *EngineReply) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[27]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2256,7 +2643,7 @@ func (x *EngineReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EngineReply.ProtoReflect.Descriptor instead.
 func (*EngineReply) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{27}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *EngineReply) GetId() []byte {
@@ -2284,7 +2671,7 @@ type RelayRequest struct {
 
 func (x *RelayRequest) Reset() {
 	*x = RelayRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2296,7 +2683,7 @@ func (x *RelayRequest) String() string {
 func (*RelayRequest) ProtoMessage() {}
 
 func (x *RelayRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[28]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2309,7 +2696,7 @@ func (x *RelayRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayRequest.ProtoReflect.Descriptor instead.
 func (*RelayRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{28}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *RelayRequest) GetVolumeId() []byte {
@@ -2342,7 +2729,7 @@ type RelayResponse struct {
 
 func (x *RelayResponse) Reset() {
 	*x = RelayResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2354,7 +2741,7 @@ func (x *RelayResponse) String() string {
 func (*RelayResponse) ProtoMessage() {}
 
 func (x *RelayResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[29]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2367,7 +2754,7 @@ func (x *RelayResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayResponse.ProtoReflect.Descriptor instead.
 func (*RelayResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{29}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *RelayResponse) GetReply() *EngineReply {
@@ -2391,7 +2778,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2403,7 +2790,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[30]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2416,7 +2803,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{30}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *ReadRequest) GetVolumeId() []byte {
@@ -2469,7 +2856,7 @@ type ReadRange struct {
 
 func (x *ReadRange) Reset() {
 	*x = ReadRange{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2481,7 +2868,7 @@ func (x *ReadRange) String() string {
 func (*ReadRange) ProtoMessage() {}
 
 func (x *ReadRange) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[31]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2494,7 +2881,7 @@ func (x *ReadRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRange.ProtoReflect.Descriptor instead.
 func (*ReadRange) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{31}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *ReadRange) GetSegmentEpoch() uint64 {
@@ -2562,7 +2949,7 @@ type ReadResponse struct {
 
 func (x *ReadResponse) Reset() {
 	*x = ReadResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[32]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2574,7 +2961,7 @@ func (x *ReadResponse) String() string {
 func (*ReadResponse) ProtoMessage() {}
 
 func (x *ReadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[32]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2587,7 +2974,7 @@ func (x *ReadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadResponse.ProtoReflect.Descriptor instead.
 func (*ReadResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{32}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ReadResponse) GetOutcomes() []Outcome {
@@ -2640,7 +3027,7 @@ type HeadersRequest struct {
 
 func (x *HeadersRequest) Reset() {
 	*x = HeadersRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[33]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2652,7 +3039,7 @@ func (x *HeadersRequest) String() string {
 func (*HeadersRequest) ProtoMessage() {}
 
 func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[33]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2665,7 +3052,7 @@ func (x *HeadersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersRequest.ProtoReflect.Descriptor instead.
 func (*HeadersRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{33}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *HeadersRequest) GetVolumeId() []byte {
@@ -2724,7 +3111,7 @@ type HeadersResponse struct {
 
 func (x *HeadersResponse) Reset() {
 	*x = HeadersResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[34]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2736,7 +3123,7 @@ func (x *HeadersResponse) String() string {
 func (*HeadersResponse) ProtoMessage() {}
 
 func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[34]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2749,7 +3136,7 @@ func (x *HeadersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadersResponse.ProtoReflect.Descriptor instead.
 func (*HeadersResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{34}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *HeadersResponse) GetHeaders() []byte {
@@ -2785,14 +3172,17 @@ type ProjectRequest struct {
 	Whole bool `protobuf:"varint,7,opt,name=whole,proto3" json:"whole,omitempty"`
 	// With whole, for one record: send the blocks that are intact, and zeros for the others. The record's
 	// lengths are given, since the helper's own header may be damaged.
-	Salvage       *RecordLengths `protobuf:"bytes,8,opt,name=salvage,proto3" json:"salvage,omitempty"`
+	Salvage *RecordLengths `protobuf:"bytes,8,opt,name=salvage,proto3" json:"salvage,omitempty"`
+	// The caller makes a staged copy, and so is no repair. With yields, it is declined while the agent runs or helps one.
+	Staging       bool `protobuf:"varint,9,opt,name=staging,proto3" json:"staging,omitempty"`
+	Yields        bool `protobuf:"varint,10,opt,name=yields,proto3" json:"yields,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ProjectRequest) Reset() {
 	*x = ProjectRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[35]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2804,7 +3194,7 @@ func (x *ProjectRequest) String() string {
 func (*ProjectRequest) ProtoMessage() {}
 
 func (x *ProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[35]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2817,7 +3207,7 @@ func (x *ProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectRequest.ProtoReflect.Descriptor instead.
 func (*ProjectRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{35}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ProjectRequest) GetVolumeId() []byte {
@@ -2876,6 +3266,20 @@ func (x *ProjectRequest) GetSalvage() *RecordLengths {
 	return nil
 }
 
+func (x *ProjectRequest) GetStaging() bool {
+	if x != nil {
+		return x.Staging
+	}
+	return false
+}
+
+func (x *ProjectRequest) GetYields() bool {
+	if x != nil {
+		return x.Yields
+	}
+	return false
+}
+
 type RecordLengths struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	HeaderBytes   uint32                 `protobuf:"varint,1,opt,name=header_bytes,json=headerBytes,proto3" json:"header_bytes,omitempty"`
@@ -2886,7 +3290,7 @@ type RecordLengths struct {
 
 func (x *RecordLengths) Reset() {
 	*x = RecordLengths{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[36]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2898,7 +3302,7 @@ func (x *RecordLengths) String() string {
 func (*RecordLengths) ProtoMessage() {}
 
 func (x *RecordLengths) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[36]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2911,7 +3315,7 @@ func (x *RecordLengths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecordLengths.ProtoReflect.Descriptor instead.
 func (*RecordLengths) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{36}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *RecordLengths) GetHeaderBytes() uint32 {
@@ -2934,6 +3338,8 @@ type ProjectResponse struct {
 	Busy bool `protobuf:"varint,1,opt,name=busy,proto3" json:"busy,omitempty"`
 	// After a salvage: the blocks that are not intact, in order.
 	BadBlocks []uint32 `protobuf:"varint,2,rep,packed,name=bad_blocks,json=badBlocks,proto3" json:"bad_blocks,omitempty"`
+	// The request yields, and has not been done.
+	Declined bool `protobuf:"varint,3,opt,name=declined,proto3" json:"declined,omitempty"`
 	// One piece for each record, end to end.
 	Data          []byte `protobuf:"bytes,15,opt,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2942,7 +3348,7 @@ type ProjectResponse struct {
 
 func (x *ProjectResponse) Reset() {
 	*x = ProjectResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[37]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2954,7 +3360,7 @@ func (x *ProjectResponse) String() string {
 func (*ProjectResponse) ProtoMessage() {}
 
 func (x *ProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[37]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2967,7 +3373,7 @@ func (x *ProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectResponse.ProtoReflect.Descriptor instead.
 func (*ProjectResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{37}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *ProjectResponse) GetBusy() bool {
@@ -2982,6 +3388,13 @@ func (x *ProjectResponse) GetBadBlocks() []uint32 {
 		return x.BadBlocks
 	}
 	return nil
+}
+
+func (x *ProjectResponse) GetDeclined() bool {
+	if x != nil {
+		return x.Declined
+	}
+	return false
 }
 
 func (x *ProjectResponse) GetData() []byte {
@@ -3002,7 +3415,7 @@ type EntriesRequest struct {
 
 func (x *EntriesRequest) Reset() {
 	*x = EntriesRequest{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[38]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3014,7 +3427,7 @@ func (x *EntriesRequest) String() string {
 func (*EntriesRequest) ProtoMessage() {}
 
 func (x *EntriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[38]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3027,7 +3440,7 @@ func (x *EntriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntriesRequest.ProtoReflect.Descriptor instead.
 func (*EntriesRequest) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{38}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *EntriesRequest) GetVolumeId() []byte {
@@ -3063,7 +3476,7 @@ type EntriesResponse struct {
 
 func (x *EntriesResponse) Reset() {
 	*x = EntriesResponse{}
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[39]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3075,7 +3488,7 @@ func (x *EntriesResponse) String() string {
 func (*EntriesResponse) ProtoMessage() {}
 
 func (x *EntriesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[39]
+	mi := &file_codedvolume_agent_v1_agent_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3088,7 +3501,7 @@ func (x *EntriesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntriesResponse.ProtoReflect.Descriptor instead.
 func (*EntriesResponse) Descriptor() ([]byte, []int) {
-	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{39}
+	return file_codedvolume_agent_v1_agent_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *EntriesResponse) GetEntries() [][]byte {
@@ -3167,7 +3580,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\rtried_sources\x18\n" +
 	" \x03(\tR\ftriedSources\"2\n" +
 	"\rStatusRequest\x12!\n" +
-	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xc9\x02\n" +
+	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xa2\x03\n" +
 	"\x0eStatusResponse\x12\x17\n" +
 	"\adisk_id\x18\x01 \x01(\fR\x06diskId\x12%\n" +
 	"\x0ecapacity_bytes\x18\x02 \x01(\x03R\rcapacityBytes\x12\x1d\n" +
@@ -3178,7 +3591,9 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\asuspect\x18\x06 \x01(\bR\asuspect\x12 \n" +
 	"\fpath_on_disk\x18\a \x01(\tR\n" +
 	"pathOnDisk\x12&\n" +
-	"\x0fkept_free_bytes\x18\b \x01(\x03R\rkeptFreeBytes\"R\n" +
+	"\x0fkept_free_bytes\x18\b \x01(\x03R\rkeptFreeBytes\x12\x1b\n" +
+	"\tcan_stage\x18\f \x01(\bR\bcanStage\x12:\n" +
+	"\x06staged\x18\r \x03(\v2\".codedvolume.agent.v1.StagedReportR\x06staged\"R\n" +
 	"\aTrouble\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05fault\x18\x02 \x01(\tR\x05fault\x12\x14\n" +
@@ -3205,7 +3620,32 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\tmin_epoch\x18\x06 \x01(\x04R\bminEpoch\x12(\n" +
 	"\x10bytes_per_second\x18\a \x01(\x03R\x0ebytesPerSecond\x12\x19\n" +
 	"\bcatch_up\x18\b \x01(\bR\acatchUp\"\x10\n" +
-	"\x0eRepairResponse\"\x83\x01\n" +
+	"\x0eRepairResponse\"\xd8\x01\n" +
+	"\fStageRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x16\n" +
+	"\x06volume\x18\x02 \x01(\fR\x06volume\x12\x14\n" +
+	"\x05shard\x18\x03 \x01(\rR\x05shard\x12\x16\n" +
+	"\x06source\x18\x04 \x01(\tR\x06source\x12(\n" +
+	"\x10bytes_per_second\x18\x05 \x01(\x03R\x0ebytesPerSecond\x12;\n" +
+	"\ttake_over\x18\x06 \x01(\v2\x1e.codedvolume.agent.v1.TakeOverR\btakeOver\"?\n" +
+	"\bTakeOver\x12\x16\n" +
+	"\x06agents\x18\x01 \x03(\tR\x06agents\x12\x1b\n" +
+	"\tmin_epoch\x18\x02 \x01(\x04R\bminEpoch\"\x0f\n" +
+	"\rStageResponse\"-\n" +
+	"\x0eUnstageRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\"\x11\n" +
+	"\x0fUnstageResponse\"\x91\x02\n" +
+	"\fStagedReport\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
+	"\x05shard\x18\x02 \x01(\rR\x05shard\x12!\n" +
+	"\fstored_bytes\x18\x03 \x01(\x03R\vstoredBytes\x12\x16\n" +
+	"\x06source\x18\x04 \x01(\tR\x06source\x12#\n" +
+	"\rmissing_bytes\x18\x05 \x01(\x03R\fmissingBytes\x12\x1b\n" +
+	"\tcaught_up\x18\x06 \x01(\bR\bcaughtUp\x12\x1a\n" +
+	"\byielding\x18\a \x01(\bR\byielding\x12\x1f\n" +
+	"\vtaking_over\x18\b \x01(\bR\n" +
+	"takingOver\x12\x14\n" +
+	"\x05error\x18\t \x01(\tR\x05error\"\x83\x01\n" +
 	"\x0eInspectRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x1b\n" +
@@ -3307,7 +3747,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x0fHeadersResponse\x12\x18\n" +
 	"\aheaders\x18\x01 \x01(\fR\aheaders\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x14\n" +
-	"\x05found\x18\x03 \x01(\rR\x05found\"\x8b\x02\n" +
+	"\x05found\x18\x03 \x01(\rR\x05found\"\xbd\x02\n" +
 	"\x0eProjectRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x129\n" +
@@ -3316,15 +3756,19 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x02to\x18\x05 \x01(\rR\x02to\x12\x12\n" +
 	"\x04lost\x18\x06 \x01(\rR\x04lost\x12\x14\n" +
 	"\x05whole\x18\a \x01(\bR\x05whole\x12=\n" +
-	"\asalvage\x18\b \x01(\v2#.codedvolume.agent.v1.RecordLengthsR\asalvage\"S\n" +
+	"\asalvage\x18\b \x01(\v2#.codedvolume.agent.v1.RecordLengthsR\asalvage\x12\x18\n" +
+	"\astaging\x18\t \x01(\bR\astaging\x12\x16\n" +
+	"\x06yields\x18\n" +
+	" \x01(\bR\x06yields\"S\n" +
 	"\rRecordLengths\x12!\n" +
 	"\fheader_bytes\x18\x01 \x01(\rR\vheaderBytes\x12\x1f\n" +
 	"\vshard_bytes\x18\x02 \x01(\rR\n" +
-	"shardBytes\"X\n" +
+	"shardBytes\"t\n" +
 	"\x0fProjectResponse\x12\x12\n" +
 	"\x04busy\x18\x01 \x01(\bR\x04busy\x12\x1d\n" +
 	"\n" +
-	"bad_blocks\x18\x02 \x03(\rR\tbadBlocks\x12\x12\n" +
+	"bad_blocks\x18\x02 \x03(\rR\tbadBlocks\x12\x1a\n" +
+	"\bdeclined\x18\x03 \x01(\bR\bdeclined\x12\x12\n" +
 	"\x04data\x18\x0f \x01(\fR\x04data\"v\n" +
 	"\x0eEntriesRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
@@ -3350,14 +3794,15 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fOUTCOME_READ\x10\x01\x12\x13\n" +
 	"\x0fOUTCOME_MISSING\x10\x02\x12\x13\n" +
-	"\x0fOUTCOME_DAMAGED\x10\x032\x84\n" +
-	"\n" +
+	"\x0fOUTCOME_DAMAGED\x10\x032\xae\v\n" +
 	"\x05Agent\x12S\n" +
 	"\x06Status\x12#.codedvolume.agent.v1.StatusRequest\x1a$.codedvolume.agent.v1.StatusResponse\x12S\n" +
 	"\x06Create\x12#.codedvolume.agent.v1.CreateRequest\x1a$.codedvolume.agent.v1.CreateResponse\x12S\n" +
 	"\x06Delete\x12#.codedvolume.agent.v1.DeleteRequest\x1a$.codedvolume.agent.v1.DeleteResponse\x12P\n" +
 	"\x05Scrub\x12\".codedvolume.agent.v1.ScrubRequest\x1a#.codedvolume.agent.v1.ScrubResponse\x12S\n" +
-	"\x06Repair\x12#.codedvolume.agent.v1.RepairRequest\x1a$.codedvolume.agent.v1.RepairResponse\x12R\n" +
+	"\x06Repair\x12#.codedvolume.agent.v1.RepairRequest\x1a$.codedvolume.agent.v1.RepairResponse\x12P\n" +
+	"\x05Stage\x12\".codedvolume.agent.v1.StageRequest\x1a#.codedvolume.agent.v1.StageResponse\x12V\n" +
+	"\aUnstage\x12$.codedvolume.agent.v1.UnstageRequest\x1a%.codedvolume.agent.v1.UnstageResponse\x12R\n" +
 	"\aInspect\x12$.codedvolume.agent.v1.InspectRequest\x1a!.codedvolume.agent.v1.ShardReport\x12N\n" +
 	"\x05Fence\x12\".codedvolume.agent.v1.FenceRequest\x1a!.codedvolume.agent.v1.ShardReport\x12N\n" +
 	"\x05Claim\x12\".codedvolume.agent.v1.ClaimRequest\x1a!.codedvolume.agent.v1.ShardReport\x12T\n" +
@@ -3382,7 +3827,7 @@ func file_codedvolume_agent_v1_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_codedvolume_agent_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_codedvolume_agent_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
+var file_codedvolume_agent_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 46)
 var file_codedvolume_agent_v1_agent_proto_goTypes = []any{
 	(Space)(0),              // 0: codedvolume.agent.v1.Space
 	(Departure)(0),          // 1: codedvolume.agent.v1.Departure
@@ -3407,27 +3852,33 @@ var file_codedvolume_agent_v1_agent_proto_goTypes = []any{
 	(*ScrubResponse)(nil),   // 20: codedvolume.agent.v1.ScrubResponse
 	(*RepairRequest)(nil),   // 21: codedvolume.agent.v1.RepairRequest
 	(*RepairResponse)(nil),  // 22: codedvolume.agent.v1.RepairResponse
-	(*InspectRequest)(nil),  // 23: codedvolume.agent.v1.InspectRequest
-	(*FenceRequest)(nil),    // 24: codedvolume.agent.v1.FenceRequest
-	(*ClaimRequest)(nil),    // 25: codedvolume.agent.v1.ClaimRequest
-	(*WriteRequest)(nil),    // 26: codedvolume.agent.v1.WriteRequest
-	(*Record)(nil),          // 27: codedvolume.agent.v1.Record
-	(*WriteResponse)(nil),   // 28: codedvolume.agent.v1.WriteResponse
-	(*EngineRequest)(nil),   // 29: codedvolume.agent.v1.EngineRequest
-	(*NewWrapping)(nil),     // 30: codedvolume.agent.v1.NewWrapping
-	(*EngineReply)(nil),     // 31: codedvolume.agent.v1.EngineReply
-	(*RelayRequest)(nil),    // 32: codedvolume.agent.v1.RelayRequest
-	(*RelayResponse)(nil),   // 33: codedvolume.agent.v1.RelayResponse
-	(*ReadRequest)(nil),     // 34: codedvolume.agent.v1.ReadRequest
-	(*ReadRange)(nil),       // 35: codedvolume.agent.v1.ReadRange
-	(*ReadResponse)(nil),    // 36: codedvolume.agent.v1.ReadResponse
-	(*HeadersRequest)(nil),  // 37: codedvolume.agent.v1.HeadersRequest
-	(*HeadersResponse)(nil), // 38: codedvolume.agent.v1.HeadersResponse
-	(*ProjectRequest)(nil),  // 39: codedvolume.agent.v1.ProjectRequest
-	(*RecordLengths)(nil),   // 40: codedvolume.agent.v1.RecordLengths
-	(*ProjectResponse)(nil), // 41: codedvolume.agent.v1.ProjectResponse
-	(*EntriesRequest)(nil),  // 42: codedvolume.agent.v1.EntriesRequest
-	(*EntriesResponse)(nil), // 43: codedvolume.agent.v1.EntriesResponse
+	(*StageRequest)(nil),    // 23: codedvolume.agent.v1.StageRequest
+	(*TakeOver)(nil),        // 24: codedvolume.agent.v1.TakeOver
+	(*StageResponse)(nil),   // 25: codedvolume.agent.v1.StageResponse
+	(*UnstageRequest)(nil),  // 26: codedvolume.agent.v1.UnstageRequest
+	(*UnstageResponse)(nil), // 27: codedvolume.agent.v1.UnstageResponse
+	(*StagedReport)(nil),    // 28: codedvolume.agent.v1.StagedReport
+	(*InspectRequest)(nil),  // 29: codedvolume.agent.v1.InspectRequest
+	(*FenceRequest)(nil),    // 30: codedvolume.agent.v1.FenceRequest
+	(*ClaimRequest)(nil),    // 31: codedvolume.agent.v1.ClaimRequest
+	(*WriteRequest)(nil),    // 32: codedvolume.agent.v1.WriteRequest
+	(*Record)(nil),          // 33: codedvolume.agent.v1.Record
+	(*WriteResponse)(nil),   // 34: codedvolume.agent.v1.WriteResponse
+	(*EngineRequest)(nil),   // 35: codedvolume.agent.v1.EngineRequest
+	(*NewWrapping)(nil),     // 36: codedvolume.agent.v1.NewWrapping
+	(*EngineReply)(nil),     // 37: codedvolume.agent.v1.EngineReply
+	(*RelayRequest)(nil),    // 38: codedvolume.agent.v1.RelayRequest
+	(*RelayResponse)(nil),   // 39: codedvolume.agent.v1.RelayResponse
+	(*ReadRequest)(nil),     // 40: codedvolume.agent.v1.ReadRequest
+	(*ReadRange)(nil),       // 41: codedvolume.agent.v1.ReadRange
+	(*ReadResponse)(nil),    // 42: codedvolume.agent.v1.ReadResponse
+	(*HeadersRequest)(nil),  // 43: codedvolume.agent.v1.HeadersRequest
+	(*HeadersResponse)(nil), // 44: codedvolume.agent.v1.HeadersResponse
+	(*ProjectRequest)(nil),  // 45: codedvolume.agent.v1.ProjectRequest
+	(*RecordLengths)(nil),   // 46: codedvolume.agent.v1.RecordLengths
+	(*ProjectResponse)(nil), // 47: codedvolume.agent.v1.ProjectResponse
+	(*EntriesRequest)(nil),  // 48: codedvolume.agent.v1.EntriesRequest
+	(*EntriesResponse)(nil), // 49: codedvolume.agent.v1.EntriesResponse
 }
 var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
 	5,  // 0: codedvolume.agent.v1.HeldEntries.covered:type_name -> codedvolume.agent.v1.EntryId
@@ -3441,61 +3892,67 @@ var file_codedvolume_agent_v1_agent_proto_depIdxs = []int32{
 	4,  // 8: codedvolume.agent.v1.Hole.segment:type_name -> codedvolume.agent.v1.SegmentId
 	9,  // 9: codedvolume.agent.v1.StatusResponse.shards:type_name -> codedvolume.agent.v1.ShardReport
 	14, // 10: codedvolume.agent.v1.StatusResponse.troubles:type_name -> codedvolume.agent.v1.Trouble
-	8,  // 11: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	8,  // 12: codedvolume.agent.v1.FenceRequest.resumes:type_name -> codedvolume.agent.v1.Grant
-	8,  // 13: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
-	4,  // 14: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	27, // 15: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
-	5,  // 16: codedvolume.agent.v1.WriteRequest.covered:type_name -> codedvolume.agent.v1.EntryId
-	2,  // 17: codedvolume.agent.v1.WriteRequest.relaying:type_name -> codedvolume.agent.v1.Relaying
-	31, // 18: codedvolume.agent.v1.WriteRequest.reply:type_name -> codedvolume.agent.v1.EngineReply
-	0,  // 19: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
-	29, // 20: codedvolume.agent.v1.WriteResponse.relayed:type_name -> codedvolume.agent.v1.EngineRequest
-	30, // 21: codedvolume.agent.v1.EngineRequest.set_wrapping:type_name -> codedvolume.agent.v1.NewWrapping
-	29, // 22: codedvolume.agent.v1.RelayRequest.request:type_name -> codedvolume.agent.v1.EngineRequest
-	31, // 23: codedvolume.agent.v1.RelayResponse.reply:type_name -> codedvolume.agent.v1.EngineReply
-	35, // 24: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
-	3,  // 25: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
-	4,  // 26: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	4,  // 27: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
-	40, // 28: codedvolume.agent.v1.ProjectRequest.salvage:type_name -> codedvolume.agent.v1.RecordLengths
-	5,  // 29: codedvolume.agent.v1.EntriesRequest.from:type_name -> codedvolume.agent.v1.EntryId
-	5,  // 30: codedvolume.agent.v1.EntriesResponse.covered:type_name -> codedvolume.agent.v1.EntryId
-	12, // 31: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
-	15, // 32: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
-	17, // 33: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
-	19, // 34: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
-	21, // 35: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
-	23, // 36: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
-	24, // 37: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
-	25, // 38: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
-	26, // 39: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
-	34, // 40: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
-	37, // 41: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
-	39, // 42: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
-	39, // 43: codedvolume.agent.v1.Agent.Projections:input_type -> codedvolume.agent.v1.ProjectRequest
-	42, // 44: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
-	32, // 45: codedvolume.agent.v1.Agent.Relay:input_type -> codedvolume.agent.v1.RelayRequest
-	13, // 46: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
-	16, // 47: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
-	18, // 48: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
-	20, // 49: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
-	22, // 50: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
-	9,  // 51: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
-	9,  // 52: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
-	9,  // 53: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
-	28, // 54: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
-	36, // 55: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
-	38, // 56: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
-	41, // 57: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
-	41, // 58: codedvolume.agent.v1.Agent.Projections:output_type -> codedvolume.agent.v1.ProjectResponse
-	43, // 59: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
-	33, // 60: codedvolume.agent.v1.Agent.Relay:output_type -> codedvolume.agent.v1.RelayResponse
-	46, // [46:61] is the sub-list for method output_type
-	31, // [31:46] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	28, // 11: codedvolume.agent.v1.StatusResponse.staged:type_name -> codedvolume.agent.v1.StagedReport
+	24, // 12: codedvolume.agent.v1.StageRequest.take_over:type_name -> codedvolume.agent.v1.TakeOver
+	8,  // 13: codedvolume.agent.v1.FenceRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	8,  // 14: codedvolume.agent.v1.FenceRequest.resumes:type_name -> codedvolume.agent.v1.Grant
+	8,  // 15: codedvolume.agent.v1.WriteRequest.grant:type_name -> codedvolume.agent.v1.Grant
+	4,  // 16: codedvolume.agent.v1.WriteRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	33, // 17: codedvolume.agent.v1.WriteRequest.record:type_name -> codedvolume.agent.v1.Record
+	5,  // 18: codedvolume.agent.v1.WriteRequest.covered:type_name -> codedvolume.agent.v1.EntryId
+	2,  // 19: codedvolume.agent.v1.WriteRequest.relaying:type_name -> codedvolume.agent.v1.Relaying
+	37, // 20: codedvolume.agent.v1.WriteRequest.reply:type_name -> codedvolume.agent.v1.EngineReply
+	0,  // 21: codedvolume.agent.v1.WriteResponse.space:type_name -> codedvolume.agent.v1.Space
+	35, // 22: codedvolume.agent.v1.WriteResponse.relayed:type_name -> codedvolume.agent.v1.EngineRequest
+	36, // 23: codedvolume.agent.v1.EngineRequest.set_wrapping:type_name -> codedvolume.agent.v1.NewWrapping
+	35, // 24: codedvolume.agent.v1.RelayRequest.request:type_name -> codedvolume.agent.v1.EngineRequest
+	37, // 25: codedvolume.agent.v1.RelayResponse.reply:type_name -> codedvolume.agent.v1.EngineReply
+	41, // 26: codedvolume.agent.v1.ReadRequest.ranges:type_name -> codedvolume.agent.v1.ReadRange
+	3,  // 27: codedvolume.agent.v1.ReadResponse.outcomes:type_name -> codedvolume.agent.v1.Outcome
+	4,  // 28: codedvolume.agent.v1.HeadersRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	4,  // 29: codedvolume.agent.v1.ProjectRequest.segment:type_name -> codedvolume.agent.v1.SegmentId
+	46, // 30: codedvolume.agent.v1.ProjectRequest.salvage:type_name -> codedvolume.agent.v1.RecordLengths
+	5,  // 31: codedvolume.agent.v1.EntriesRequest.from:type_name -> codedvolume.agent.v1.EntryId
+	5,  // 32: codedvolume.agent.v1.EntriesResponse.covered:type_name -> codedvolume.agent.v1.EntryId
+	12, // 33: codedvolume.agent.v1.Agent.Status:input_type -> codedvolume.agent.v1.StatusRequest
+	15, // 34: codedvolume.agent.v1.Agent.Create:input_type -> codedvolume.agent.v1.CreateRequest
+	17, // 35: codedvolume.agent.v1.Agent.Delete:input_type -> codedvolume.agent.v1.DeleteRequest
+	19, // 36: codedvolume.agent.v1.Agent.Scrub:input_type -> codedvolume.agent.v1.ScrubRequest
+	21, // 37: codedvolume.agent.v1.Agent.Repair:input_type -> codedvolume.agent.v1.RepairRequest
+	23, // 38: codedvolume.agent.v1.Agent.Stage:input_type -> codedvolume.agent.v1.StageRequest
+	26, // 39: codedvolume.agent.v1.Agent.Unstage:input_type -> codedvolume.agent.v1.UnstageRequest
+	29, // 40: codedvolume.agent.v1.Agent.Inspect:input_type -> codedvolume.agent.v1.InspectRequest
+	30, // 41: codedvolume.agent.v1.Agent.Fence:input_type -> codedvolume.agent.v1.FenceRequest
+	31, // 42: codedvolume.agent.v1.Agent.Claim:input_type -> codedvolume.agent.v1.ClaimRequest
+	32, // 43: codedvolume.agent.v1.Agent.Write:input_type -> codedvolume.agent.v1.WriteRequest
+	40, // 44: codedvolume.agent.v1.Agent.Read:input_type -> codedvolume.agent.v1.ReadRequest
+	43, // 45: codedvolume.agent.v1.Agent.Headers:input_type -> codedvolume.agent.v1.HeadersRequest
+	45, // 46: codedvolume.agent.v1.Agent.Project:input_type -> codedvolume.agent.v1.ProjectRequest
+	45, // 47: codedvolume.agent.v1.Agent.Projections:input_type -> codedvolume.agent.v1.ProjectRequest
+	48, // 48: codedvolume.agent.v1.Agent.Entries:input_type -> codedvolume.agent.v1.EntriesRequest
+	38, // 49: codedvolume.agent.v1.Agent.Relay:input_type -> codedvolume.agent.v1.RelayRequest
+	13, // 50: codedvolume.agent.v1.Agent.Status:output_type -> codedvolume.agent.v1.StatusResponse
+	16, // 51: codedvolume.agent.v1.Agent.Create:output_type -> codedvolume.agent.v1.CreateResponse
+	18, // 52: codedvolume.agent.v1.Agent.Delete:output_type -> codedvolume.agent.v1.DeleteResponse
+	20, // 53: codedvolume.agent.v1.Agent.Scrub:output_type -> codedvolume.agent.v1.ScrubResponse
+	22, // 54: codedvolume.agent.v1.Agent.Repair:output_type -> codedvolume.agent.v1.RepairResponse
+	25, // 55: codedvolume.agent.v1.Agent.Stage:output_type -> codedvolume.agent.v1.StageResponse
+	27, // 56: codedvolume.agent.v1.Agent.Unstage:output_type -> codedvolume.agent.v1.UnstageResponse
+	9,  // 57: codedvolume.agent.v1.Agent.Inspect:output_type -> codedvolume.agent.v1.ShardReport
+	9,  // 58: codedvolume.agent.v1.Agent.Fence:output_type -> codedvolume.agent.v1.ShardReport
+	9,  // 59: codedvolume.agent.v1.Agent.Claim:output_type -> codedvolume.agent.v1.ShardReport
+	34, // 60: codedvolume.agent.v1.Agent.Write:output_type -> codedvolume.agent.v1.WriteResponse
+	42, // 61: codedvolume.agent.v1.Agent.Read:output_type -> codedvolume.agent.v1.ReadResponse
+	44, // 62: codedvolume.agent.v1.Agent.Headers:output_type -> codedvolume.agent.v1.HeadersResponse
+	47, // 63: codedvolume.agent.v1.Agent.Project:output_type -> codedvolume.agent.v1.ProjectResponse
+	47, // 64: codedvolume.agent.v1.Agent.Projections:output_type -> codedvolume.agent.v1.ProjectResponse
+	49, // 65: codedvolume.agent.v1.Agent.Entries:output_type -> codedvolume.agent.v1.EntriesResponse
+	39, // 66: codedvolume.agent.v1.Agent.Relay:output_type -> codedvolume.agent.v1.RelayResponse
+	50, // [50:67] is the sub-list for method output_type
+	33, // [33:50] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_codedvolume_agent_v1_agent_proto_init() }
@@ -3503,7 +3960,7 @@ func file_codedvolume_agent_v1_agent_proto_init() {
 	if File_codedvolume_agent_v1_agent_proto != nil {
 		return
 	}
-	file_codedvolume_agent_v1_agent_proto_msgTypes[25].OneofWrappers = []any{
+	file_codedvolume_agent_v1_agent_proto_msgTypes[31].OneofWrappers = []any{
 		(*EngineRequest_TakeSnapshot)(nil),
 		(*EngineRequest_DropSnapshot)(nil),
 		(*EngineRequest_SetWrapping)(nil),
@@ -3514,7 +3971,7 @@ func file_codedvolume_agent_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_codedvolume_agent_v1_agent_proto_rawDesc), len(file_codedvolume_agent_v1_agent_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   40,
+			NumMessages:   46,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

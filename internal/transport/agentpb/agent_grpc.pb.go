@@ -24,6 +24,8 @@ const (
 	Agent_Delete_FullMethodName      = "/codedvolume.agent.v1.Agent/Delete"
 	Agent_Scrub_FullMethodName       = "/codedvolume.agent.v1.Agent/Scrub"
 	Agent_Repair_FullMethodName      = "/codedvolume.agent.v1.Agent/Repair"
+	Agent_Stage_FullMethodName       = "/codedvolume.agent.v1.Agent/Stage"
+	Agent_Unstage_FullMethodName     = "/codedvolume.agent.v1.Agent/Unstage"
 	Agent_Inspect_FullMethodName     = "/codedvolume.agent.v1.Agent/Inspect"
 	Agent_Fence_FullMethodName       = "/codedvolume.agent.v1.Agent/Fence"
 	Agent_Claim_FullMethodName       = "/codedvolume.agent.v1.Agent/Claim"
@@ -54,12 +56,17 @@ type AgentClient interface {
 	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*StatusResponse, error)
 	// Create makes the empty shard of a volume that was never attached.
 	Create(ctx context.Context, in *CreateRequest, opts ...grpc.CallOption) (*CreateResponse, error)
-	// Delete frees a shard.
+	// Delete frees a shard, or a staged copy.
 	Delete(ctx context.Context, in *DeleteRequest, opts ...grpc.CallOption) (*DeleteResponse, error)
 	// Scrub starts checking every stored byte of a shard.
 	Scrub(ctx context.Context, in *ScrubRequest, opts ...grpc.CallOption) (*ScrubResponse, error)
 	// Repair starts rebuilding whatever a shard lacks. On a blank disk it returns once that is enrolled.
 	Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (*RepairResponse, error)
+	// Stage starts, renews or redirects a copy of another agent's shard. The copy counts for nothing until a repair of
+	// that shard adopts it. One that has had no such call for an hour is freed.
+	Stage(ctx context.Context, in *StageRequest, opts ...grpc.CallOption) (*StageResponse, error)
+	// Unstage frees a staged copy, and never a shard.
+	Unstage(ctx context.Context, in *UnstageRequest, opts ...grpc.CallOption) (*UnstageResponse, error)
 	// Inspect describes one shard.
 	Inspect(ctx context.Context, in *InspectRequest, opts ...grpc.CallOption) (*ShardReport, error)
 	// Fence reserves or grants an epoch.
@@ -136,6 +143,26 @@ func (c *agentClient) Repair(ctx context.Context, in *RepairRequest, opts ...grp
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(RepairResponse)
 	err := c.cc.Invoke(ctx, Agent_Repair_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *agentClient) Stage(ctx context.Context, in *StageRequest, opts ...grpc.CallOption) (*StageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StageResponse)
+	err := c.cc.Invoke(ctx, Agent_Stage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *agentClient) Unstage(ctx context.Context, in *UnstageRequest, opts ...grpc.CallOption) (*UnstageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UnstageResponse)
+	err := c.cc.Invoke(ctx, Agent_Unstage_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -269,12 +296,17 @@ type AgentServer interface {
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// Create makes the empty shard of a volume that was never attached.
 	Create(context.Context, *CreateRequest) (*CreateResponse, error)
-	// Delete frees a shard.
+	// Delete frees a shard, or a staged copy.
 	Delete(context.Context, *DeleteRequest) (*DeleteResponse, error)
 	// Scrub starts checking every stored byte of a shard.
 	Scrub(context.Context, *ScrubRequest) (*ScrubResponse, error)
 	// Repair starts rebuilding whatever a shard lacks. On a blank disk it returns once that is enrolled.
 	Repair(context.Context, *RepairRequest) (*RepairResponse, error)
+	// Stage starts, renews or redirects a copy of another agent's shard. The copy counts for nothing until a repair of
+	// that shard adopts it. One that has had no such call for an hour is freed.
+	Stage(context.Context, *StageRequest) (*StageResponse, error)
+	// Unstage frees a staged copy, and never a shard.
+	Unstage(context.Context, *UnstageRequest) (*UnstageResponse, error)
 	// Inspect describes one shard.
 	Inspect(context.Context, *InspectRequest) (*ShardReport, error)
 	// Fence reserves or grants an epoch.
@@ -321,6 +353,12 @@ func (UnimplementedAgentServer) Scrub(context.Context, *ScrubRequest) (*ScrubRes
 }
 func (UnimplementedAgentServer) Repair(context.Context, *RepairRequest) (*RepairResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Repair not implemented")
+}
+func (UnimplementedAgentServer) Stage(context.Context, *StageRequest) (*StageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Stage not implemented")
+}
+func (UnimplementedAgentServer) Unstage(context.Context, *UnstageRequest) (*UnstageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Unstage not implemented")
 }
 func (UnimplementedAgentServer) Inspect(context.Context, *InspectRequest) (*ShardReport, error) {
 	return nil, status.Error(codes.Unimplemented, "method Inspect not implemented")
@@ -459,6 +497,42 @@ func _Agent_Repair_Handler(srv interface{}, ctx context.Context, dec func(interf
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(AgentServer).Repair(ctx, req.(*RepairRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Agent_Stage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AgentServer).Stage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Agent_Stage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AgentServer).Stage(ctx, req.(*StageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Agent_Unstage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UnstageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AgentServer).Unstage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Agent_Unstage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AgentServer).Unstage(ctx, req.(*UnstageRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -636,6 +710,14 @@ var Agent_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Repair",
 			Handler:    _Agent_Repair_Handler,
+		},
+		{
+			MethodName: "Stage",
+			Handler:    _Agent_Stage_Handler,
+		},
+		{
+			MethodName: "Unstage",
+			Handler:    _Agent_Unstage_Handler,
 		},
 		{
 			MethodName: "Inspect",

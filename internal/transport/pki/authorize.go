@@ -26,6 +26,8 @@ var rights = map[string][]Role{
 	agentService + "Delete":      {RoleManager},
 	agentService + "Relay":       {RoleManager},
 	agentService + "Scrub":       {RoleManager},
+	agentService + "Stage":       {RoleManager},
+	agentService + "Unstage":     {RoleManager},
 	agentService + "Repair":      {RoleManager, RoleEngine},
 	agentService + "Inspect":     {RoleManager, RoleEngine, RoleAgent, RoleReader},
 	agentService + "Fence":       {RoleEngine},

@@ -137,7 +137,7 @@ func TestEachRoleHasItsRights(t *testing.T) {
 		want   string
 	}{
 		{admin, theirs[:], strings.Join(methods(), " ")},
-		{manager, theirs[:], "Create Delete Inspect Relay Repair Scrub Status"},
+		{manager, theirs[:], "Create Delete Inspect Relay Repair Scrub Stage Status Unstage"},
 		{agent, theirs[:], "Claim Entries Headers Inspect Project Projections"},
 		{engine, mine[:], "Entries Fence Headers Inspect Project Read Repair Write"},
 		{engine, theirs[:], ""},
