@@ -70,7 +70,7 @@ func Choose(disks []Disk, r Request, count int) ([]int, error) {
 		d := &disks[i]
 		switch shards, taken := uncounted[d.Place.Node()]; {
 		case taken:
-			inDomain[r.domain(d)] += shards
+			inDomain[r.Domain(d)] += shards
 			uncounted[d.Place.Node()] = 0
 		case !r.admits(d):
 		case d.roomBytes() < r.StoredBytes:
@@ -80,7 +80,7 @@ func Choose(disks []Disk, r Request, count int) ([]int, error) {
 		}
 	}
 
-	chosen, tooMany := make([]int, 0, count), -1
+	chosen, tooMany, loads := make([]int, 0, count), -1, loadsOf(disks, r.ShardBytes)
 	for range count {
 		if len(candidates) == 0 {
 			return nil, r.tooFewNodes(count, len(chosen), crowded)
@@ -88,15 +88,15 @@ func Choose(disks []Disk, r Request, count int) ([]int, error) {
 		best := slices.MinFunc(candidates, func(i, j int) int {
 			a, b := &disks[i], &disks[j]
 			return cmp.Or(
-				cmp.Compare(inDomain[r.domain(a)], inDomain[r.domain(b)]),
+				cmp.Compare(inDomain[r.Domain(a)], inDomain[r.Domain(b)]),
 				cmp.Compare(a.suspicion(), b.suspicion()),
 				cmp.Compare(a.Repairs, b.Repairs),
-				cmp.Compare(a.load(r.ShardBytes), b.load(r.ShardBytes)),
+				cmp.Compare(loads[i], loads[j]),
 				cmp.Compare(a.CommittedBytes, b.CommittedBytes),
 				cmp.Compare(a.Place, b.Place),
 			)
 		})
-		node, domain := disks[best].Place.Node(), r.domain(&disks[best])
+		node, domain := disks[best].Place.Node(), r.Domain(&disks[best])
 		if inDomain[domain] >= r.PerDomain && tooMany < 0 {
 			// The count goes on, since a lack of nodes is the first thing to tell of.
 			tooMany = len(chosen)
@@ -142,21 +142,44 @@ func (d *Disk) load(moreBytes int64) float64 {
 	return float64(d.CommittedBytes+d.SharedBytes+moreBytes+d.CapacityBytes-d.FreeBytes) / float64(d.CapacityBytes)
 }
 
-func (r *Request) domain(d *Disk) string {
+// loadsOf returns each disk's load. Its node's promises count a little too. Among disks that are about alike, those of
+// one node would otherwise all be taken first, and rebalancing would move the new shards at once.
+func loadsOf(disks []Disk, moreBytes int64) []float64 {
+	type sums struct{ committed, capacity int64 }
+	nodes := map[string]sums{}
+	for i := range disks {
+		d := &disks[i]
+		sum := nodes[d.Place.Node()]
+		nodes[d.Place.Node()] = sums{sum.committed + d.CommittedBytes, sum.capacity + d.CapacityBytes}
+	}
+	loads := make([]float64, len(disks))
+	for i := range disks {
+		node := nodes[disks[i].Place.Node()]
+		loads[i] = disks[i].load(moreBytes) + float64(node.committed)/float64(node.capacity)/4
+	}
+	return loads
+}
+
+// Domain names the failure domain of a disk, or is "" if its node lacks the label.
+func (r *Request) Domain(d *Disk) string {
 	if r.FailureDomain == "" {
 		return d.Place.Node()
 	}
 	return d.Labels[r.FailureDomain]
 }
 
-func (r *Request) admits(d *Disk) bool {
+// Selects reports whether a disk matches both selectors.
+func (r *Request) Selects(d *Disk) bool {
 	for key, want := range r.NodeSelector {
 		if got, ok := d.Labels[key]; !ok || got != want {
 			return false
 		}
 	}
-	return d.Open && r.domain(d) != "" && HasTags(d.Tags, r.DiskSelector) && !slices.Contains(r.Avoid, d.Place) &&
-		d.Fits(r.ShardBytes, r.OvercommitPercent)
+	return HasTags(d.Tags, r.DiskSelector)
+}
+
+func (r *Request) admits(d *Disk) bool {
+	return d.Open && r.Selects(d) && r.Domain(d) != "" && !slices.Contains(r.Avoid, d.Place) && d.Fits(r.ShardBytes, r.OvercommitPercent)
 }
 
 // tooFewNodes says what a node needs. If crowded is set, one lacked only room. The text goes into a
