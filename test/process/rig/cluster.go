@@ -68,9 +68,15 @@ func NewCluster(t T, binary string, code msrcode.Params) *Cluster {
 func (c *Cluster) Create(sizeBytes int64, flags ...string) *Cluster {
 	c.t.Helper()
 	c.StartAgents()
-	c.Command("create", append(flags, "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
-		"--size", strconv.FormatInt(max(sizeBytes, format.MinNewVolumeBytes), 10), VolumeName)...).Succeed()
+	c.CreateNamed(VolumeName, sizeBytes, flags...)
 	return c
+}
+
+// CreateNamed creates a volume of any name on the running agents.
+func (c *Cluster) CreateNamed(name string, sizeBytes int64, flags ...string) {
+	c.t.Helper()
+	c.Command("create", append(flags, "--k", strconv.Itoa(c.Code.K), "--r", strconv.Itoa(c.Code.R), "--construction", string(c.Code.Construction),
+		"--size", strconv.FormatInt(max(sizeBytes, format.MinNewVolumeBytes), 10), name)...).Succeed()
 }
 
 // StartAgents starts every agent that is not running.
@@ -149,7 +155,13 @@ func (c *Cluster) commandLine(name string, args []string) []string {
 // Attach attaches the volume.
 func (c *Cluster) Attach(flags ...string) Engine {
 	c.t.Helper()
-	p := c.startServer(c.commandLine("attach", append(flags, VolumeName)))
+	return c.AttachNamed(VolumeName, flags...)
+}
+
+// AttachNamed attaches any volume on the agents.
+func (c *Cluster) AttachNamed(name string, flags ...string) Engine {
+	c.t.Helper()
+	p := c.startServer(c.commandLine("attach", append(flags, name)))
 	p.awaitOutput("a device", func() bool { return strings.Contains(p.Stdout(), "\n") })
 	device, _, _ := strings.Cut(p.Stdout(), "\n")
 	return Engine{p, device}
