@@ -46,6 +46,22 @@ func TestSchemaAllowsExactlyTheCodesThatExist(t *testing.T) {
 	}
 }
 
+func TestSchemaChecksLimits(t *testing.T) {
+	for limits, want := range map[string]string{
+		"iops: 2000, bytesPerSecond: 100Mi": "",
+		"iops: 10":                          "",
+		"bytesPerSecond: 1048576":           "",
+		"":                                  "",
+		"iops: 9":                           "greater than or equal to 10",
+		"bytesPerSecond: 100":               "from 1Mi to 1Ti",
+		"bytesPerSecond: 100m":              "from 1Mi to 1Ti",
+		"bytesPerSecond: 2Ti":               "from 1Mi to 1Ti",
+		"bytesPerSecond: 100MB":             "spec.limits.bytesPerSecond",
+	} {
+		checkRefusal(t, limits, api.Create(t.Context(), typed(t, "size: 1Gi, limits: {"+limits+"}"), client.DryRunAll), want)
+	}
+}
+
 func TestSchemaChecksFields(t *testing.T) {
 	for spec, want := range map[string]string{
 		"size: 10G":                           "",

@@ -113,6 +113,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	locked := settleKeys(seen, d, wanted != "")
 	unserved := decideService(seen, d, unstarted, &memory.service)
 	d.engine = engineWorkFor(seen, volume, from, &d.recheck)
+	d.engine.orders.Limits = decideLimits(seen, d)
 	d.engine.orders.PassphraseChange = d.keys.change
 	d.engine.orders.Change = d.change.orders(volume, seen.fleet.Cluster)
 	d.service.replace = cmp.Or(d.service.replace, followSource(seen, &d.engine))

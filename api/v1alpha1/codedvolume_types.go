@@ -115,6 +115,10 @@ type CodedVolumeSpec struct {
 	// +optional
 	DiskSelector []string `json:"diskSelector,omitempty"`
 
+	// Limits bounds the rate of the volume's reads and writes. A change takes effect while it serves.
+	// +optional
+	Limits *Limits `json:"limits,omitempty"`
+
 	// FSType is the filesystem that is made at first use. A Block volume ignores it.
 	// +kubebuilder:default=ext4
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="fsType cannot be changed"

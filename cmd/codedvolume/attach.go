@@ -11,6 +11,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/holder"
+	"github.com/codedvolume/codedvolume/internal/engine/throttle"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -21,6 +22,7 @@ type attachFlags struct {
 	agents       agentList
 	size         byteSize
 	key          keyFile
+	limits       throttle.Limits
 	flushTimeout time.Duration
 }
 
@@ -35,6 +37,9 @@ The first line of output is the device's path. Any earlier attach of the volume 
 A child process serves the I/O. If that dies, a new one resumes under the same device.`,
 		Args: arguments("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := flags.limits.Check(); err != nil {
+				return err
+			}
 			logger := startLogging(cmd)
 			if !holder.Supervised() {
 				shrink()
@@ -50,6 +55,8 @@ A child process serves the I/O. If that dies, a new one resumes under the same d
 	flags.agents.register(cmd)
 	flags.key.register(cmd, "the `file` with the passphrase of an encrypted volume")
 	cmd.Flags().Var(&flags.size, "size", "grow the volume to this size first")
+	cmd.Flags().Int64Var(&flags.limits.IOPS, "iops", 0, "the most reads and writes in a second, from 10 up (default: no limit)")
+	cmd.Flags().Var((*byteSize)(&flags.limits.BytesPerSecond), "bytes-per-second", "the most to read and write in a second, from 1Mi up (default: no limit)")
 	cmd.Flags().DurationVar(&flags.flushTimeout, "flush-timeout", 20*time.Second, "how long to wait for the last flush when stopping; half of what is left may go to freeing space")
 	return cmd
 }
@@ -58,7 +65,7 @@ func (f *attachFlags) runEngine(ctx context.Context, cmd *cobra.Command, name st
 	collectEarly()
 	napLonger()
 	defer startProfile(logger, "engine")()
-	a := &attached{holder: h, agents: &f.agents, flushTimeout: f.flushTimeout, logger: logger}
+	a := &attached{holder: h, agents: &f.agents, limits: f.limits, flushTimeout: f.flushTimeout, logger: logger}
 	if h.Resuming() {
 		return a.resume(ctx)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/holder"
+	"github.com/codedvolume/codedvolume/internal/engine/throttle"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/keys"
@@ -27,6 +28,7 @@ type attachMemo struct {
 type attached struct {
 	holder       *holder.Client
 	agents       *agentList
+	limits       throttle.Limits
 	flushTimeout time.Duration
 	logger       *slog.Logger
 
@@ -76,6 +78,7 @@ func (a *attached) createDevice(ctx context.Context, bytes int64) error {
 	if err != nil {
 		return err
 	}
+	device.SetLimits(a.limits)
 	a.device.Store(device)
 	return holder.Offer(ctx, a.holder, attachMemo{a.info, a.volume.Lineage()})
 }
@@ -97,6 +100,7 @@ func (a *attached) resume(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("volume %q: %w", a.info.Name, err)
 	}
+	device.SetLimits(a.limits)
 	a.device.Store(device)
 	close(a.device.resumed)
 	a.logger.Info("resumed", "device", device.Path())

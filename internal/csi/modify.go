@@ -16,7 +16,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/csi/parameters"
 )
 
-// ControllerModifyVolume writes a VolumeAttributesClass's code into the spec, and waits for the manager to take it on.
+// ControllerModifyVolume writes a VolumeAttributesClass into the spec. If that names a code, it waits for the manager to take it on.
 //
 // It does not wait for the copy. The resizer keeps to a class for as long as calls time out, so the claim's owner
 // could not take the change back. For the same reason one that cannot begin gets a final error. The resizer repeats
@@ -32,13 +32,16 @@ func (c *Controller) ControllerModifyVolume(ctx context.Context, request *csi.Co
 			return "", invalid(err)
 		}
 		if equality.Semantic.DeepEqual(&before.Spec, &volume.Spec) {
+			if !parameters.NamesCode(request.GetMutableParameters()) {
+				return "", nil
+			}
 			return awaitChange(volume)
 		}
 		err := c.Client.Patch(ctx, volume, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 		if apierrors.IsInvalid(err) {
 			return "", status.Errorf(codes.InvalidArgument, "a parameter that the class leaves out stays as the volume has it, and %v", err)
 		}
-		return "the new code", err
+		return "the new spec", err
 	})
 	if err != nil {
 		return nil, err

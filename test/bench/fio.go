@@ -160,6 +160,7 @@ func (b *bench) parseFio(w workload, out string) result {
 	done := job.Read
 	if w.writes {
 		done = job.Write
+		done.IOs, done.Bytes = done.IOs+job.Read.IOs, done.Bytes+job.Read.Bytes // of a mix
 	}
 	const p99 = "99.000000"
 	seconds := job.Millis / 1000

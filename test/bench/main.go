@@ -34,6 +34,7 @@ var parts = []part{
 	{"degraded", []string{"fio"}, benchDegraded, nil, 0},
 	{"wide", []string{"fio"}, benchWide, nil, 0},
 	{"pausing", []string{"fio"}, benchPausing, nil, 0},
+	{"limits", []string{"fio"}, benchLimits, nil, 0},
 	{"sharing", []string{"fio"}, benchSharing, peerList{peerRelease}, 0},
 	{"failure", []string{"fio"}, benchFailure, nil, 0},
 	{"live", []string{"fio"}, benchLive, nil, 20 * rig.GiB},

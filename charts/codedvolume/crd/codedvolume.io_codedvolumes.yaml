@@ -146,6 +146,30 @@ spec:
                   construction, parityRepair or minWriteShards copies the volume to new shards while it serves.
                 format: int32
                 type: integer
+              limits:
+                description: Limits bounds the rate of the volume's reads and writes.
+                  A change takes effect while it serves.
+                properties:
+                  bytesPerSecond:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: BytesPerSecond is the most bytes that are read and
+                      written in a second, from 1Mi to 1Ti.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: bytesPerSecond must be a quantity from 1Mi to 1Ti,
+                        such as 100Mi
+                      rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('1Mi'))
+                        && !quantity(string(self)).isGreaterThan(quantity('1Ti'))
+                  iops:
+                    description: IOPS is the most reads and writes in a second, from
+                      10 up. One of more than 1Mi counts once for each Mi.
+                    format: int32
+                    minimum: 10
+                    type: integer
+                type: object
               minWriteShards:
                 description: |-
                   MinWriteShards is how many shards must be in reach for writes to go on,

@@ -44,6 +44,10 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 		spec.Construction, err = parseChoice(value, v1alpha1.AccessOptimal, v1alpha1.Long, v1alpha1.ReedSolomon)
 	case "parityRepair":
 		spec.ParityRepair, err = parseChoice(value, v1alpha1.ParityRepairOptimal, v1alpha1.ParityRepairDecode)
+	case "iops":
+		return setIOPS(spec, value)
+	case "bytesPerSecond":
+		return setBytesPerSecond(spec, value)
 	case "fsType":
 		spec.FSType, err = parseChoice(value, v1alpha1.Ext4, v1alpha1.XFS)
 	case "sectorSize":
@@ -68,7 +72,7 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 		spec.RepairDelay = &metav1.Duration{Duration: delay}
 	default:
 		if !strings.HasPrefix(key, SidecarPrefix) {
-			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, " +
+			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, iops, bytesPerSecond, " +
 				"repairDelay, failureDomain, nodeSelector, sectorSize, fsType or encryption.secretName")
 		}
 	}

@@ -65,6 +65,8 @@ type Device struct {
 	loop   Loop
 	file   *file
 	pump   *pump
+	// limitsChanged wakes what turns the kernel's merging on and off.
+	limitsChanged chan struct{}
 
 	resizing sync.Mutex
 	closed   atomic.Bool
@@ -130,7 +132,7 @@ func (d *Device) attach(ctx context.Context, b Resumable, size int64) (err error
 		d.file.logger.Warn("the kernel refused direct I/O on the loop device, so it serves one request at a time", "device", d.Path())
 	}
 	select {
-	case <-d.isolateLosses():
+	case <-d.controlMerging():
 	case <-time.After(lossInterval):
 	}
 	return nil
@@ -150,7 +152,7 @@ func Resume(host Host, conn Connection, loop Loop, c Config) (*Device, error) {
 func start(host Host, conn Connection, loop Loop, c Config) (d *Device, err error) {
 	logger := cmp.Or(c.Logger, slog.Default())
 	ReadyForWriteback(logger)
-	d = &Device{config: c, host: host, loop: loop, file: newFile(nil, loop.SectorBytes, loop.Tag, logger)}
+	d = &Device{config: c, host: host, loop: loop, file: newFile(nil, loop.SectorBytes, loop.Tag, logger), limitsChanged: make(chan struct{}, 1)}
 	d.file.concurrent.Store(loop.Direct)
 	if d.pump, err = newPump(conn, d.file); err != nil {
 		return nil, fmt.Errorf("start the FUSE server: %w", err)
@@ -194,6 +196,7 @@ func (d *Device) Resize(ctx context.Context) (err error) {
 // Fail makes all waiting and later I/O fail with EIO, and Check report ErrGone. No server can resume after it.
 func (d *Device) Fail() {
 	d.file.fail()
+	d.pump.throttle.Lift()
 	if p := d.pump; p.enter() {
 		defer p.workers.Done()
 		p.start(p.ledger.Fail())
@@ -207,6 +210,7 @@ func (d *Device) Close(ctx context.Context) error {
 	if d.closed.Swap(true) {
 		return nil
 	}
+	d.pump.throttle.Lift()
 	// A filesystem on a device that has failed could only keep this waiting.
 	err := d.host.WriteBack(ctx, d.file.ctx.Err() == nil)
 	d.Fail()

@@ -53,7 +53,6 @@ func (p *pump) begin(r *ledger.Request) bool {
 	case ledger.Read:
 		data := buffers.Get(size)
 		p.workers.Add(1)
-		p.readsBegun = true
 		f.backend.BeginRead(f.ctx, data, r.Offset, func(err error) {
 			p.finish(slot, id, f.status("read", err), data)
 			buffers.Put(data)

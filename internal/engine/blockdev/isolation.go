@@ -9,7 +9,8 @@ import (
 )
 
 // The kernel merges neighbouring requests, and a request fails as a whole. So a lost block would take blocks
-// that others asked for with it. Merging is off while a backend has any.
+// that others asked for with it. Merging is off while a backend has any. It is also off under a limit on operations,
+// which could not count those that were merged.
 
 const lossInterval = time.Second
 
@@ -38,26 +39,28 @@ func (l loop) setMerging(on bool) error {
 	return use(unix.O_WRONLY, unix.Write, []byte(want))
 }
 
-// isolateLosses follows whether the backend has lost blocks, from now until the device fails. That waits for I/O, so
+// controlMerging follows whether merging must be off, from now until the device fails. That waits for I/O, so
 // I/O must not wait for it. The channel is closed after the first attempt, which also undoes what a killed process has left.
-func (d *Device) isolateLosses() <-chan struct{} {
+func (d *Device) controlMerging() <-chan struct{} {
 	tried := make(chan struct{})
-	lossy := func() bool { return d.config.Lossy != nil && d.config.Lossy() }
+	apart := func() bool { return d.config.Lossy != nil && d.config.Lossy() || d.pump.throttle.Limits().IOPS > 0 }
 	go func() {
-		ctx, wanted := d.file.ctx, lossy()
+		ctx, wanted := d.file.ctx, apart()
 		err := d.host.SetMerging(ctx, !wanted)
 		close(tried)
 		for warned := false; ; {
 			if err != nil && wanted && !warned && ctx.Err() == nil {
 				warned = true
-				d.file.logger.Warn("a lost block may fail the reads of its neighbours too", "device", d.Path(), "error", err)
+				d.file.logger.Warn("the kernel goes on merging requests, so a lost block may fail the reads of its neighbours, and a limit counts several as one",
+					"device", d.Path(), "error", err)
 			}
 			select {
 			case <-ctx.Done():
 				return
+			case <-d.limitsChanged:
 			case <-time.After(lossInterval):
 			}
-			if now := lossy(); now != wanted || err != nil {
+			if now := apart(); now != wanted || err != nil {
 				wanted, warned = now, warned && now == wanted
 				err = d.host.SetMerging(ctx, !wanted)
 			}

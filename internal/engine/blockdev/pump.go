@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/codedvolume/codedvolume/internal/engine/ledger"
+	"github.com/codedvolume/codedvolume/internal/engine/throttle"
 	"github.com/codedvolume/codedvolume/internal/transport/buffers"
 	"github.com/codedvolume/codedvolume/internal/transport/nonblock"
 )
@@ -43,6 +44,7 @@ type pump struct {
 	conn     syscall.RawConn
 	region   []byte
 	ledger   *ledger.Ledger
+	throttle *throttle.Throttle
 	// readsBegun is whether the backend may be holding reads back.
 	readsBegun bool
 
@@ -63,6 +65,7 @@ func newPump(conn Connection, served *file) (*pump, error) {
 		protocol: newProtocol(served), served: served,
 		idle: make(chan ledger.Request), dropped: make(chan struct{}), ended: make(chan struct{}),
 	}
+	p.throttle = throttle.New(served.sectorBytes, p.release)
 	err := unix.SetNonblock(conn.FUSE, true)
 	p.file = os.NewFile(uintptr(conn.FUSE), "/dev/fuse")
 	if err == nil {
@@ -159,7 +162,11 @@ func (p *pump) drain(fd uintptr) error {
 		} else if err != nil {
 			return err
 		}
-		if r, ready := p.ledger.Take(); ready && !p.begin(&r) {
+		switch r, ready := p.ledger.Take(); {
+		case !ready || p.throttle.Holds(&r):
+		case p.begin(&r):
+			p.readsBegun = p.readsBegun || r.Kind == ledger.Read
+		default:
 			p.handOut(r)
 		}
 	}
@@ -220,8 +227,14 @@ func (p *pump) hire(first ledger.Request) {
 // start runs requests that the ledger has held back. The caller is one of the workers.
 func (p *pump) start(ready []ledger.Request) {
 	for _, r := range ready {
-		p.workers.Go(func() { p.answer(&r, make([]byte, replyBytes)) })
+		if !p.throttle.Holds(&r) {
+			p.spawn(r)
+		}
 	}
+}
+
+func (p *pump) spawn(r ledger.Request) {
+	p.workers.Go(func() { p.answer(&r, make([]byte, replyBytes)) })
 }
 
 func (p *pump) answer(r *ledger.Request, reply []byte) {

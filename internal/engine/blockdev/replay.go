@@ -89,7 +89,7 @@ func (d *Device) Serve(ctx context.Context, b Resumable) error {
 		return fmt.Errorf("replay the writes of %s: %w", d.Path(), err)
 	}
 	if p.start(ready); d.Path() != "" {
-		d.isolateLosses()
+		d.controlMerging()
 	}
 	if changes > 0 {
 		d.file.logger.Info("replayed", "changes", changes, "took", time.Since(started).Round(time.Millisecond))

@@ -23,8 +23,9 @@ func (d *Device) PrepareSnapshot(ctx context.Context, filesystem bool) {
 // the files of a filesystem that is mounted from it, in any mount namespace.
 //
 // It freezes nothing and takes no reference to a mount, so nothing is left to undo if the process dies. If ctx ends
-// first, the kernel carries on by itself.
+// first, the kernel carries on by itself. No limit holds meanwhile, since that data can take minutes at the limit.
 func (d *Device) WriteBack(ctx context.Context, filesystem bool) error {
+	defer d.pump.throttle.Lift()()
 	if err := d.host.WriteBack(ctx, filesystem); err != nil {
 		return fmt.Errorf("write back %s: %w", d.Path(), err)
 	}

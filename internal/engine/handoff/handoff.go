@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/codedvolume/codedvolume/internal/engine/throttle"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
@@ -85,6 +86,8 @@ type Orders struct {
 	// The fields below change while the engine runs.
 
 	SizeBytes int64 `json:"sizeBytes"`
+	// Limits holds for the consumer's I/O. An engine of release 0.1.0 ignores it.
+	Limits throttle.Limits `json:"limits,omitzero"`
 	// Take and Drop list the IDs of snapshots. A snapshot that neither lists is left alone.
 	Take []string `json:"take,omitempty"`
 	Drop []string `json:"drop,omitempty"`

@@ -257,7 +257,7 @@ func (s *attached) offer(ctx context.Context) error {
 	return offered.Announce(s.DeviceDir)
 }
 
-// serve offers the device unless it is resumed, and keeps its size, its snapshots and its passphrase as they are ordered.
+// serve offers the device unless it is resumed, and keeps its size, its limits, its snapshots and its passphrase as they are ordered.
 func (s *attached) serve(ctx context.Context) error {
 	resumed := s.offered != nil
 	if resumed {
@@ -267,6 +267,7 @@ func (s *attached) serve(ctx context.Context) error {
 	} else if err := s.offer(ctx); err != nil {
 		return err
 	}
+	s.device.SetLimits(s.orders.current().Limits)
 	s.Logger.Info("serving", "volume", s.first.Name, "device", s.offered.Path, "epoch", s.volume.Status().Epoch)
 	if err := s.Ready(); err != nil && resumed {
 		s.Logger.Error("the engine serves its device, and cannot show that it is ready", "error", err)
@@ -279,6 +280,7 @@ func (s *attached) serve(ctx context.Context) error {
 	chores.Go(func() { keepSnapshots(ctx, s.volume, s.orders.current, s.writeBack, s.Logger) })
 	chores.Go(func() { KeepPassphrase(ctx, s.volume, s.orders.current, s.Keys, s.Logger) })
 	chores.Go(func() { s.announceHealth(ctx) })
+	chores.Go(func() { s.keepLimits(ctx) })
 	for pause := ordersInterval; ; {
 		select {
 		case <-ctx.Done():
@@ -291,6 +293,13 @@ func (s *attached) serve(ctx context.Context) error {
 			s.Logger.Error("cannot grow the volume", "error", err)
 			pause = retryInterval
 		}
+	}
+}
+
+// keepLimits is a chore of its own, since the others may wait for I/O that only a higher limit would let through.
+func (s *attached) keepLimits(ctx context.Context) {
+	for peer.Sleep(ctx, ordersInterval) == nil {
+		s.device.SetLimits(s.orders.current().Limits)
 	}
 }
 
