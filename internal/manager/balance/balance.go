@@ -106,7 +106,7 @@ type pass struct {
 	volumes []volume
 	// ranked has the disks that a shard may move to, from the lightest.
 	ranked []*disk
-	pools  map[poolKey]*pool
+	pools  map[placement.Pool]*pool
 }
 
 type disk struct {
@@ -135,7 +135,7 @@ type shard struct {
 }
 
 func newPass(disks []Disk, volumes []Volume, limit int) *pass {
-	p := &pass{plan: Plan{Misplaced: map[string]Misplacement{}}, limit: limit, volumes: make([]volume, len(volumes)), pools: map[poolKey]*pool{}}
+	p := &pass{plan: Plan{Misplaced: map[string]Misplacement{}}, limit: limit, volumes: make([]volume, len(volumes)), pools: map[placement.Pool]*pool{}}
 	all, byPlace, nodes := make([]disk, len(disks)), make(map[placement.Place]*disk, len(disks)), map[string]*bin{}
 	for i, given := range disks {
 		name := given.Place.Node()

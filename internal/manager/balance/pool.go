@@ -2,9 +2,7 @@ package balance
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/codedvolume/codedvolume/internal/manager/placement"
 )
@@ -26,14 +24,8 @@ type domain struct {
 	disks []*disk
 }
 
-type poolKey struct{ nodeSelector, diskSelector, failureDomain string }
-
 func (p *pass) poolOf(r *placement.Request) *pool {
-	key := poolKey{diskSelector: strings.Join(r.DiskSelector, ","), failureDomain: r.FailureDomain}
-	if len(r.NodeSelector) > 0 {
-		// A map is printed in the order of its keys.
-		key.nodeSelector = fmt.Sprintf("%q", r.NodeSelector)
-	}
+	key := r.Pool()
 	if p.pools[key] == nil {
 		p.pools[key] = &pool{request: r}
 	}

@@ -91,6 +91,8 @@ type Cluster struct {
 	counting map[Place][]AssessedVolume
 	// holders has, by volume ID, the disks that hold a shard.
 	holders map[string][]Place
+	// remnants has those that can take none of its shards for what is left of one.
+	remnants map[string][]Place
 	// laterLogs has, by a volume's lasting ID, the IDs of the logs after its first that a node holds a shard of.
 	laterLogs map[string][]string
 	// outdated has the IDs of the volumes whose records lack what the survey says of their disks.
@@ -105,7 +107,7 @@ func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Surve
 	c := &Cluster{At: now, Survey: s, settings: settings, nodes: nodes, disks: disksOf(nodes)}
 	c.places = slices.Sorted(maps.Keys(c.disks))
 	c.space, c.holders, c.outdated = newLedger(c), c.indexHolders(), map[string]bool{}
-	c.laterLogs = c.indexLaterLogs()
+	c.laterLogs, c.remnants = c.indexLaterLogs(), c.indexRemnants()
 	c.placed, c.counting = make(map[Place]map[string]bool, len(c.places)), make(map[Place][]AssessedVolume, len(c.places))
 	for _, place := range c.places {
 		c.placed[place] = map[string]bool{}

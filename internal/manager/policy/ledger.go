@@ -14,6 +14,8 @@ type ledger struct {
 	// slots has each disk's index in disks, and onNode those of each node's disks.
 	slots  map[Place]int
 	onNode map[string][]int
+	// shortlist is nil until it is needed, and again once a repair has been counted.
+	shortlist *placement.Shortlist
 }
 
 func newLedger(c *Cluster) *ledger {
@@ -69,9 +71,14 @@ func (l *ledger) choose(request placement.Request, count int) ([]Place, error) {
 	return places, err
 }
 
-// release takes back what choose promised on a disk.
-func (l *ledger) release(place Place, request placement.Request) {
-	l.with(place, func(d *placement.Disk) { l.book(d, -request.ShardBytes, -request.StoredBytes) })
+// foresee returns the repairs of the disk that choose would pick for one shard, or its error, at a fraction of the cost.
+func (l *ledger) foresee(request placement.Request) (repairs int, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.shortlist == nil {
+		l.shortlist = placement.NewShortlist(l.disks)
+	}
+	return l.shortlist.Repairs(request)
 }
 
 // extend promises more bytes on each of some known disks. If one has no room, it promises nothing and
@@ -95,6 +102,7 @@ func (l *ledger) extend(places []Place, bytes, overcommitPercent int64) (full Pl
 func (l *ledger) startRepair(place Place, limit int) (started bool) {
 	l.with(place, func(d *placement.Disk) {
 		if started = d.Repairs < limit; started {
+			l.shortlist = nil
 			for _, slot := range l.onNode[place.Node()] {
 				l.disks[slot].Repairs++
 			}

@@ -204,14 +204,18 @@ func (r repairPlanner) replace(v AssessedVolume, kept []Place, shard int, p *Pla
 func (r repairPlanner) move(v AssessedVolume, kept []Place, shard int, p *Plan) error {
 	request := r.cluster.replacementRequest(v.Volume, kept, shard)
 	request.StoredBytes = v.Health.wholeBytes()
+	switch repairs, err := r.cluster.space.foresee(request); {
+	case err != nil:
+		return err
+	case repairs >= r.cluster.settings.RepairsPerNode:
+		p.wait(RepairQueued, "its repair is queued")
+		return nil
+	}
 	chosen, err := r.cluster.space.choose(request, 1)
 	if err != nil {
 		return err
 	}
-	if !r.takeTurn(chosen[0], p) {
-		r.cluster.space.release(chosen[0], request)
-		return nil
-	}
+	r.takeTurn(chosen[0], p)
 	p.Moves = append(p.Moves, Move{Shard: shard, From: kept[shard], To: chosen[0], Drop: r.expendable(v, shard)})
 	kept[shard] = chosen[0]
 	return nil

@@ -139,11 +139,25 @@ func (c *Cluster) placementRequest(v *Volume, sizeBytes int64) placement.Request
 func (c *Cluster) replacementRequest(v *Volume, kept []Place, shard int) placement.Request {
 	request := c.placementRequest(v, v.SizeBytes)
 	request.Kept = slices.Delete(slices.Clone(kept), shard, shard+1)
-	request.Avoid = v.AllPlaces()
-	for place, disk := range c.disks {
-		if c.Survey.Held(place, v.ID) != nil || c.Survey.trouble(place, v.ID).Fault.Disables() || slices.Contains(disk.Freeing, v.ID) {
-			request.Avoid = append(request.Avoid, place)
+	request.Avoid = slices.Concat(v.AllPlaces(), c.holders[v.ID], c.remnants[v.ID])
+	return request
+}
+
+// indexRemnants lists, by volume ID, the disks that have a shard which they cannot use, or have been told to delete.
+func (c *Cluster) indexRemnants() map[string][]Place {
+	remnants := map[string][]Place{}
+	for _, place := range c.places {
+		for _, id := range c.disks[place].Freeing {
+			remnants[id] = append(remnants[id], place)
+		}
+		if !c.Survey.Answers(place) {
+			continue
+		}
+		for id, trouble := range c.Survey[place].Status.ShardTroubles {
+			if trouble.Fault.Disables() {
+				remnants[id] = append(remnants[id], place)
+			}
 		}
 	}
-	return request
+	return remnants
 }
