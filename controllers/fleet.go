@@ -44,6 +44,7 @@ type fleet struct {
 	// failovers is the gate as of the last poll.
 	failovers policy.FailoverGate
 	engines   roller
+	staged    unstager
 }
 
 func newFleet(c *cluster) *fleet {
@@ -147,6 +148,8 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 	for _, node := range view.nodes {
 		wake(ctx, f.wakeNodes, node.storage)
 	}
+
+	f.staged.free(ctx, view)
 
 	// An API server that is down must not stop the polling.
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)

@@ -8,7 +8,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -136,14 +135,8 @@ func (n *nodeView) describe(options *AgentOptions) policy.Node {
 	return node
 }
 
-// fellBehind reports whether a shard that is recorded as Ready answers, and is not whole.
 func (v volumeView) fellBehind() bool {
-	for i, state := range v.health.States {
-		if v.record.Shards[i].State == health.Ready && (state == health.CatchingUp || state == health.Rebuilding) {
-			return true
-		}
-	}
-	return false
+	return policy.AssessedVolume{Volume: v.record, Health: v.health}.FellBehind()
 }
 
 // settled reports whether the survey holds no news for the volume.

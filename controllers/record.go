@@ -37,7 +37,7 @@ func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
 	}
 	for i, shard := range status.Shards {
 		record.Shards[i] = policy.Shard{Place: shardPlace(shard), State: health.ShardState(shard.State), Disk: shard.DiskID, FormerPlaces: formerPlaces(shard)}
-		record.Shards[i].Trouble = troubleOf(shard.Trouble)
+		record.Shards[i].Trouble, record.Shards[i].Transfer = troubleOf(shard.Trouble), transferOf(shard.Move)
 		if shard.OfflineSince != nil {
 			record.Shards[i].OfflineSince = shard.OfflineSince.Time
 		}
@@ -55,6 +55,7 @@ func setShards(status *v1alpha1.CodedVolumeStatus, shards []policy.Shard) {
 		setPlaces(out, shard)
 		out.Index, out.State = int32(i), v1alpha1.ShardState(shard.State)
 		out.DiskID, out.Trouble, out.OfflineSince = shard.Disk, troubleStatus(shard.Trouble), nil
+		out.Move = moveStatus(shard.Transfer, out.Move)
 		if !shard.OfflineSince.IsZero() {
 			out.OfflineSince = &metav1.Time{Time: shard.OfflineSince}
 		}

@@ -108,7 +108,7 @@ func describeForRoll(view *fleetView, v volumeView, pod *corev1.Pod) policy.Roll
 	report, witnessed := view.reports[pod.Spec.NodeName][string(pod.UID)]
 	engine := policy.RollEngine{
 		ID: string(pod.UID), Volume: v.DisplayName(), Node: pod.Spec.NodeName, Image: engineImage(pod), Held: hasHolder(pod),
-		Background: attachment.Background, Filling: awaitsContents(v.CodedVolume),
+		Background: attachment.Background, Filling: awaitsContents(v.CodedVolume), Switching: v.record.AboutToSwitch(),
 		Restarts: own.RestartCount, Epoch: max(v.health.Epoch(), v.record.ObservedEpoch),
 		Serving: attachment.Ready && podReady(pod), Hung: report.Unresponsive || report.Stalled && report.Health.Waiting == "",
 		Witnessed: witnessed, Pending: report.Pending,

@@ -59,6 +59,7 @@ type ordersGiven struct {
 	// log is the ID of the one that the shards are of.
 	log     string
 	repairs policy.RepairOrders
+	move    policy.TransferOrder
 	scrubs  scrubOrders
 }
 
@@ -156,13 +157,15 @@ func (r *volumeReconciler) act(ctx context.Context, seen *observation, d *decisi
 		)
 	}
 	ordered := &memory.ordered
-	ordered.repairs = d.repairs.ordered
+	ordered.repairs, ordered.move = d.repairs.ordered, d.move.order
 	if ordered.scrubs == nil {
 		ordered.scrubs = scrubOrders{}
 	}
 	tellLockedOut(r.cluster, d.volume, d.keys)
 	return errors.Join(
 		lendPassphrases(ctx, r.cluster, seen, d.keys),
+		// A target must expect the engine before that hears of it.
+		sendMove(ctx, r.fleet, seen.fleet, d.volume, d.move),
 		runEngine(ctx, r.cluster, d.volume, d.engine, &d.recheck),
 		recoverService(ctx, r.cluster, d.volume, d.service),
 		failOver(ctx, r.cluster, seen, d.failover),

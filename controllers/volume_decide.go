@@ -35,6 +35,7 @@ type decision struct {
 	service  serviceWork
 	failover failoverWork
 	repairs  repairWork
+	move     moveWork
 	change   changeWork
 	// newScrub is set if status.scrub has just been begun.
 	newScrub bool
@@ -90,6 +91,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 	d.health, d.events = review.Health, append(d.events, review.Events...)
 	d.free = append(d.free, policy.Tombstones{review.Volume.ID: review.Retired})
 	d.repairs.send, d.repairs.ordered = seen.fleet.OrderRepairs(review, ordered.repairs, seen.now)
+	decideMove(seen, d, review, ordered.move)
 
 	trackProgress(status, d.health, seen.fleet.At, seen.options.PollInterval)
 	d.newScrub = trackScrub(volume, d.health, ordered.scrubs, seen.now, &d.events)

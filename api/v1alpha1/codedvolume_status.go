@@ -102,6 +102,9 @@ type Shard struct {
 	// Progress is set while the shard is being rebuilt.
 	// +optional
 	Progress *RepairProgress `json:"progress,omitempty"`
+	// Move is set while the shard moves to another disk.
+	// +optional
+	Move *ShardMove `json:"move,omitempty"`
 }
 
 // Attachment is one run of an engine.

@@ -566,6 +566,79 @@ spec:
                                 k hold data, the rest parity.
                               format: int32
                               type: integer
+                            move:
+                              description: Move is set while the shard moves to another
+                                disk.
+                              properties:
+                                hinderedSince:
+                                  description: HinderedSince is set if the move is
+                                    given up unless that ends within two minutes of
+                                    it.
+                                  format: date-time
+                                  type: string
+                                maxBytesPerSecond:
+                                  description: MaxBytesPerSecond is how fast the copy
+                                    may gain on the shard. Without it, it is as fast
+                                    as a repair.
+                                  format: int64
+                                  type: integer
+                                message:
+                                  description: Message says why the move does not
+                                    advance, if it does not.
+                                  type: string
+                                node:
+                                  description: Node is where the shard goes.
+                                  type: string
+                                path:
+                                  description: Path names that node's disk. It is
+                                    empty for the chart's dataDir.
+                                  type: string
+                                progress:
+                                  description: Progress is set once the copy has begun.
+                                  properties:
+                                    bytesCopied:
+                                      description: BytesCopied is how much the new
+                                        disk has.
+                                      format: int64
+                                      type: integer
+                                    bytesTotal:
+                                      description: BytesTotal is how much the shard
+                                        has now.
+                                      format: int64
+                                      type: integer
+                                    updateTime:
+                                      description: UpdateTime is when these figures
+                                        were taken.
+                                      format: date-time
+                                      type: string
+                                  required:
+                                  - bytesCopied
+                                  - bytesTotal
+                                  - updateTime
+                                  type: object
+                                reason:
+                                  description: Reason is Eviction, or why rebalancing
+                                    moves the shard.
+                                  type: string
+                                stage:
+                                  description: |-
+                                    Stage is Copying, then Copied once the copy has caught up, and then Switching. From then on the
+                                    shard's node is the new one, and its former copy counts until the new one is whole.
+                                  enum:
+                                  - Copying
+                                  - Copied
+                                  - Switching
+                                  type: string
+                                stageTime:
+                                  description: StageTime is when that stage began.
+                                  format: date-time
+                                  type: string
+                              required:
+                              - node
+                              - reason
+                              - stage
+                              - stageTime
+                              type: object
                             node:
                               description: Node keeps the shard. It is empty for a
                                 shard that adoption did not find.
@@ -909,6 +982,78 @@ spec:
                             data, the rest parity.
                           format: int32
                           type: integer
+                        move:
+                          description: Move is set while the shard moves to another
+                            disk.
+                          properties:
+                            hinderedSince:
+                              description: HinderedSince is set if the move is given
+                                up unless that ends within two minutes of it.
+                              format: date-time
+                              type: string
+                            maxBytesPerSecond:
+                              description: MaxBytesPerSecond is how fast the copy
+                                may gain on the shard. Without it, it is as fast as
+                                a repair.
+                              format: int64
+                              type: integer
+                            message:
+                              description: Message says why the move does not advance,
+                                if it does not.
+                              type: string
+                            node:
+                              description: Node is where the shard goes.
+                              type: string
+                            path:
+                              description: Path names that node's disk. It is empty
+                                for the chart's dataDir.
+                              type: string
+                            progress:
+                              description: Progress is set once the copy has begun.
+                              properties:
+                                bytesCopied:
+                                  description: BytesCopied is how much the new disk
+                                    has.
+                                  format: int64
+                                  type: integer
+                                bytesTotal:
+                                  description: BytesTotal is how much the shard has
+                                    now.
+                                  format: int64
+                                  type: integer
+                                updateTime:
+                                  description: UpdateTime is when these figures were
+                                    taken.
+                                  format: date-time
+                                  type: string
+                              required:
+                              - bytesCopied
+                              - bytesTotal
+                              - updateTime
+                              type: object
+                            reason:
+                              description: Reason is Eviction, or why rebalancing
+                                moves the shard.
+                              type: string
+                            stage:
+                              description: |-
+                                Stage is Copying, then Copied once the copy has caught up, and then Switching. From then on the
+                                shard's node is the new one, and its former copy counts until the new one is whole.
+                              enum:
+                              - Copying
+                              - Copied
+                              - Switching
+                              type: string
+                            stageTime:
+                              description: StageTime is when that stage began.
+                              format: date-time
+                              type: string
+                          required:
+                          - node
+                          - reason
+                          - stage
+                          - stageTime
+                          type: object
                         node:
                           description: Node keeps the shard. It is empty for a shard
                             that adoption did not find.
@@ -1366,6 +1511,73 @@ spec:
                         the rest parity.
                       format: int32
                       type: integer
+                    move:
+                      description: Move is set while the shard moves to another disk.
+                      properties:
+                        hinderedSince:
+                          description: HinderedSince is set if the move is given up
+                            unless that ends within two minutes of it.
+                          format: date-time
+                          type: string
+                        maxBytesPerSecond:
+                          description: MaxBytesPerSecond is how fast the copy may
+                            gain on the shard. Without it, it is as fast as a repair.
+                          format: int64
+                          type: integer
+                        message:
+                          description: Message says why the move does not advance,
+                            if it does not.
+                          type: string
+                        node:
+                          description: Node is where the shard goes.
+                          type: string
+                        path:
+                          description: Path names that node's disk. It is empty for
+                            the chart's dataDir.
+                          type: string
+                        progress:
+                          description: Progress is set once the copy has begun.
+                          properties:
+                            bytesCopied:
+                              description: BytesCopied is how much the new disk has.
+                              format: int64
+                              type: integer
+                            bytesTotal:
+                              description: BytesTotal is how much the shard has now.
+                              format: int64
+                              type: integer
+                            updateTime:
+                              description: UpdateTime is when these figures were taken.
+                              format: date-time
+                              type: string
+                          required:
+                          - bytesCopied
+                          - bytesTotal
+                          - updateTime
+                          type: object
+                        reason:
+                          description: Reason is Eviction, or why rebalancing moves
+                            the shard.
+                          type: string
+                        stage:
+                          description: |-
+                            Stage is Copying, then Copied once the copy has caught up, and then Switching. From then on the
+                            shard's node is the new one, and its former copy counts until the new one is whole.
+                          enum:
+                          - Copying
+                          - Copied
+                          - Switching
+                          type: string
+                        stageTime:
+                          description: StageTime is when that stage began.
+                          format: date-time
+                          type: string
+                      required:
+                      - node
+                      - reason
+                      - stage
+                      - stageTime
+                      type: object
                     node:
                       description: Node keeps the shard. It is empty for a shard that
                         adoption did not find.

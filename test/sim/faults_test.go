@@ -110,6 +110,9 @@ func (w *world) lost() (lost nodeSet) {
 			}
 		}
 	}
+	if shard, _ := w.transfer(); shard >= 0 && w.switchCostsAShard() {
+		lost = lost.with(w.shard(shard))
+	}
 	for _, n := range w.nodesAtStake() {
 		if n.restored && lost == 0 {
 			n.restored = false

@@ -49,6 +49,7 @@ func (w *world) killEngines() {
 }
 
 func (w *world) awaitHealth() {
+	w.awaitMovesEnd()
 	w.awaitWhole()
 	if slices.ContainsFunc(w.manager.placed, func(n *node) bool { return len(n.disk.flips) > 0 }) {
 		w.scrub()

@@ -99,7 +99,7 @@ func (m *manager) run() {
 			}
 		})
 		if !m.paused && m.life.Err() == nil {
-			m.reconcile(m.survey())
+			m.reconcile(m.confirmedSurvey())
 		}
 	}
 }
@@ -114,7 +114,11 @@ func (m *manager) keepSpares() {
 			spares++
 		}
 	}
-	for ; spares < spareNodes && len(m.nodes) < len(m.placed)+extraNodes; spares++ {
+	most := len(m.placed) + extraNodes
+	if m.moves.allowed {
+		most += moveNodes
+	}
+	for ; spares < spareNodes && len(m.nodes) < most; spares++ {
 		m.addNode()
 	}
 }
@@ -148,6 +152,7 @@ func (m *manager) reconcile(s policy.Survey) {
 		return
 	}
 	cluster := policy.NewCluster(time.Now(), m.settings, nodes, s, m.records.logs().All())
+	m.beginMove(cluster)
 	plan := policy.ChangePlan{Logs: m.records.logs()}
 	if m.withChanges {
 		plan = m.planChange(cluster)
@@ -163,7 +168,7 @@ func (m *manager) reconcile(s policy.Survey) {
 	}
 	if m.dying {
 		m.logf("the manager crashes")
-		m.dying, m.repairs = false, map[string]policy.RepairOrders{}
+		m.dying, m.repairs, m.moves.order = false, map[string]policy.RepairOrders{}, policy.TransferOrder{}
 		m.freeShards(cluster)
 		return
 	}
@@ -186,6 +191,9 @@ func (m *manager) reconcile(s policy.Survey) {
 	}
 	for _, review := range reviews {
 		id := review.Volume.ID
+		if id == m.record.ID {
+			m.carryOutMoves(cluster, review)
+		}
 		var orders []policy.RepairOrder
 		orders, m.repairs[id] = cluster.OrderRepairs(review, m.repairs[id], time.Now())
 		for _, order := range orders {

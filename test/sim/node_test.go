@@ -155,6 +155,7 @@ func (w *world) notWhole() (shards format.ShardSet) {
 
 // observe tells the phase from a message that is being sent.
 func (w *world) observe(from *process, message any) {
+	w.observeMove(from, message)
 	e := w.engineOf(from)
 	switch m := message.(type) {
 	case *agentpb.ClaimRequest, *agentpb.ProjectRequest:

@@ -112,6 +112,7 @@ func (w *world) torment() {
 	if w.seed%changeOneIn == 1 {
 		w.allowChanges()
 	}
+	w.moves.allowed = w.seed%moveOneIn < movingSeeds
 	w.chooseFaults()
 	last := rounds
 	if w.withChanges {
@@ -119,10 +120,15 @@ func (w *world) torment() {
 		w.strikeChangeInTurn()
 	} else {
 		w.startEngine()
+		if w.moves.allowed && w.oneIn(2) {
+			w.moveUndisturbed(w.anyMove())
+		}
 	}
 	for round := 0; round < last && !w.failed(); round++ {
 		if w.withChanges && w.oneIn(2) {
 			w.strikeChange()
+		} else if w.moves.allowed && w.oneIn(2) {
+			w.strikeMove()
 		} else {
 			w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))
 		}

@@ -38,6 +38,7 @@ type world struct {
 	history history
 	phases  phases
 	traffic traffic
+	moves   moves
 	// snapshots holds those that must exist. Users take some only if withSnapshots is set.
 	snapshots     []*snapshot
 	withSnapshots bool
@@ -76,6 +77,8 @@ type result struct {
 	struck struck
 	// switches counts the changes of code that an engine saw through.
 	switches int
+	// moves counts those that copied first, and ended with the volume whole.
+	moves int
 	// ruined is set if the run lost blocks on purpose.
 	ruined bool
 }

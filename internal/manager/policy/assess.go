@@ -3,6 +3,7 @@ package policy
 import (
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -14,6 +15,10 @@ type Assessment struct {
 	Held []*agent.ShardStatus
 	// Troubles goes by shard, and has what its agent says is wrong now.
 	Troubles []agent.Trouble
+	// standing has a shard whose older disk stands in for it, and is what Held has.
+	standing format.ShardSet
+	// staged has, for a Blank shard, the copy that its repair will adopt. It is nil if none has one.
+	staged map[int]*agent.StagedCopy
 }
 
 // Assess gives each of a volume's shards its state.
@@ -42,14 +47,26 @@ func Assess(v *Volume, s Survey) Assessment {
 			a.States[i] = unfinishedState(shard)
 		case s.Answers(shard.Place) && s.Held(shard.Place, v.ID) == nil:
 			a.States[i] = health.Blank
+			a.noteStaged(i, s.Staged(shard.Place, v.ID, i))
 		default:
 			// A node that holds another of the volume's shards is no use for this one.
 			a.States[i] = health.Offline
 		}
 	}
+	a.standIn(v, s)
 	a.Rotten = max(0, agent.UpToDate(a.Held)-a.Ready())
 	a.awaitRepairsEnd(v)
 	return a
+}
+
+func (a *Assessment) noteStaged(shard int, staged *agent.StagedCopy) {
+	if staged == nil {
+		return
+	}
+	if a.staged == nil {
+		a.staged = map[int]*agent.StagedCopy{}
+	}
+	a.staged[shard] = staged
 }
 
 // awaitRepairsEnd keeps a whole shard from turning Ready until its repair has ended, a moment later. So
@@ -109,6 +126,9 @@ func (a Assessment) wholeBytes() (bytes int64) {
 func (a Assessment) lackingBytes(shard int) int64 {
 	switch a.States[shard] {
 	case health.Blank:
+		if staged := a.staged[shard]; staged != nil {
+			return max(0, a.wholeBytes()-staged.StoredBytes)
+		}
 		return a.wholeBytes()
 	case health.CatchingUp, health.Rebuilding:
 		return max(0, a.wholeBytes()-a.Held[shard].StoredBytes)

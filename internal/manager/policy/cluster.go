@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/manager/placement"
+	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 // Settings are what an administrator has chosen for the whole cluster.
@@ -100,6 +101,11 @@ type Cluster struct {
 	space    *ledger
 	// plans holds the repair planner's decisions, by volume ID.
 	plans map[string]*Plan
+	// changing has the lasting IDs of the volumes that have several logs.
+	changing  map[string]bool
+	transfers []RunningTransfer
+	// awaited has those of the survey's staged copies that a record is waiting for.
+	awaited map[*agent.StagedCopy]bool
 }
 
 // NewCluster assesses every volume, and plans the repairs that may start. The nodes go by name.
@@ -108,6 +114,7 @@ func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Surve
 	c.places = slices.Sorted(maps.Keys(c.disks))
 	c.space, c.holders, c.outdated = newLedger(c), c.indexHolders(), map[string]bool{}
 	c.laterLogs, c.remnants = c.indexLaterLogs(), c.indexRemnants()
+	c.changing, c.awaited = changingVolumes(volumes), map[*agent.StagedCopy]bool{}
 	c.placed, c.counting = make(map[Place]map[string]bool, len(c.places)), make(map[Place][]AssessedVolume, len(c.places))
 	for _, place := range c.places {
 		c.placed[place] = map[string]bool{}
@@ -143,6 +150,7 @@ func (c *Cluster) add(v *Volume) {
 				c.space.expect(shard.Place, bytes)
 			}
 		}
+		c.noteTransfer(assessed)
 	}
 	c.Volumes = append(c.Volumes, assessed)
 	for _, shard := range v.Shards {

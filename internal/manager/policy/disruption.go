@@ -11,7 +11,7 @@ func (c *Cluster) restartsAgent(place Place) bool {
 // NextToUpgrade returns the disk whose agent is to be restarted with a template, or "". One that does not
 // serve goes at once. One that does goes only when every other is back and every shard has caught up.
 func (c *Cluster) NextToUpgrade(template string) (next Place) {
-	calm := !slices.ContainsFunc(c.Volumes, func(v AssessedVolume) bool { return v.Provisioned && !v.Health.Complete() })
+	calm := !slices.ContainsFunc(c.Volumes, func(v AssessedVolume) bool { return v.Provisioned && !v.Health.Complete() || v.AboutToSwitch() })
 	for _, place := range c.places {
 		disk := c.disks[place]
 		if !c.restartsAgent(place) {

@@ -17,5 +17,8 @@
 // and [Cluster.PlanChange] decide which logs those are. The tombstones that they return are left in step 3, and a
 // new log's shards are made, and its engine ordered, in step 4.
 //
+// A shard that is whole moves by a [Transfer], which copies first. In step 4 the caller sends what [Cluster.OrderTransfer]
+// returns, and frees the [Cluster.ForgottenCopies].
+//
 // Engines, failover, drains and taking back a copy each have a file, with inputs of their own.
 package policy

@@ -97,6 +97,9 @@ func (c *Cluster) objection(v AssessedVolume, place Place) (Reason, string) {
 	if !v.Provisioned {
 		return "", ""
 	}
+	if v.AboutToSwitch() {
+		return ShardMoving, "has a shard that is passing to another disk just now"
+	}
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
 		case shard.Place == place:

@@ -102,7 +102,7 @@ func (c *Cluster) keepOlderCopy(v *Volume, place Place, events *Events) *Volume 
 // since the order makes it an older copy.
 func (r *Review) noteHolders() {
 	for i, held := range r.Health.Held {
-		if held != nil {
+		if held != nil && !r.Health.standing.Has(i) {
 			r.Volume.Shards[i].Disk = held.Holder().String()
 		} else if slices.Contains(r.Plan.Starts, i) {
 			r.Volume.Shards[i].Disk = ""
@@ -113,7 +113,7 @@ func (r *Review) noteHolders() {
 // knowsHolders reports whether noteHolders has nothing to record.
 func (v AssessedVolume) knowsHolders() bool {
 	for i, held := range v.Health.Held {
-		if held != nil && v.Shards[i].Disk != held.Holder().String() {
+		if held != nil && !v.Health.standing.Has(i) && v.Shards[i].Disk != held.Holder().String() {
 			return false
 		}
 	}

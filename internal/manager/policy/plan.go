@@ -36,6 +36,9 @@ type Plan struct {
 	// Reason and Message say why the first shard that needs work and gets none has to wait.
 	Reason  Reason
 	Message string
+
+	// transfer is nil unless the volume has one, or begins one.
+	transfer *transferStep
 }
 
 // Move takes a shard from one disk to another.
@@ -70,7 +73,7 @@ type repairPlanner struct {
 func planRepairs(c *Cluster) map[string]*Plan {
 	var needy []AssessedVolume
 	for _, v := range c.Volumes {
-		leaving := slices.ContainsFunc(v.Shards, func(s Shard) bool { return c.mustLeave(s) }) ||
+		leaving := slices.ContainsFunc(v.Shards, func(s Shard) bool { return c.mustLeave(s) || s.Transfer.Stage != "" }) ||
 			slices.ContainsFunc(v.Health.Troubles, func(t agent.Trouble) bool { return t.Fault != "" })
 		if !v.Provisioned || !v.Health.Readable() || v.Health.Complete() && !leaving {
 			continue
@@ -86,8 +89,15 @@ func planRepairs(c *Cluster) map[string]*Plan {
 		return cmp.Or(cmp.Compare(a.Health.ReadMargin(), b.Health.ReadMargin()), cmp.Compare(a.ID, b.ID))
 	})
 	planner, plans := repairPlanner{cluster: c, outage: c.widelySilent()}, make(map[string]*Plan, len(needy))
-	for _, v := range needy {
-		plans[v.ID] = planner.plan(v)
+	for _, whole := range []bool{false, true} {
+		if whole {
+			planner.countEvictions()
+		}
+		for _, v := range needy {
+			if v.Health.Complete() == whole {
+				plans[v.ID] = planner.plan(v)
+			}
+		}
 	}
 	return plans
 }
@@ -118,6 +128,8 @@ func (r repairPlanner) plan(v AssessedVolume) *Plan {
 	p, kept := &Plan{}, v.Places()
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
+		case r.cluster.mustLeave(shard) && state == health.Ready && v.Health.Troubles[i].Fault == "":
+			r.evict(v, kept, i, p)
 		case r.cluster.mustLeave(shard):
 			r.leave(v, kept, i, p)
 		case v.Health.Troubles[i].Fault == agent.FormatTooNew:
@@ -127,18 +139,22 @@ func (r repairPlanner) plan(v AssessedVolume) *Plan {
 			r.leaveFullDisk(v, kept, i, p)
 		case state != health.Offline && v.Health.Troubles[i].Fault != "":
 			r.leaveTroubledDisk(v, kept, i, p)
+		case state == health.Blank && r.stagedTarget(v, kept, i) != "":
+			r.replace(v, kept, i, p)
 		case state == health.Blank:
 			r.start(v, i, p)
 		case state == health.Offline && r.waitedEnough(v, i, p):
 			r.replace(v, kept, i, p)
 		}
 	}
+	r.tendTransfer(v, kept, p)
 	return p
 }
 
 // start plans the rebuilding of a blank shard where it is.
 func (r repairPlanner) start(v AssessedVolume, shard int, p *Plan) {
-	if r.takeTurn(v.Shards[shard].Place, p) {
+	// What a switch has left undone is too little to wait for a turn.
+	if staged := v.Health.staged[shard]; staged != nil && staged.CaughtUp || r.takeTurn(v.Shards[shard].Place, p) {
 		p.Starts = append(p.Starts, shard)
 	}
 }
@@ -157,7 +173,7 @@ func (r repairPlanner) leaveTroubledDisk(v AssessedVolume, kept []Place, shard i
 
 // leave moves a shard that is no use at once. A whole volume gives up one at a time.
 func (r repairPlanner) leave(v AssessedVolume, kept []Place, shard int, p *Plan) {
-	if v.Health.States[shard] != health.Ready || v.Health.Complete() && len(p.Moves) == 0 {
+	if v.Health.States[shard] != health.Ready || v.Health.Complete() && len(p.Moves) == 0 && p.transfer == nil && v.Health.standing == 0 {
 		r.replace(v, kept, shard, p)
 	}
 }
@@ -202,6 +218,13 @@ func (r repairPlanner) replace(v AssessedVolume, kept []Place, shard int, p *Pla
 // move plans a shard's move to the best spare node, and notes that node in kept. If that node is busy
 // the move is queued. The error says why there is no spare node.
 func (r repairPlanner) move(v AssessedVolume, kept []Place, shard int, p *Plan) error {
+	// A disk that has been copying the shard has most of it. An eviction has had its turn.
+	if to := r.stagedTarget(v, kept, shard); to != "" {
+		if v.Shards[shard].Transfer.Reason == Eviction || r.takeTurn(to, p) {
+			p.Moves, kept[shard] = append(p.Moves, Move{Shard: shard, From: kept[shard], To: to}), to
+		}
+		return nil
+	}
 	request := r.cluster.replacementRequest(v.Volume, kept, shard)
 	request.StoredBytes = v.Health.wholeBytes()
 	switch repairs, err := r.cluster.space.foresee(request); {

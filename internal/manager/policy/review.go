@@ -34,9 +34,10 @@ func (c *Cluster) Review(v *Volume, now time.Time) *Review {
 		r.Plan.Starts = slices.Clone(plan.Starts)
 	}
 	r.takeIn(c.Survey, now)
-	if r.followPlan() || r.fallBack(c.Survey, now) {
+	if switched := r.followTransfer(); r.followPlan() || switched || r.fallBack(c.Survey, now) {
 		r.takeIn(c.Survey, now)
 	}
+	r.endSwitch()
 	r.noteHolders()
 	r.retireFormerCopies(c.Survey)
 	r.Volume.Phase = r.Health.Phase(r.repairing())
@@ -61,7 +62,7 @@ func (r *Review) takeIn(s Survey, now time.Time) {
 			shard.OfflineSince = now
 		}
 		r.trackTrouble(i, now)
-		if state == health.Blank && shard.State != state {
+		if state == health.Blank && shard.State != state && r.Health.staged[i] == nil {
 			r.Events.Warn("ShardBlank", "shard %d is missing from the disk of node %s", i, shard.Place)
 		}
 		shard.State = state

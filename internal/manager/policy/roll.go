@@ -96,6 +96,8 @@ type RollEngine struct {
 	Held bool
 	// Background is set if no consumer has asked for it, and Filling while it copies or restores the volume.
 	Background, Filling bool
+	// Switching is [Volume.AboutToSwitch].
+	Switching bool
 
 	// Restarts counts the starts of its container after the first.
 	Restarts int32

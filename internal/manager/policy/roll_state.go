@@ -54,6 +54,8 @@ func (c RollCase) obstacle(e RollEngine) UpgradeState {
 		return UpgradeState{EngineBusy, "it is still filling the volume"}
 	case e.Background:
 		return UpgradeState{EngineBusy, "it serves no pod, and stops when its work is done"}
+	case e.Switching:
+		return UpgradeState{EngineBusy, "one of its shards is passing to another disk"}
 	case c.AgentsRolling:
 		return UpgradeState{AgentsUpgrading, "the agents are upgraded first"}
 	case e.AgentAwaited != "":

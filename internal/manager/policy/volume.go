@@ -64,6 +64,7 @@ type Shard struct {
 	Disk string
 	// FormerPlaces keep older copies of the shard until this one is whole. The oldest comes first.
 	FormerPlaces []Place
+	Transfer     Transfer
 }
 
 // MovedTo returns the shard at another place, with the copy that it leaves among its former ones.

@@ -17,8 +17,8 @@ var managerBugs = []bug{
 	{
 		name:    "a manager that deletes a former copy before the new one is whole",
 		file:    "internal/manager/policy/retire.go",
-		old:     "shard.State == health.Ready {",
-		planted: "shard.State != health.Offline {",
+		old:     "shard.State == health.Ready &&",
+		planted: "shard.State != health.Offline &&",
 	},
 	{
 		name:    "a manager that never goes back to a former copy",
