@@ -87,7 +87,7 @@ func TestARepairThatRunsOutOfRoomIsGivenUp(t *testing.T) {
 	const small, large = "n5", "n6"
 	for _, spare := range []bool{true, false} {
 		t.Run(fmt.Sprint("spare=", spare), func(t *testing.T) {
-			w := newWorld(t, 5, smallDisk(small))
+			w := newWorld(t, 5, smallDisk(small), func(w *world) { w.kubelet.noStaging = true })
 			v := w.create(newVolume("data", 3, 2))
 			evicted := v.Status.Shards[0].Node
 			log := w.attach(v, v.Status.Shards[1].Node)

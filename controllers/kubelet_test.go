@@ -52,6 +52,8 @@ type kubelet struct {
 	repairRate int64
 	// maxFormat holds new agents at a format version.
 	maxFormat int
+	// noStaging has new agents say that they cannot stage a copy, like those of release 0.1.0.
+	noStaging bool
 	// staleKeys keeps the passphrases of running engines as they are.
 	staleKeys atomic.Bool
 	// engineLog has what all engines have logged.
@@ -248,6 +250,9 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	options := append(credentials.ServerOptions(), addressee.ServerOption(p.node))
+	if k.noStaging {
+		options = append(options, grpc.ChainUnaryInterceptor(hideStaging))
+	}
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(ctx, listener, options...) })
 	p.stop = func() {

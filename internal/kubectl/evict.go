@@ -81,6 +81,8 @@ func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evic
 		for _, shard := range v.Status.AllShards() {
 			var message, milestone string
 			switch {
+			case shard.Node == node.Name && shard.Move != nil:
+				message, milestone = describeCopy(shard.Move)
 			case shard.Node == node.Name:
 				message, milestone = "waiting", "waiting"
 				// The reason is the phase unless the repair queue has more to say.
@@ -99,6 +101,20 @@ func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evic
 		}
 	}
 	return r
+}
+
+// describeCopy says how far a shard has been copied, while it still serves where it is.
+func describeCopy(move *v1alpha1.ShardMove) (message, milestone string) {
+	message, milestone = "moving to "+move.Node, fmt.Sprint(move.Node, 0)
+	p := move.Progress
+	if p == nil {
+		return message, milestone
+	}
+	message, milestone = message+" "+bar(p.BytesCopied, p.BytesTotal), fmt.Sprint(move.Node, quarter(p.BytesCopied, p.BytesTotal))
+	if move.Message != "" {
+		message, milestone = message+": "+move.Message, milestone+" hindered"
+	}
+	return message, milestone
 }
 
 func (r evictionReport) heading() string {

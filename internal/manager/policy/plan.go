@@ -173,7 +173,7 @@ func (r repairPlanner) leaveTroubledDisk(v AssessedVolume, kept []Place, shard i
 
 // leave moves a shard that is no use at once. A whole volume gives up one at a time.
 func (r repairPlanner) leave(v AssessedVolume, kept []Place, shard int, p *Plan) {
-	if v.Health.States[shard] != health.Ready || v.Health.Complete() && len(p.Moves) == 0 && p.transfer == nil && v.Health.standing == 0 {
+	if v.Health.States[shard] != health.Ready || v.Health.Complete() && len(p.Moves) == 0 && p.transfer == nil && !v.AboutToSwitch() {
 		r.replace(v, kept, shard, p)
 	}
 }

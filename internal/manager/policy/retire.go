@@ -13,7 +13,7 @@ func (r *Review) retireFormerCopies(s Survey) {
 		return
 	}
 	for i := range r.Volume.Shards {
-		if shard := &r.Volume.Shards[i]; shard.State == health.Ready && !r.Health.standing.Has(i) {
+		if shard := &r.Volume.Shards[i]; shard.State == health.Ready && shard.Transfer.Stage != Switching {
 			var kept []Place
 			for _, place := range shard.FormerPlaces {
 				if r.Health.hasHoles(i) && !r.hasNothingForHoles(s, i, place) {

@@ -45,10 +45,11 @@ func (v AssessedVolume) FellBehind() bool {
 	return false
 }
 
-// endSwitch closes the record of a transfer whose older disk no longer stands in.
+// endSwitch closes the record of a transfer whose older disk no longer stands in. If the shard is whole, that waits for its
+// repair to end, a moment later. So whoever waits for the move also finds that repair reported.
 func (r *Review) endSwitch() {
 	i, t := r.Volume.transfer()
-	if t.Stage != Switching || r.Health.standing.Has(i) {
+	if t.Stage != Switching || r.Health.standing.Has(i) || r.Health.States[i] == health.Ready && r.Health.Repairing(i) {
 		return
 	}
 	shard := &r.Volume.Shards[i]
