@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -45,6 +46,11 @@ type fleet struct {
 	failovers policy.FailoverGate
 	engines   roller
 	staged    unstager
+
+	rebalancer policy.Rebalancer
+	moves      moveTally
+	// polls times each, from the first call to the last write.
+	polls prometheus.Summary
 }
 
 func newFleet(c *cluster) *fleet {
@@ -52,6 +58,10 @@ func newFleet(c *cluster) *fleet {
 		cluster: c, hurried: make(chan struct{}, 1), written: map[types.UID]string{}, warned: map[drainWarning]time.Time{},
 		wakeVolumes: make(chan event.GenericEvent), wakeNodes: make(chan event.GenericEvent),
 		engines: roller{cluster: c, refusals: map[string]podRefusal{}},
+		moves:   newMoveTally(),
+		polls: prometheus.NewSummary(prometheus.SummaryOpts{
+			Name: "codedvolume_poll_duration_seconds", Help: "How long the manager takes to ask every agent, and to decide what follows.",
+		}),
 	}
 }
 
@@ -121,6 +131,7 @@ func confirmed(look func() (*fleetView, error)) (*fleetView, error) {
 }
 
 func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoller) error {
+	defer prometheus.NewTimer(f.polls).ObserveDuration()
 	view, err := confirmed(func() (*fleetView, error) { return f.look(ctx, agents) })
 	if err != nil {
 		return err
@@ -134,13 +145,14 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 	view.failovers = f.failovers
 	var rollErr error
 	view.roll, rollErr = f.engines.step(ctx, view)
+	rebalanceErr := f.rebalance(view)
 	last := f.latest.Swap(view)
 	moved := func(shard v1alpha1.Shard) bool {
 		return last.Survey.Address(shardPlace(shard)) != view.Survey.Address(shardPlace(shard))
 	}
 	for _, v := range view.volumes {
 		if last == nil || !v.settled() || !codeSettled(view, v) || view.Planned(v.record.ID) || slices.ContainsFunc(v.Status.Shards, moved) ||
-			spreadNews(view, v) || v.engineNews(last.reports, view.reports) || v.upgradeNews(last.roll, view.roll) ||
+			spreadNews(view, v) || misplacementNews(view, v) || v.engineNews(last.reports, view.reports) || v.upgradeNews(last.roll, view.roll) ||
 			last.failovers.Hold(v.Status.RequestedNode) != view.failovers.Hold(v.Status.RequestedNode) {
 			wake(ctx, f.wakeVolumes, v.CodedVolume)
 		}
@@ -161,6 +173,7 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 		f.protectNodes(ctx, view),
 		f.soonIfStale(f.rollAgents(ctx, view)),
 		f.soonIfStale(rollErr),
+		rebalanceErr,
 	)
 }
 

@@ -29,6 +29,8 @@ type fleetView struct {
 	pods      []corev1.Pod
 	failovers policy.FailoverGate
 	roll      rollView
+
+	rebalancing policy.Rebalancing
 }
 
 // nodeView is a storage node.

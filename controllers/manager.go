@@ -49,6 +49,8 @@ type Options struct {
 	OvercommitPercent int64 `json:"overcommitPercent"`
 	// RepairsPerNode bounds the shards that a node rebuilds at once.
 	RepairsPerNode int `json:"repairsPerNode"`
+	// Rebalance configures the moves that the manager begins by itself.
+	Rebalance RebalanceOptions `json:"rebalance"`
 	// Failover lets the manager move consumers off a node that is unreachable.
 	Failover bool `json:"failover"`
 	// EvictOnCordon moves the shards off a cordoned node, and holds its drain until they have moved.
@@ -106,7 +108,7 @@ func (o *Options) validate() error {
 	case o.RepairsPerNode < 1:
 		return fmt.Errorf("repairsPerNode is %d: use 1 or more", o.RepairsPerNode)
 	}
-	return nil
+	return o.Rebalance.validate()
 }
 
 func (o *Options) settings() policy.Settings {

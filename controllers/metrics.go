@@ -83,6 +83,8 @@ func (e *exporter) Describe(out chan<- *prometheus.Desc) {
 	} {
 		out <- desc
 	}
+	e.fleet.moves.describe(out)
+	e.fleet.polls.Describe(out)
 	for _, desc := range changeGauges {
 		out <- desc
 	}
@@ -109,6 +111,8 @@ func (e *exporter) Collect(out chan<- prometheus.Metric) {
 	collectTroubles(out, view)
 	collectHolds(out, view)
 	collectEngines(out, view)
+	e.fleet.moves.collect(out, view)
+	e.fleet.polls.Collect(out)
 }
 
 func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) {

@@ -127,6 +127,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 		waiting = cmp.Or(waiting, locked)
 	}
 	report(volume, seen.fleet.Cluster, review, cmp.Or(waiting, copying, unrestored, unserved), &d.events)
+	reportMisplacement(seen.fleet, volume, &d.events)
 	announceService(seen, d)
 	return d
 }

@@ -67,6 +67,8 @@ func newWorld(t testing.TB, nodes int, tweaks ...func(*world)) *world {
 	w.get(operatorNamespace, "codedvolume-manager", &shipped)
 	w.must(yaml.UnmarshalStrict([]byte(shipped.Data["manager.yaml"]), &w.options))
 	w.options.Pods.Image, w.options.Agent.Port, w.options.PollInterval = "codedvolume:1", w.kubelet.port, pollInterval
+	// Most tests say where they expect each shard.
+	w.options.Rebalance.Enabled = false
 
 	driverClient, err := client.NewWithWatch(configOf("codedvolume-csi-controller"), client.Options{})
 	w.must(err)

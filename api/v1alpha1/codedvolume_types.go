@@ -97,12 +97,12 @@ type CodedVolumeSpec struct {
 
 	// FailureDomain is a node label, such as topology.kubernetes.io/zone. Shards
 	// spread evenly over its values, at most r to each, on nodes that have the
-	// label. By default each node is a domain. A change moves no shard.
+	// label. By default each node is a domain. After a change, rebalancing moves the shards.
 	// +kubebuilder:validation:MaxLength=317
 	// +optional
 	FailureDomain string `json:"failureDomain,omitempty"`
 
-	// NodeSelector keeps shards on nodes that have these labels. A change moves no shard.
+	// NodeSelector keeps shards on nodes that have these labels. After a change, rebalancing moves the others.
 	// +kubebuilder:validation:MaxProperties=32
 	// +optional
 	NodeSelector map[string]string `json:"nodeSelector,omitempty"`

@@ -33,6 +33,14 @@ repair:
   # are busy, and otherwise no limit.
   bytesPerSecond: ""
 
+rebalance:
+  # Move shards to even out the disks, to spread them over failure domains, and to follow changed selectors.
+  enabled: true
+  # How many shards move at once in the cluster. A disk takes part in two moves at most.
+  concurrency: 4
+  # How fast each is copied, beyond what is written to it meanwhile.
+  bytesPerSecond: 16Mi
+
 # Move the shards off a node when it is cordoned, and hold its drain until they have moved. Set it where
 # an upgrade replaces nodes together with their disks.
 evictOnCordon: false

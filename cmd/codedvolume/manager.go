@@ -22,7 +22,7 @@ import (
 
 func newManagerCommand() *cobra.Command {
 	var configFile, podName, healthAddress, metricsAddress string
-	var liveUpgrade bool
+	var liveUpgrade, rebalance bool
 	cmd := &cobra.Command{
 		Use:    "manager",
 		Short:  "Run the Kubernetes operator",
@@ -35,6 +35,7 @@ func newManagerCommand() *cobra.Command {
 				return err
 			}
 			options.LiveUpgrade = options.LiveUpgrade && liveUpgrade
+			options.Rebalance.Enabled = options.Rebalance.Enabled && rebalance
 			config, api, err := connectKubernetes(logger)
 			if err != nil {
 				return err
@@ -66,6 +67,7 @@ func newManagerCommand() *cobra.Command {
 	cmd.Flags().StringVar(&healthAddress, "health-address", ":8081", "`address` for /healthz")
 	cmd.Flags().StringVar(&metricsAddress, "metrics-address", ":8080", "`address` for /metrics, or 0 for none")
 	cmd.Flags().BoolVar(&liveUpgrade, "live-upgrade", true, "move running engines to the manager's image, unless the options turn that off")
+	cmd.Flags().BoolVar(&rebalance, "rebalance", true, "move shards to even out the disks and to follow selectors, unless the options turn that off")
 	return cmd
 }
 

@@ -114,6 +114,12 @@ holderResources: {{ dig "holderResources" (dict "requests" (dict "cpu" "5m" "mem
 liveUpgrade: {{ dig "liveUpgrade" true .Values.engine }}
 overcommitPercent: {{ .Values.overcommitPercent }}
 repairsPerNode: {{ .Values.repair.perNode }}
+{{- /* An upgrade with --reuse-values has no rebalance. */}}
+{{- $rebalance := .Values.rebalance | default dict }}
+rebalance:
+  enabled: {{ dig "enabled" true $rebalance }}
+  concurrency: {{ dig "concurrency" 4 $rebalance }}
+  bytesPerSecond: {{ include "codedvolume.text" (dig "bytesPerSecond" "16Mi" $rebalance) | quote }}
 failover: {{ .Values.failover.enabled }}
 evictOnCordon: {{ .Values.evictOnCordon | default false }}
 {{- with .Values.backups }}

@@ -21,9 +21,9 @@ import (
 // Disk is a disk whose shards count.
 type Disk struct {
 	placement.Disk
-	// Places is how many more moves it may take part in now. A shard waits for the disk that suits it best,
+	// Turns is how many more moves it may take part in now. A shard waits for the disk that suits it best,
 	// since it would otherwise move twice.
-	Places int
+	Turns int
 }
 
 // Volume is one log of a volume.
@@ -89,7 +89,7 @@ func Next(disks []Disk, volumes []Volume, limit int) Plan {
 	}
 	for _, cause := range Causes() {
 		for _, f := range fixes {
-			if f.cause == cause && !p.full() && !f.volume.pinned && f.volume.on[f.shard].places > 0 {
+			if f.cause == cause && !p.full() && !f.volume.pinned && f.volume.on[f.shard].turns > 0 {
 				// The moves so far may have changed which disk is best.
 				p.begin(f.volume, f.shard, p.destination(f.volume, f.shard, cause), cause)
 			}
@@ -112,8 +112,8 @@ type pass struct {
 type disk struct {
 	placement.Disk
 	bin
-	node   *bin
-	places int
+	node  *bin
+	turns int
 	// storedBytes is what its shards store.
 	storedBytes int64
 	shards      []shard
@@ -143,7 +143,7 @@ func newPass(disks []Disk, volumes []Volume, limit int) *pass {
 			nodes[name] = &bin{}
 		}
 		d := &all[i]
-		*d = disk{Disk: given.Disk, bin: bin{capacity: given.CapacityBytes}, node: nodes[name], places: given.Places}
+		*d = disk{Disk: given.Disk, bin: bin{capacity: given.CapacityBytes}, node: nodes[name], turns: given.Turns}
 		byPlace[d.Place] = d
 		if d.takesPart() {
 			d.node.capacity += d.capacity
@@ -180,14 +180,14 @@ func (p *pass) full() bool { return len(p.plan.Moves) >= p.limit }
 
 // begin adds a move to the plan, unless there is nowhere to go or that disk is busy.
 func (p *pass) begin(v *volume, index int, to *disk, cause Cause) {
-	if to == nil || to.places <= 0 {
+	if to == nil || to.turns <= 0 {
 		return
 	}
 	from := v.on[index]
 	p.plan.Moves = append(p.plan.Moves, Move{VolumeID: v.ID, Shard: index, From: from.Place, To: to.Place, Cause: cause})
 	from.add(v, -1)
 	to.add(v, 1)
-	from.places, to.places = from.places-1, to.places-1
+	from.turns, to.turns = from.turns-1, to.turns-1
 	// The disk that it leaves has no more room until the move has ended.
 	to.CommittedBytes += v.Request.ShardBytes
 	to.IncomingBytes += v.Request.StoredBytes

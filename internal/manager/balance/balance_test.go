@@ -209,7 +209,7 @@ func TestShardDoesNotReturnToDiskThatOthersFill(t *testing.T) {
 func TestUrgentMovesComeFirst(t *testing.T) {
 	c := newCluster(t, 6, 2)
 	for i := range c.disks {
-		c.disks[i].Labels["zone"], c.disks[i].Tags, c.disks[i].Places = fmt.Sprint(i/4), []string{fmt.Sprint("t", i%2)}, 8
+		c.disks[i].Labels["zone"], c.disks[i].Tags, c.disks[i].Turns = fmt.Sprint(i/4), []string{fmt.Sprint("t", i%2)}, 8
 	}
 	plain, zoned, tagged := request(gib, 0), request(gib, 0), request(gib, 0)
 	zoned.FailureDomain, tagged.DiskSelector = "zone", []string{"t1"}
@@ -234,7 +234,7 @@ func TestShardWaitsForTheBestDisk(t *testing.T) {
 	for _, disk := range []int{0, 0, 0, 0, 0, 1, 1, 1} {
 		c.put(request(gib, 0), disk)
 	}
-	c.disks[2].Places = 0
+	c.disks[2].Turns = 0
 	if moves, _ := c.settle(); len(moves) > 0 {
 		t.Errorf("%+v did not wait for the empty disk", moves)
 	}

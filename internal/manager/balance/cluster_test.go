@@ -36,7 +36,7 @@ func (c *cluster) addNode(capacities ...int64) []Disk {
 	name, labels, first := fmt.Sprintf("n%04d", len(c.disks)), map[string]string{}, len(c.disks)
 	for i, capacity := range capacities {
 		place := placement.PlaceOf(name, fmt.Sprint("/d", i))
-		c.disks = append(c.disks, Disk{Disk: placement.Disk{Place: place, Labels: labels, Open: true, CapacityBytes: capacity}, Places: 2})
+		c.disks = append(c.disks, Disk{Disk: placement.Disk{Place: place, Labels: labels, Open: true, CapacityBytes: capacity}, Turns: 2})
 	}
 	return c.disks[first:]
 }
@@ -183,7 +183,7 @@ func (c *cluster) settle() (moves []Move, last Plan) {
 			ofVolume[m.VolumeID]++
 			ofDisk[m.From]++
 			ofDisk[m.To]++
-			if ofVolume[m.VolumeID] > 1 || ofDisk[m.From] > c.disk(m.From).Places || ofDisk[m.To] > c.disk(m.To).Places || len(plan.Moves) > limit {
+			if ofVolume[m.VolumeID] > 1 || ofDisk[m.From] > c.disk(m.From).Turns || ofDisk[m.To] > c.disk(m.To).Turns || len(plan.Moves) > limit {
 				c.Fatalf("too many at once: %+v", plan.Moves)
 			}
 			c.carryOut(m)

@@ -20,20 +20,26 @@ func (p *pass) diagnose(v *volume) (_ fix, found bool) {
 		return fix{}, false
 	}
 	for _, cause := range []Cause{SharedNode, Selector, Spread} {
-		best, wrong := -1, false
+		best, wrong := -1, -1
 		for i, from := range v.on {
 			suffers, misplaced := v.suffers(i, cause)
 			switch {
-			case !suffers, best >= 0 && from.load() <= v.on[best].load():
+			case !suffers:
 			case p.destination(v, i, cause) != nil:
-				best, wrong = i, misplaced
+				if best < 0 || from.load() > v.on[best].load() {
+					best = i
+				}
+				if misplaced && wrong < 0 {
+					// It is the first that is told of, since the heaviest changes with the loads.
+					wrong = i
+				}
 			case misplaced && p.plan.Misplaced[v.ID].Cause == "":
 				p.plan.Misplaced[v.ID] = Misplacement{Shard: i, Cause: cause, Obstacle: p.obstacle(v, i)}
 			}
 		}
 		if best >= 0 {
-			if wrong {
-				p.plan.Misplaced[v.ID] = Misplacement{Shard: best, Cause: cause}
+			if wrong >= 0 {
+				p.plan.Misplaced[v.ID] = Misplacement{Shard: wrong, Cause: cause}
 			}
 			return fix{v, best, cause}, true
 		}

@@ -47,7 +47,7 @@ func (p *pass) evenOut() {
 	for moved := true; moved && !p.full(); {
 		moved = false
 		for _, from := range slices.Backward(p.ranked) {
-			if barren[from] || from.places <= 0 {
+			if barren[from] || from.turns <= 0 {
 				continue
 			}
 			if s, to := p.bestToLeave(from); to != nil {
@@ -70,7 +70,7 @@ func (p *pass) bestToLeave(from *disk) (best shard, bestTo *disk) {
 			continue
 		}
 		to := p.lighterDisk(s.volume, s.index)
-		if to == nil || to.places <= 0 {
+		if to == nil || to.turns <= 0 {
 			continue
 		}
 		bytes := s.volume.Request.StoredBytes
