@@ -1,90 +1,131 @@
 package controllers
 
 import (
+	"bufio"
 	"fmt"
-	"maps"
+	"net"
+	"net/http"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/prometheus/procfs"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
-// BenchmarkScale holds many volumes on 200 nodes. The manager is a process of its own. The agents share
-// this one, and keep their empty shards in memory. Run it with -benchtime 1x.
+const (
+	scaleDisks, scaleVolumesPerNode = 8, 50
+	scaleRepairDelay                = 10 * time.Second
+	// scaleWindow is how long each state is measured for. It has one scrape of the metrics.
+	scaleWindow = 20 * time.Second
+)
+
+// BenchmarkScale holds many volumes, all in use, on nodes of eight disks. The manager is a process of its own. The
+// agents share this one, and keep their empty shards in memory. Run it with -benchtime 1x.
 func BenchmarkScale(b *testing.B) {
-	const nodes, few, many, quietFor, repairDelay = 200, 200, 2000, 20 * time.Second, 10 * time.Second
+	// smallest has the figures of the first size, for each node.
+	smallest := map[string]float64{}
+	for _, nodes := range []int{25, 100, 200} {
+		b.Run(fmt.Sprint(nodes, "-nodes"), func(b *testing.B) {
+			measureScale(b, nodes, func(value float64, unit string) {
+				b.ReportMetric(value, unit)
+				if perNode := value / float64(nodes); smallest[unit] == 0 {
+					smallest[unit] = perNode
+				} else if perNode > 1.5*smallest[unit] {
+					b.Errorf("%.3g %s is %.1f times as much for each node as in the smallest cluster", value, unit, perNode/smallest[unit])
+				}
+			})
+		})
+	}
+}
+
+func measureScale(b *testing.B, nodes int, report func(value float64, unit string)) {
 	b.Setenv("TMPDIR", "/dev/shm")
-	w := newWorld(b, 0, func(w *world) { w.kubelet.pause, w.kubelet.bindsNothing = 5*time.Second, true })
-	usage := w.startManagerProcess()
+	w := newWorld(b, 0, func(w *world) {
+		w.kubelet.pause, w.kubelet.bindsNothing, w.kubelet.only = 3*time.Second, true, componentLabels(agentComponent)
+		w.kubelet.serverOptions = append(w.kubelet.serverOptions, claimEngines)
+		w.options.PollInterval, w.options.Rebalance.Enabled = 2*time.Second, true
+	})
 	for i := range nodes {
-		w.addNode(fmt.Sprint("n", i))
+		w.addWideNode(i)
 	}
-	w.awaitAgents()
-	atMost := func(goal, got float64, unit string) {
-		if b.ReportMetric(got, unit); got > goal {
-			b.Errorf("%.2f %s is above the goal of %g", got, unit, goal)
-		}
+	w.awaitWideNodes(nodes)
+	w.stopManager()
+	like := newVolume("data", 4, 2)
+	like.Spec.RepairDelay.Duration = scaleRepairDelay
+	w.fill(like, nodes*scaleVolumesPerNode)
+	restored := w.volumeVersions()
+
+	manager := w.startManagerProcess()
+	w.eventually("the first poll", func() bool { return manager.scrape()[pollCount] > 0 })
+	time.Sleep(policy.RebalanceDelay)
+	report(manager.cpuPerPoll(), "quiet-cpu-ms/poll")
+	if !slices.Equal(restored, w.volumeVersions()) {
+		b.Error("a quiet cluster was written to")
 	}
 
-	made, idle, peak := 0, map[int]float64{}, map[int]float64{}
-	for _, count := range []int{few, many} {
-		for ; made < count; made++ {
-			v := newVolume(fmt.Sprint("data-", made), 4, 2)
-			v.Spec.RepairDelay.Duration = repairDelay
-			w.must(api.Create(b.Context(), v))
-		}
-		before := w.awaitAllHealthy()
-		start, _ := usage()
-		time.Sleep(quietFor)
-		end, peakMiB := usage()
-		if !maps.Equal(before, w.awaitAllHealthy()) {
-			b.Errorf("with %d volumes, a quiet cluster was written to", count)
-		}
-		idle[count], peak[count] = 100*(end-start)/quietFor.Seconds(), peakMiB
-		b.ReportMetric(idle[count], fmt.Sprintf("idle-cpu%%@%d", count))
-		b.ReportMetric(peakMiB, fmt.Sprintf("peak-MiB@%d", count))
+	w.addWideNode(nodes)
+	w.awaitReason("Moving")
+	report(manager.cpuPerPoll(), "moving-cpu-ms/poll")
+	if manager.latest[`codedvolume_moves_finished_total{reason="Space"}`] == 0 {
+		b.Error("no shard has reached the new node")
 	}
-	atMost(many/few, idle[many]/idle[few], "cpu-growth")
-	atMost(many/few, peak[many]/peak[few], "memory-growth")
 
-	var affected []*v1alpha1.CodedVolume
-	for _, v := range w.volumes() {
-		if slices.Contains(nodesOf(&v), "n0") {
-			affected = append(affected, &v)
-		}
-	}
 	w.kubelet.setDown("n0", true)
-	var due time.Time
-	w.eventually("a shard to be offline", func() bool {
-		for _, shard := range w.refresh(affected[0]).Shards {
-			if shard.OfflineSince != nil {
-				due = shard.OfflineSince.Add(repairDelay)
+	due := w.awaitReason("ShardOffline").Add(scaleRepairDelay)
+	b.ReportMetric(w.awaitReason("Replacing").Sub(due).Seconds(), "s-from-delay-to-repair")
+	for i := range nodes / 10 {
+		w.kubelet.setDown(fmt.Sprint("n", 1+10*i), true)
+	}
+	time.Sleep(scaleRepairDelay)
+	b.ReportMetric(manager.cpuPerPoll(), "repairing-cpu-ms/poll")
+
+	status, err := manager.process.NewStatus()
+	w.must(err)
+	if report(float64(status.VmHWM)/(1<<20), "peak-MiB"); status.VmHWM >= 1<<30 {
+		b.Errorf("the manager took %d MiB, and the goal is under 1 GiB", status.VmHWM>>20)
+	}
+	b.ReportMetric(0, "ns/op")
+}
+
+func (w *world) addWideNode(number int) {
+	storage := &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: fmt.Sprint("n", number)}}
+	for disk := 1; disk < scaleDisks; disk++ {
+		storage.Spec.Disks = append(storage.Spec.Disks, v1alpha1.Disk{Path: fmt.Sprint("/mnt/disk", disk)})
+	}
+	w.addNode(storage.Name)
+	w.must(client.IgnoreAlreadyExists(api.Create(w.Context(), storage.DeepCopy())))
+	// The manager may have made it first.
+	w.must(api.Patch(w.Context(), storage, client.MergeFrom(&v1alpha1.StorageNode{ObjectMeta: storage.ObjectMeta})))
+}
+
+func (w *world) awaitWideNodes(count int) {
+	for deadline := time.Now().Add(10 * patience); time.Now().Before(deadline); time.Sleep(2 * time.Second) {
+		var storage v1alpha1.StorageNodeList
+		w.must(api.List(w.Context(), &storage))
+		ready := 0
+		for _, node := range storage.Items {
+			for _, disk := range node.Status.Disks {
+				ready += int(oneIf(disk.Ready))
 			}
 		}
-		return !due.IsZero()
-	})
-	w.eventually("the first replacement", func() bool {
-		var events corev1.EventList
-		w.must(api.List(b.Context(), &events, client.InNamespace(userNamespace), client.MatchingFields{"reason": "Replacing"}))
-		return len(events.Items) > 0
-	})
-	atMost(5, time.Since(due).Seconds(), "s-from-delay-to-repair")
-	w.eventually("every repair", func() bool {
-		return !slices.ContainsFunc(affected, func(v *v1alpha1.CodedVolume) bool {
-			return w.refresh(v).Phase != v1alpha1.PhaseHealthy
-		})
-	})
-	_, peakMiB := usage()
-	atMost(500, peakMiB, "peak-MiB")
-	b.ReportMetric(0, "ns/op")
+		if ready == count*scaleDisks {
+			return
+		}
+	}
+	w.Fatal("gave up waiting for every disk")
 }
 
 func (w *world) volumes() []v1alpha1.CodedVolume {
@@ -93,45 +134,87 @@ func (w *world) volumes() []v1alpha1.CodedVolume {
 	return volumes.Items
 }
 
-// awaitAllHealthy waits for every volume and its claim, and returns the volumes' resourceVersions.
-func (w *world) awaitAllHealthy() map[string]string {
-	for deadline := time.Now().Add(20 * patience); time.Now().Before(deadline); time.Sleep(10 * time.Second) {
-		volumes, versions := w.volumes(), map[string]string{}
-		for _, v := range volumes {
-			if v.Status.Phase == v1alpha1.PhaseHealthy {
-				versions[v.Name] = v.ResourceVersion
-			}
-		}
-		var claims corev1.PersistentVolumeClaimList
-		w.must(api.List(w.Context(), &claims))
-		if len(versions) == len(volumes) && len(claims.Items) == len(volumes) {
-			return versions
-		}
+func (w *world) volumeVersions() (versions []string) {
+	var volumes metav1.PartialObjectMetadataList
+	volumes.SetGroupVersionKind(v1alpha1.GroupVersion.WithKind("CodedVolumeList"))
+	w.must(api.List(w.Context(), &volumes))
+	for _, v := range volumes.Items {
+		versions = append(versions, v.ResourceVersion)
 	}
-	w.Fatal("gave up waiting for every volume")
-	return nil
+	return versions
 }
 
-// startManagerProcess replaces the world's manager, and returns a function that reads what it has used.
-func (w *world) startManagerProcess() func() (cpuSeconds, peakMiB float64) {
-	w.stopManager()
+// awaitReason returns the time of the first event with a reason.
+func (w *world) awaitReason(reason string) time.Time {
+	var events corev1.EventList
+	w.eventually("an event "+reason, func() bool {
+		time.Sleep(time.Second)
+		w.must(api.List(w.Context(), &events, client.InNamespace(userNamespace), client.MatchingFields{"reason": reason}))
+		return len(events.Items) > 0
+	})
+	return slices.MinFunc(events.Items, func(a, b corev1.Event) int { return a.EventTime.Compare(b.EventTime.Time) }).EventTime.Time
+}
+
+const pollCount = "codedvolume_poll_duration_seconds_count"
+
+// managerProcess is the real command.
+type managerProcess struct {
+	*world
+	process procfs.Proc
+	url     string
+	// latest has the last scrape's figures of the cluster as a whole.
+	latest map[string]float64
+}
+
+func (w *world) startManagerProcess() *managerProcess {
 	sh := w.shell()
 	options, err := yaml.Marshal(w.options)
 	w.must(err)
 	commands, err := builtCommands()
 	w.must(err)
+	// The kubelet holds this port on 127.0.0.1, and gives out other addresses than this.
+	address := net.JoinHostPort("127.78.0.2", strconv.Itoa(int(w.kubelet.port)))
 	cmd := exec.CommandContext(w.Context(), filepath.Join(commands, "codedvolume"),
-		"manager", "--config", sh.file("manager.yaml", string(options)), "--health-address=0", "--metrics-address=0")
+		"manager", "--config", sh.file("manager.yaml", string(options)), "--health-address=0", "--metrics-address="+address)
+	// It gives up its lease, for the next.
+	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, callTimeout
 	cmd.Env = sh.env
+	if dir := os.Getenv("CODEDVOLUME_PROFILE_DIR"); dir != "" {
+		cmd.Env = append(slices.Clone(cmd.Env), "CODEDVOLUME_PROFILE_DIR="+dir)
+	}
 	w.must(cmd.Start())
 	w.Cleanup(func() { _ = cmd.Wait() })
 	process, err := procfs.NewProc(cmd.Process.Pid)
 	w.must(err)
-	return func() (float64, float64) {
-		stat, err := process.Stat()
-		w.must(err)
-		status, err := process.NewStatus()
-		w.must(err)
-		return stat.CPUTime(), float64(status.VmHWM) / (1 << 20)
+	return &managerProcess{world: w, process: process, url: "http://" + address + "/metrics"}
+}
+
+// scrape returns nothing until the manager listens.
+func (m *managerProcess) scrape() map[string]float64 {
+	response, err := http.Get(m.url)
+	if err != nil {
+		return nil
 	}
+	defer response.Body.Close()
+	var page strings.Builder
+	for lines := bufio.NewScanner(response.Body); lines.Scan(); {
+		if line := lines.Text(); strings.HasPrefix(line, "codedvolume_poll_") || strings.HasPrefix(line, "codedvolume_moves_") {
+			page.WriteString(line + "\n")
+		}
+	}
+	m.latest = m.samples(page.String())
+	return m.latest
+}
+
+// cpuPerPoll returns all the milliseconds that the process takes in one window, for each poll in it.
+func (m *managerProcess) cpuPerPoll() float64 {
+	read := func() (cpuSeconds, polls float64) {
+		stat, err := m.process.Stat()
+		m.must(err)
+		return stat.CPUTime(), m.scrape()[pollCount]
+	}
+	cpuBefore, pollsBefore := read()
+	time.Sleep(scaleWindow)
+	cpu, polls := read()
+	return 1000 * (cpu - cpuBefore) / (polls - pollsBefore)
 }

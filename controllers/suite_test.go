@@ -30,6 +30,7 @@ const (
 var (
 	adminConfig *rest.Config
 	api         client.Client
+	etcdURL     string
 )
 
 func TestMain(m *testing.M) {
@@ -54,6 +55,7 @@ func install(env *envtest.Environment) (err error) {
 	if adminConfig, err = env.Start(); err != nil {
 		return err
 	}
+	etcdURL = env.ControlPlane.Etcd.URL.String()
 	if err := v1alpha1.AddToScheme(clientgoscheme.Scheme); err != nil {
 		return err
 	}

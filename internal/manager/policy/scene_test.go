@@ -25,7 +25,7 @@ var (
 
 // scene holds the inputs of a Cluster.
 type scene struct {
-	t        *testing.T
+	t        testing.TB
 	nodes    map[string]Node
 	survey   Survey
 	volumes  []*Volume
