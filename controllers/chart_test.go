@@ -32,6 +32,7 @@ dataDir: /mnt/shards
 maxFormatVersion: 1
 keepFree: {shared: 30%}
 repair: {bytesPerSecond: 10Mi}
+rebalance: {enabled: false, concurrency: 9, bytesPerSecond: 50000000}
 kubeletDir: /opt/k0s/kubelet
 sidecars:
   provisioner: {image: mirror.example/provisioner}
@@ -104,6 +105,7 @@ func TestTheChartsValuesReachItsPods(t *testing.T) {
 	)
 	sh.must(yaml.Unmarshal([]byte(objects("manager")[0]), &config))
 	sh.must(yaml.UnmarshalStrict([]byte(config.Data["manager.yaml"]), &options))
+	same("rebalancing", []any{options.Rebalance.Enabled, options.Rebalance.Concurrency, options.Rebalance.BytesPerSecond.Value()}, []any{false, 9, int64(50e6)})
 	placed("agent", options.Agent.NodeSelector, options.Agent.Tolerations, "disks")
 	same("an agent's directories", hostPaths(options.agentSpec("n0")), []string{"/mnt/shards"})
 	same("an agent's arguments", options.Agent.Args, []string{"--keep-free-shared=30%", "--keep-free-dedicated=0", "--repair-rate=10Mi", "--max-format-version=1"})
@@ -133,6 +135,7 @@ func TestTheChartRefusesMistypedValuesByName(t *testing.T) {
 		"keepFree.shared=95%":                      "/keepFree/shared'.*does not match",
 		"maxFormatVersion=9":                       "/maxFormatVersion'.*maximum",
 		"repair.bytesPerSecond=100MB":              "/repair/bytesPerSecond'.*does not match",
+		"rebalance.bytesPerSecond=16":              "/rebalance/bytesPerSecond'.*minimum",
 		"storageClass.reclaimPolicy=retain":        "/storageClass/reclaimPolicy'.*'Delete', 'Retain'",
 	} {
 		sh.fail(renderChart+" --set "+value, want)

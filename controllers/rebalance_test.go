@@ -14,7 +14,9 @@ import (
 )
 
 // rebalances turns rebalancing on, as the chart does, with a shorter wait.
-func rebalances(w *world) { w.options.Rebalance.Enabled, w.options.Rebalance.delay = true, 2*pollInterval }
+func rebalances(w *world) {
+	w.options.Rebalance.Enabled, w.options.Rebalance.delay = true, 2*pollInterval
+}
 
 // shardCounts returns how many shards and former copies each node has, and whether any is on its way.
 func (w *world) shardCounts(nodes int) (counts []int, moving bool) {

@@ -101,7 +101,9 @@ func (w *world) fill(like *v1alpha1.CodedVolume, count int) {
 		described, err := describe(&volumes[i])
 		w.must(err)
 		for index, shard := range volumes[i].Status.Shards {
-			creations.Go(func() error { return empty.agents[shardPlace(shard)].Create(ctx, described, index, volumes[i].GrantedBytes()) })
+			creations.Go(func() error {
+				return empty.agents[shardPlace(shard)].Create(ctx, described, index, volumes[i].GrantedBytes())
+			})
 		}
 	}
 	w.must(creations.Wait())
