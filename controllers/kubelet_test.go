@@ -41,6 +41,9 @@ type kubelet struct {
 	pause time.Duration
 	// bindsNothing leaves claims alone.
 	bindsNothing bool
+	// only has the labels of the pods that it looks at, and serverOptions are added to each agent's.
+	only          client.MatchingLabels
+	serverOptions []grpc.ServerOption
 
 	mu        sync.Mutex
 	down      map[string]bool // by node
@@ -141,7 +144,7 @@ func (k *kubelet) syncPods(ctx context.Context) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	var pods corev1.PodList
-	if err := api.List(ctx, &pods); err != nil {
+	if err := api.List(ctx, &pods, k.only); err != nil {
 		return err
 	}
 	k.stopWhere(func(uid types.UID, p *process) bool {
@@ -253,6 +256,7 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 	if k.noStaging {
 		options = append(options, grpc.ChainUnaryInterceptor(hideStaging))
 	}
+	options = append(options, k.serverOptions...)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(ctx, listener, options...) })
 	p.stop = func() {

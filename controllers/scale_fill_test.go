@@ -111,7 +111,7 @@ func (w *world) fill(like *v1alpha1.CodedVolume, count int) {
 	for i := range volumes {
 		w.putToUse(c, made, view, &volumes[i], &nodes.Items[i%len(nodes.Items)])
 	}
-	w.restore(made.objects)
+	w.plant(made.objects)
 }
 
 // putToUse adds a volume, its PV and PVC, a consumer, and an engine with its Secret and its budget.
@@ -179,8 +179,8 @@ type etcdEntry struct {
 	End   []byte `json:"range_end,omitempty"`
 }
 
-// restore stores objects where the API server looks for them. All of their kinds go again when the test ends.
-func (w *world) restore(objects []client.Object) {
+// plant stores objects where the API server looks for them. All of their kinds go again when the test ends.
+func (w *world) plant(objects []client.Object) {
 	var puts []etcdOperation
 	folders := map[string]bool{"/registry/events": true}
 	for _, obj := range objects {

@@ -110,7 +110,7 @@ spec:
                 description: |-
                   FailureDomain is a node label, such as topology.kubernetes.io/zone. Shards
                   spread evenly over its values, at most r to each, on nodes that have the
-                  label. By default each node is a domain. A change moves no shard.
+                  label. By default each node is a domain. After a change, rebalancing moves the shards.
                 maxLength: 317
                 type: string
               fromBackup:
@@ -182,7 +182,7 @@ spec:
                 additionalProperties:
                   type: string
                 description: NodeSelector keeps shards on nodes that have these labels.
-                  A change moves no shard.
+                  After a change, rebalancing moves the others.
                 maxProperties: 32
                 type: object
               parityRepair:

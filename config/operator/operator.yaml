@@ -50,6 +50,10 @@ data:
     liveUpgrade: true
     overcommitPercent: 200
     repairsPerNode: 2
+    rebalance:
+      enabled: true
+      concurrency: 4
+      bytesPerSecond: "16Mi"
     failover: true
     evictOnCordon: false
     backups: {"concurrency":4,"resources":{}}
@@ -513,7 +517,7 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "54d082bf312a329d"
+        codedvolume.io/options: "1f2ecf5e30dfb0a5"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"

@@ -58,6 +58,10 @@ data:
     liveUpgrade: true
     overcommitPercent: 200
     repairsPerNode: 2
+    rebalance:
+      enabled: true
+      concurrency: 4
+      bytesPerSecond: "16Mi"
     failover: true
     evictOnCordon: false
     backups: {"concurrency":4,"resources":{}}
@@ -541,7 +545,7 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "c425a4099cb593e4"
+        codedvolume.io/options: "51afd375b38ee0dd"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"

@@ -14,9 +14,9 @@ import (
 // rebalancing gives one scene to a Rebalancer again and again.
 type rebalancing struct {
 	*scene
-	Rebalancer
-	in  RebalanceCase
-	now time.Time
+	rebalancer Rebalancer
+	in         RebalanceCase
+	now        time.Time
 }
 
 func newRebalancing(s *scene) *rebalancing {
@@ -33,7 +33,7 @@ func newRebalancing(s *scene) *rebalancing {
 func (r *rebalancing) after(wait time.Duration) (targets string, c *Cluster, out Rebalancing) {
 	r.now = r.now.Add(wait)
 	c = NewCluster(r.now, r.settings, r.nodes, r.survey, r.volumes)
-	out = r.Step(c, r.in)
+	out = r.rebalancer.Step(c, r.in)
 	for _, t := range c.Transfers() {
 		targets += string(t.To)
 	}
@@ -69,7 +69,7 @@ func TestWhenRebalancingBegins(t *testing.T) {
 		"many nodes are silent":        {"abcdEFG", uneven + " efg", nil, "", WideOutage},
 		"a repair reads the sources":   {"abce", uneven + " abc+", nil, "", ""},
 		"a repair is on other nodes":   {"abcdefg", uneven + " efg+", nil, "dd", ""},
-		"a repair waits for its node":  {"abcdE", uneven + " abe", nil, "dd", ""},
+		"a repair waits for its node":  {"abcdE", uneven + " abcde", nil, "dd", ""},
 		"the target is suspect":        {"abcd", uneven, func(r *rebalancing) { r.survey["d"].Status.Suspect = true }, "", ""},
 		"the target's agent is old":    {"abcd", uneven, func(r *rebalancing) { r.survey["d"].Status.CanStage = false }, "", ""},
 		"the target is cordoned":       {"abcd", uneven, func(r *rebalancing) { r.edit("d", cordon) }, "", ""},
