@@ -54,7 +54,9 @@ func Assess(v *Volume, s Survey) Assessment {
 		}
 	}
 	a.standIn(v, s)
-	a.Rotten = max(0, agent.UpToDate(a.Held)-a.Ready())
+	if a.Ready() < len(a.States) {
+		a.Rotten = max(0, agent.UpToDate(a.Held)-a.Ready())
+	}
 	a.awaitRepairsEnd(v)
 	return a
 }

@@ -17,6 +17,9 @@ const (
 	// outageDelay is how much longer other volumes wait when many nodes are silent. The likely
 	// cause is then the network or the power, and rebuilding everything would only do harm.
 	outageDelay = 30 * time.Minute
+	// mostChoices bounds the shards that get a new disk after one survey. Each takes a look at every disk, and the
+	// next survey is only a moment away.
+	mostChoices = 64
 )
 
 // The reasons why a shard that needs work gets none.
@@ -66,6 +69,8 @@ type repairPlanner struct {
 	cluster *Cluster
 	// outage is set if many nodes are silent.
 	outage bool
+	// choices counts the shards that have been given a new disk.
+	choices *int
 }
 
 // planRepairs serves the least protected volume first. It changes nothing for a volume that
@@ -88,7 +93,7 @@ func planRepairs(c *Cluster) map[string]*Plan {
 	slices.SortFunc(needy, func(a, b AssessedVolume) int {
 		return cmp.Or(cmp.Compare(a.Health.ReadMargin(), b.Health.ReadMargin()), cmp.Compare(a.ID, b.ID))
 	})
-	planner, plans := repairPlanner{cluster: c, outage: c.widelySilent()}, make(map[string]*Plan, len(needy))
+	planner, plans := repairPlanner{cluster: c, outage: c.widelySilent(), choices: new(int)}, make(map[string]*Plan, len(needy))
 	for _, whole := range []bool{false, true} {
 		if whole {
 			planner.countEvictions()
@@ -230,7 +235,7 @@ func (r repairPlanner) move(v AssessedVolume, kept []Place, shard int, p *Plan) 
 	switch repairs, err := r.cluster.space.foresee(request); {
 	case err != nil:
 		return err
-	case repairs >= r.cluster.settings.RepairsPerNode:
+	case repairs >= r.cluster.settings.RepairsPerNode, *r.choices == mostChoices:
 		p.wait(RepairQueued, "its repair is queued")
 		return nil
 	}
@@ -238,6 +243,7 @@ func (r repairPlanner) move(v AssessedVolume, kept []Place, shard int, p *Plan) 
 	if err != nil {
 		return err
 	}
+	*r.choices++
 	r.takeTurn(chosen[0], p)
 	p.Moves = append(p.Moves, Move{Shard: shard, From: kept[shard], To: chosen[0], Drop: r.expendable(v, shard)})
 	kept[shard] = chosen[0]

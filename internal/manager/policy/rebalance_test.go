@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"maps"
 	"strings"
 	"testing"
 	"time"
@@ -139,6 +140,22 @@ func TestAMoveThatFailsIsTriedLessAndLessOften(t *testing.T) {
 	}
 }
 
+func TestOneSurveyBeginsOnlySoManyRepairs(t *testing.T) {
+	s := wideScene(t, 48)
+	s.nodes["n0"] = Node{Gone: true}
+	maps.DeleteFunc(s.survey, func(place Place, _ *Answer) bool { return place.Node() == "n0" })
+	s.settings.RepairsPerNode = 100
+	var begun, queued int
+	for _, p := range s.cluster(nil).plans {
+		if begun += len(p.Moves); p.Reason == RepairQueued {
+			queued++
+		}
+	}
+	if begun != mostChoices || queued != 300-mostChoices {
+		t.Errorf("of 300 repairs, %d begin and %d are queued", begun, queued)
+	}
+}
+
 // BenchmarkPoll is all that the policy decides at one poll, for nodes of eight disks in three zones, with 50 volumes
 // for each node.
 func BenchmarkPoll(b *testing.B) {
@@ -163,7 +180,7 @@ func BenchmarkPoll(b *testing.B) {
 		{"tenth-lost", func(s *scene) { silence(s, func(node int) bool { return node%10 == 0 }) }},
 		{"zone-lost", func(s *scene) { silence(s, func(node int) bool { return node%3 == 0 }) }},
 	} {
-		for _, nodes := range []int{50, 200, 800} {
+		for _, nodes := range []int{50, 200, 400} {
 			b.Run(fmt.Sprintf("%s/%d-nodes", state.name, nodes), func(b *testing.B) {
 				s := wideScene(b, nodes)
 				state.change(s)
