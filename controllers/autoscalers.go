@@ -12,7 +12,6 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
-	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // This file speaks to Karpenter and the cluster autoscaler, which destroy a node together with its disk.
@@ -67,7 +66,7 @@ func (f *fleet) protectNodes(ctx context.Context, view *fleetView) (failures err
 	for i := range view.machines {
 		node := &view.machines[i]
 		var want map[string]string
-		if view.HoldsData(policy.Place(node.Name)) {
+		if view.NodeHoldsData(node.Name) {
 			want = protectedNode
 		}
 		annotations := withOwn(node.Annotations, want)
@@ -86,7 +85,7 @@ func (f *fleet) protectNodes(ctx context.Context, view *fleetView) (failures err
 	return failures
 }
 
-// markAgent has an agent's pod pin a node that holds data, and no other. Karpenter counts a node as empty only
+// markAgent has an agent's pod pin its node if its disk holds data, and not otherwise. Karpenter counts a node as empty only
 // if DaemonSets or the Node own all its pods, and never waits for one that the Node owns.
 func markAgent(pod *corev1.Pod, node *nodeView, holdsData bool) {
 	want := protectedAgent
@@ -104,13 +103,14 @@ func markAgent(pod *corev1.Pod, node *nodeView, holdsData bool) {
 
 func isNodeOwner(owner metav1.OwnerReference) bool { return owner.Kind == "Node" }
 
-// removeIdleAgent deletes the agent of a StorageNode that is gone, if the garbage collector would leave it to its Node.
-func (c *cluster) removeIdleAgent(ctx context.Context, node string) error {
-	pod, err := find(ctx, c, c.options.Namespace, agentPodName(node), &corev1.Pod{})
-	if pod == nil || deleting(pod) || !slices.ContainsFunc(pod.OwnerReferences, isNodeOwner) {
-		return err
+// removeIdleAgents deletes those agents of a StorageNode that is gone which the garbage collector would leave to their Node.
+func (c *cluster) removeIdleAgents(ctx context.Context, pods []*corev1.Pod) (failures error) {
+	for _, pod := range pods {
+		if !deleting(pod) && slices.ContainsFunc(pod.OwnerReferences, isNodeOwner) {
+			failures = errors.Join(failures, c.remove(ctx, pod.DeepCopy()))
+		}
 	}
-	return c.remove(ctx, pod)
+	return failures
 }
 
 // withOwn returns annotations in which want replaces those that the manager set before. One that somebody else

@@ -1,9 +1,11 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
@@ -22,6 +24,7 @@ const (
 	volumesByLog           = "log"
 	podsByClaim            = "claim"
 	podsByRole             = "role"
+	agentsByNode           = "agentNode"
 	pvsByHandle            = "handle"
 	claimsByVolumeName     = "volumeName"
 )
@@ -88,6 +91,12 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 			func(p *corev1.Pod) []string {
 				return []string{p.Labels[componentLabel] + p.Labels[v1alpha1.VolumeIDLabel]}
 			}),
+		index(ctx, indexer, &corev1.Pod{}, agentsByNode, func(p *corev1.Pod) []string {
+			if p.Labels[componentLabel] != agentComponent {
+				return nil
+			}
+			return []string{p.Spec.NodeName}
+		}),
 		index(ctx, indexer, &corev1.PersistentVolumeClaim{}, claimsByVolumeName,
 			func(c *corev1.PersistentVolumeClaim) []string { return []string{provisionedName(c)} }),
 		index(ctx, indexer, &corev1.PersistentVolume{}, pvsByHandle,
@@ -141,6 +150,17 @@ func (c *cluster) ownPods(ctx context.Context, component, volumeID string) ([]co
 	err := c.List(ctx, &pods, client.InNamespace(c.options.Namespace),
 		client.MatchingFields{podsByRole: component + volumeID}, client.UnsafeDisableDeepCopy)
 	return pods.Items, err
+}
+
+// agentsOn returns a node's agents, in order. They must not be modified.
+func (c *cluster) agentsOn(ctx context.Context, node string) (agents []*corev1.Pod, err error) {
+	var pods corev1.PodList
+	err = c.List(ctx, &pods, client.InNamespace(c.options.Namespace), client.MatchingFields{agentsByNode: node}, client.UnsafeDisableDeepCopy)
+	for i := range pods.Items {
+		agents = append(agents, &pods.Items[i])
+	}
+	slices.SortFunc(agents, func(a, b *corev1.Pod) int { return cmp.Compare(a.Name, b.Name) })
+	return agents, err
 }
 
 // ignoreStale drops the errors that come of a cache that lags. The event that is on its way

@@ -15,7 +15,7 @@ func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
 	if place == "" {
 		return nil
 	}
-	pod := view.nodes[place.Node()].pod
+	pod := view.disk(place).pod
 	if view.HoldsData(place) && podReady(pod) {
 		if mine, err := f.takeTurn(ctx, view); !mine {
 			return err
@@ -25,6 +25,6 @@ func (f *fleet) rollAgents(ctx context.Context, view *fleetView) error {
 		return err
 	}
 	f.rolling = pod.UID
-	f.note(view.nodes[place.Node()].storage, "UpgradingAgent", "restarting the agent with its new configuration")
+	f.note(view.nodes[place.Node()].storage, "UpgradingAgent", "restarting the agent of %s with its new configuration", view.disk(place).spec.Path)
 	return nil
 }

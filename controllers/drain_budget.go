@@ -98,8 +98,8 @@ func (f *fleet) budgetDrains(ctx context.Context, view *fleetView) error {
 
 // drainVerdict is the policy's, but holds an agent that serves in a pod that is not Ready. A budget counts such a pod
 // as missing. In the shared one it would keep every other agent from going, and its own eviction would take no turn.
-func (v *fleetView) drainVerdict(node string) policy.Drain {
-	verdict, pod := v.JudgeDrain(policy.Place(node)), v.nodes[node].pod
+func (v *fleetView) drainVerdict(disk *diskView) policy.Drain {
+	verdict, pod := v.JudgeDrain(disk.place), disk.pod
 	if verdict.Rule != policy.DrainInTurn || pod == nil || !podReady(pod) || podIs(pod, corev1.PodReady) {
 		return verdict
 	}
@@ -113,9 +113,9 @@ func agentChanges(view *fleetView) (changes []agentChange, inTurn int) {
 		pod := &view.pods[i]
 		// An agent whose StorageNode is gone is not known to the policy, and is held until it goes too.
 		change := agentChange{from: pod, to: pod.DeepCopy()}
-		if node := view.nodes[pod.Spec.NodeName]; node != nil {
-			change.rule = view.drainVerdict(pod.Spec.NodeName).Rule
-			markAgent(change.to, node, view.HoldsData(policy.Place(pod.Spec.NodeName)))
+		if disk := view.disk(agentPlace(pod)); disk != nil {
+			change.rule = view.drainVerdict(disk).Rule
+			markAgent(change.to, view.nodes[pod.Spec.NodeName], view.HoldsData(disk.place))
 		}
 		metav1.SetMetaDataLabel(&change.to.ObjectMeta, drainLabel, drainLabels[change.rule])
 		if change.rule == policy.DrainInTurn {

@@ -50,12 +50,23 @@ func (f *fleet) explainDrains(ctx context.Context, view *fleetView) {
 	}
 }
 
-// drainObstacles says what keeps the agent of a node that is being drained.
-func (v *fleetView) drainObstacles(node *corev1.Node) []policy.DrainObstacle {
-	if own := v.nodes[node.Name]; !draining(node) || own == nil || own.pod == nil || deleting(own.pod) {
+// drainObstacles says what keeps the agents of a node that is being drained.
+func (v *fleetView) drainObstacles(node *corev1.Node) (obstacles []policy.DrainObstacle) {
+	own := v.nodes[node.Name]
+	if !draining(node) || own == nil {
 		return nil
 	}
-	return v.drainVerdict(node.Name).Obstacles
+	listed := map[policy.DrainObstacle]bool{}
+	for i := range own.disks {
+		if disk := &own.disks[i]; disk.pod != nil && !deleting(disk.pod) {
+			for _, obstacle := range v.drainVerdict(disk).Obstacles {
+				if !listed[obstacle] {
+					listed[obstacle], obstacles = true, append(obstacles, obstacle)
+				}
+			}
+		}
+	}
+	return obstacles
 }
 
 func (f *fleet) warnOfObstacles(view *fleetView, node *corev1.Node, component string, obstacles []policy.DrainObstacle) {

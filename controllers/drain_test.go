@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // countBudgets writes each budget's status, as one pass of Kubernetes' disruption controller does.
@@ -47,7 +48,7 @@ func (w *world) evict(node string, dryRun ...string) bool {
 	w.Helper()
 	eviction := &policyv1.Eviction{
 		TypeMeta:   metav1.TypeMeta{APIVersion: "policy/v1", Kind: "Eviction"},
-		ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: agentPodName(node)}, DeleteOptions: &metav1.DeleteOptions{DryRun: dryRun},
+		ObjectMeta: metav1.ObjectMeta{Namespace: operatorNamespace, Name: agentPodName(policy.Place(node))}, DeleteOptions: &metav1.DeleteOptions{DryRun: dryRun},
 	}
 	err := kubernetes.NewForConfigOrDie(adminConfig).CoreV1().RESTClient().Post().
 		Namespace(operatorNamespace).Resource("pods").Name(eviction.Name).SubResource("eviction").Body(eviction).MaxRetries(0).Do(w.Context()).Error()

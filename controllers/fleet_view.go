@@ -36,9 +36,10 @@ type fleetView struct {
 // nodeView is a storage node.
 type nodeView struct {
 	storage *v1alpha1.StorageNode
-	// node and pod are nil if there is none.
+	// node is nil if there is none.
 	node *corev1.Node
-	pod  *corev1.Pod
+	// disks begins with the dataDir.
+	disks []diskView
 }
 
 // volumeView is a volume. Its health is set if it is provisioned.
@@ -58,11 +59,11 @@ type inventory struct {
 
 func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[policy.Place]*agent.Client, options *Options) *fleetView {
 	view := &fleetView{
-		agents: agents, nodes: nodeViews(in), volumes: make([]volumeView, len(in.volumes)), objects: in.volumes, machines: in.nodes, pods: in.agents,
+		agents: agents, nodes: nodeViews(in, options.Agent.DataDir), volumes: make([]volumeView, len(in.volumes)), objects: in.volumes, machines: in.nodes, pods: in.agents,
 	}
 	nodes := make(map[string]policy.Node, len(view.nodes))
 	for name, node := range view.nodes {
-		nodes[name] = node.describe(&options.Agent)
+		nodes[name] = node.describe(&options.Agent, now)
 	}
 	records := make([]*policy.Volume, len(in.volumes))
 	for i := range in.volumes {
@@ -94,7 +95,7 @@ func addForgotten(nodes map[string]policy.Node, machines []corev1.Node, records 
 	}
 }
 
-func nodeViews(in inventory) map[string]*nodeView {
+func nodeViews(in inventory, dataDir string) map[string]*nodeView {
 	views := make(map[string]*nodeView, len(in.storageNodes))
 	for i := range in.storageNodes {
 		views[in.storageNodes[i].Name] = &nodeView{storage: &in.storageNodes[i]}
@@ -104,10 +105,13 @@ func nodeViews(in inventory) map[string]*nodeView {
 			view.node = &in.nodes[i]
 		}
 	}
+	pods := make(map[string][]*corev1.Pod, len(views))
 	for i := range in.agents {
-		if view := views[in.agents[i].Spec.NodeName]; view != nil {
-			view.pod = &in.agents[i]
-		}
+		pod := &in.agents[i]
+		pods[pod.Spec.NodeName] = append(pods[pod.Spec.NodeName], pod)
+	}
+	for name, view := range views {
+		view.disks = disksOf(view.storage, pods[name], dataDir)
 	}
 	return views
 }
@@ -115,25 +119,16 @@ func nodeViews(in inventory) map[string]*nodeView {
 func (n *nodeView) cordoned() bool { return n.node != nil && n.node.Spec.Unschedulable }
 
 // describe gives the node as the policy knows it.
-func (n *nodeView) describe(options *AgentOptions) policy.Node {
+func (n *nodeView) describe(options *AgentOptions, now time.Time) policy.Node {
 	node := policy.Node{
 		Eligible: keepsShards(n.node, options) && !n.storage.Spec.Unschedulable && !deleting(n.storage),
 		Cordoned: n.cordoned(), Unreachable: nodeUnreachable(n.node), Gone: n.node == nil,
 		Departing: departing(n.node),
-		Disk: policy.Disk{
-			Evicting: n.storage.Spec.Evict, Tombstones: n.storage.Status.Tombstones,
-			Freeing: slices.Concat(n.storage.Status.Tombstones, n.storage.Spec.DiscardOrphans),
-		},
-	}
-	for _, orphan := range n.storage.Status.Orphans {
-		node.Orphans = append(node.Orphans, orphan.VolumeID)
 	}
 	if n.node != nil {
 		node.Labels = n.node.Labels
 	}
-	if n.pod != nil {
-		node.Agent = &policy.AgentProcess{Ready: podReady(n.pod), Stopping: deleting(n.pod), Template: n.pod.Annotations[templateAnnotation]}
-	}
+	n.describeDisks(&node, now)
 	return node
 }
 

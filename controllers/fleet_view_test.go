@@ -3,6 +3,7 @@ package controllers
 import (
 	"reflect"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -32,15 +33,16 @@ func TestANodeAsThePolicyKnowsIt(t *testing.T) {
 		},
 		"with an agent": {
 			func(n *nodeView) {
-				n.pod = &corev1.Pod{Status: corev1.PodStatus{Conditions: readyConditions}}
-				metav1.SetMetaDataAnnotation(&n.pod.ObjectMeta, templateAnnotation, "new")
+				n.disks[0].pod = &corev1.Pod{Status: corev1.PodStatus{Conditions: readyConditions}}
+				metav1.SetMetaDataAnnotation(&n.disks[0].pod.ObjectMeta, templateAnnotation, "new")
 			},
 			policy.Node{Eligible: true, Disk: policy.Disk{Agent: &policy.AgentProcess{Ready: true, Template: "new"}}},
 		},
 	} {
-		view := &nodeView{storage: &v1alpha1.StorageNode{}, node: node("a")}
+		view := &nodeView{storage: &v1alpha1.StorageNode{}, node: node("a"), disks: make([]diskView, 1)}
 		tt.change(view)
-		if got := view.describe(&AgentOptions{}); !reflect.DeepEqual(got, tt.want) {
+		view.disks[0].last = dataDirStatus(&view.storage.Status, "/data")
+		if got := view.describe(&AgentOptions{}, time.Now()); !reflect.DeepEqual(got, tt.want) {
 			t.Errorf("%s: got %+v", name, got)
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 // sccAPI is how a cluster shows that it is OpenShift.
@@ -47,7 +48,7 @@ func (s *site) pods() []*corev1.Pod {
 	c.options.Pods.Image = "codedvolume"
 
 	node := metav1.ObjectMeta{Name: "n0", UID: "1"}
-	agent, err := c.agentPod(&v1alpha1.StorageNode{ObjectMeta: node})
+	agent, err := c.agentPod(&v1alpha1.StorageNode{ObjectMeta: node}, &diskView{place: policy.Place(node.Name)})
 	s.must(err)
 	volume := newVolume("data", 2, 2)
 	volume.Status.VolumeID, volume.Status.Attachment = strings.Repeat("a", 32), &v1alpha1.Attachment{Pod: "engine"}

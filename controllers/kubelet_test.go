@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -168,13 +167,13 @@ func (k *kubelet) syncPods(ctx context.Context) error {
 func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 	isAgent, p := pod.Labels[componentLabel] == agentComponent, k.processes[pod.UID]
 	if p == nil {
-		if isAgent && k.paused {
+		if isAgent && (k.paused || k.lacksDir(pod)) {
 			return nil
 		}
 		// Every process gets a new address, as a new sandbox would.
 		k.started++
 		if p, err = k.start(ctx, pod, fmt.Sprintf("127.77.%d.%d", k.started/250, 1+k.started%250)); err != nil {
-			return err
+			return reportLockout(ctx, pod, err)
 		}
 		k.processes[pod.UID] = p
 	}
@@ -204,6 +203,9 @@ func (k *kubelet) syncPod(ctx context.Context, pod *corev1.Pod) (err error) {
 		return nil
 	}
 	pod.Status.Phase, pod.Status.PodIP, pod.Status.PodIPs = corev1.PodRunning, p.ip, nil
+	if lockedOut(pod) {
+		pod.Status.ContainerStatuses = nil
+	}
 	pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
 	return api.Status().Update(ctx, pod)
 }
@@ -224,7 +226,7 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*proce
 	}
 	p := &process{node: pod.Spec.NodeName, ip: ip}
 	if pod.Labels[componentLabel] == agentComponent {
-		return p, k.startAgent(ctx, p, mounted["tls"], pod.Annotations[lastDiskAnnotation])
+		return p, k.startAgent(ctx, p, mounted["tls"], pod)
 	}
 	p.keys = k.keyDirOf(pod)
 	if err := mountKeys(ctx, pod, p.keys); err != nil {
@@ -236,8 +238,8 @@ func (k *kubelet) start(ctx context.Context, pod *corev1.Pod, ip string) (*proce
 	return p, k.startEngine(ctx, p, ordersOf(pod), mounted["tls"], mounted["source-tls"], k.engineLog.logger())
 }
 
-func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials, lastDisk string) error {
-	dir := filepath.Join(k.dir, p.node)
+func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.Credentials, pod *corev1.Pod) error {
+	dir, lastDisk := k.dirOf(agentPlace(pod)), pod.Annotations[lastDiskAnnotation]
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
@@ -252,7 +254,7 @@ func (k *kubelet) startAgent(ctx context.Context, p *process, credentials *pki.C
 		return errors.Join(err, server.Close())
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	options := append(credentials.ServerOptions(), addressee.ServerOption(p.node))
+	options := append(credentials.ServerOptions(), addressee.ServerOption(string(addresseeOf(pod))))
 	if k.noStaging {
 		options = append(options, grpc.ChainUnaryInterceptor(hideStaging))
 	}

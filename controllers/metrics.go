@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -39,11 +40,6 @@ var (
 	volumeDamaged     = volumeGauge("damaged_segments", "Segments with a bad block that is not mended yet.")
 	volumeScrubbing   = volumeGauge("scrubbing_shards", "Shards whose scrub runs or is queued.")
 	volumeOldestScrub = volumeGauge("scrubbed_timestamp_seconds", "The oldest time at which a shard in reach was last scrubbed, or made.")
-
-	nodeUp       = nodeGauge("up", "1 if the node's agent answers.")
-	nodeCapacity = nodeGauge("capacity_bytes", "The size of the filesystem that holds the data directory, less what is kept free for others.")
-	nodeFree     = nodeGauge("free_bytes", "The space left on that filesystem, less the same.")
-	nodePromised = nodeGauge("promised_bytes", "The sum of size/k over the node's shards.")
 )
 
 // exporter serves the latest poll as metrics, so a scrape calls neither an agent nor the API
@@ -78,14 +74,14 @@ func (e *exporter) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		volumePhase, volumeClaim, volumeReady, volumeLost, volumeSpare, volumeSize, volumeStored, volumeMissing,
 		volumeUnserved, volumeRecoveries, volumeLostBytes, volumeUnmendable, volumeSpread,
-		volumeDamaged, volumeScrubbing, volumeOldestScrub, nodeUp, nodeCapacity, nodeFree, nodePromised,
-		nodeDiskTrouble, volumeTroubled, nodeDrainBlocked, nodeFailoverHeld, volumeEngineOld, volumeEngineRestarts, upgradeStopped,
+		volumeDamaged, volumeScrubbing, volumeOldestScrub,
+		volumeTroubled, nodeDrainBlocked, nodeFailoverHeld, volumeEngineOld, volumeEngineRestarts, upgradeStopped,
 	} {
 		out <- desc
 	}
 	e.fleet.moves.describe(out)
 	e.fleet.polls.Describe(out)
-	for _, desc := range changeGauges {
+	for _, desc := range slices.Concat(changeGauges, diskGauges) {
 		out <- desc
 	}
 	for _, counter := range e.repairs.counters() {
@@ -161,18 +157,6 @@ func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) 
 	gauge(volumeScrubbing, scrubbing)
 	if !oldest.IsZero() {
 		gauge(volumeOldestScrub, oldest.Unix())
-	}
-}
-
-func collectNode(out chan<- prometheus.Metric, view *fleetView, name string) {
-	gauge := func(desc *prometheus.Desc, value int64) {
-		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), name)
-	}
-	gauge(nodeUp, oneIf(view.Survey.Answers(policy.Place(name)) || view.Survey.DiskTrouble(policy.Place(name)).Fault != ""))
-	gauge(nodePromised, view.PromisedBytes(policy.Place(name)))
-	if view.Survey.Answers(policy.Place(name)) {
-		gauge(nodeCapacity, view.Survey[policy.Place(name)].Status.CapacityBytes)
-		gauge(nodeFree, view.Survey[policy.Place(name)].Status.FreeBytes)
 	}
 }
 

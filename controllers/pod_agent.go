@@ -12,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
@@ -19,27 +20,39 @@ import (
 // stops its agent and its engines at once, and their last flush may need that agent.
 const agentLingerSeconds = 5
 
-func agentPodName(node string) string {
-	name := "agent-" + node
-	if len(name) <= validation.DNS1123SubdomainMaxLength {
+// diskAnnotation has the path of a further disk, on its agent's pod.
+const diskAnnotation = "codedvolume.io/disk"
+
+// agentPodName is agent-NODE for the dataDir. A further disk adds a digest, since a path makes no name.
+func agentPodName(place policy.Place) string {
+	name := "agent-" + place.Node()
+	if place.Path() == "" && len(name) <= validation.DNS1123SubdomainMaxLength {
 		return name
 	}
-	digest := sha256.Sum256([]byte(node))
-	return fmt.Sprintf("%s-%x", strings.TrimRight(name[:200], ".-"), digest[:8])
+	digest := sha256.Sum256([]byte(place))
+	return fmt.Sprintf("%s-%x", strings.TrimRight(name[:min(len(name), 200)], ".-"), digest[:8])
 }
 
 // agentPlace returns the disk that an agent's pod is for.
-func agentPlace(pod *corev1.Pod) policy.Place { return policy.Place(pod.Spec.NodeName) }
+func agentPlace(pod *corev1.Pod) policy.Place {
+	return placement.PlaceOf(pod.Spec.NodeName, pod.Annotations[diskAnnotation])
+}
 
-func (o *Options) agentSpec(node string) corev1.PodSpec {
-	args := []string{"agent", "--dir", agentDataDir, "--listen", fmt.Sprintf(":%d", o.Agent.Port), "--tls-dir", tlsDir}
+func (o *Options) agentSpec(place policy.Place) corev1.PodSpec {
+	node, dir := place.Node(), hostDir("data", cmp.Or(place.Path(), o.Agent.DataDir))
+	args := []string{"agent", "--dir", agentDataDir, "--listen", fmt.Sprintf(":%d", o.Agent.Port), "--tls-dir", tlsDir, "--node-name", node}
+	if place.Path() != "" {
+		args = append(args, "--host-path", place.Path())
+		// A mistyped path must not become a directory of the root filesystem, and fill that.
+		dir.HostPath.Type = new(corev1.HostPathDirectory)
+	}
 	// It is root only to own the directory that the kubelet makes.
 	security := confined()
 	// The kubelet never relabels a host directory, and an ordinary container may not write to one.
 	security.SELinuxOptions = &corev1.SELinuxOptions{Type: cmp.Or(o.Agent.SELinuxType, "spc_t")}
 	spec := o.podSpec(node, agentSecret, corev1.Container{
 		Name:         agentComponent,
-		Args:         slices.Concat(args, []string{"--node-name", node}, o.Agent.Args),
+		Args:         slices.Concat(args, o.Agent.Args),
 		Ports:        []corev1.ContainerPort{{Name: "grpc", ContainerPort: o.Agent.Port}},
 		Resources:    o.Agent.Resources,
 		StartupProbe: listening(o.Agent.Port),
@@ -50,7 +63,7 @@ func (o *Options) agentSpec(node string) corev1.PodSpec {
 		VolumeMounts:    []corev1.VolumeMount{{Name: "data", MountPath: agentDataDir, MountPropagation: new(corev1.MountPropagationHostToContainer)}},
 		SecurityContext: security,
 		Lifecycle:       &corev1.Lifecycle{PreStop: &corev1.LifecycleHandler{Sleep: &corev1.SleepAction{Seconds: agentLingerSeconds}}},
-	}, hostDir("data", o.Agent.DataDir))
+	}, dir)
 	spec.Tolerations = agentTolerations()
 	return spec
 }
@@ -64,10 +77,13 @@ func (o *Options) agentTemplate() (string, error) {
 
 // agentPod is owned by its StorageNode. A drain refuses a pod with no controller, and an
 // owner in the chart would take the agents with it.
-func (c *cluster) agentPod(owner *v1alpha1.StorageNode) (*corev1.Pod, error) {
+func (c *cluster) agentPod(owner *v1alpha1.StorageNode, disk *diskView) (*corev1.Pod, error) {
 	template, err := c.options.agentTemplate()
-	pod := &corev1.Pod{ObjectMeta: c.ownMeta(agentPodName(owner.Name), agentComponent), Spec: c.options.agentSpec(owner.Name)}
-	pod.Annotations = map[string]string{templateAnnotation: template, lastDiskAnnotation: lastDisk(owner, c.options.Agent.DataDir)}
+	pod := &corev1.Pod{ObjectMeta: c.ownMeta(agentPodName(disk.place), agentComponent), Spec: c.options.agentSpec(disk.place)}
+	pod.Annotations = map[string]string{templateAnnotation: template, lastDiskAnnotation: lastDisk(owner, disk, disk.spec.Path)}
+	if !disk.isDataDir() {
+		pod.Annotations[diskAnnotation] = disk.spec.Path
+	}
 	pod.OwnerReferences = controlledBy(v1alpha1.GroupVersion.String(), "StorageNode", owner)
 	return pod, err
 }

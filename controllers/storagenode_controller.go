@@ -1,18 +1,13 @@
 package controllers
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 
-	"google.golang.org/grpc/status"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
-	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/klog/v2"
@@ -25,13 +20,10 @@ import (
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
-	"github.com/codedvolume/codedvolume/internal/plain"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
-const maxOrphans = 256
-
-// nodeReconciler keeps a StorageNode and an agent for each node that has or may have shards.
+// nodeReconciler keeps a StorageNode for each node that has or may have shards, and an agent for each of its disks.
 type nodeReconciler struct {
 	*cluster
 	fleet *fleet
@@ -57,37 +49,73 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	if err != nil {
 		return ctrl.Result{}, err
 	}
-	if storage == nil {
-		return ctrl.Result{}, errors.Join(r.removeIdleAgent(ctx, request.Name), r.enlist(ctx, node))
-	}
-	if deleting(storage) {
+	pods, err := r.agentsOn(ctx, request.Name)
+	switch {
+	case err != nil:
+		return ctrl.Result{}, err
+	case storage == nil:
+		return ctrl.Result{}, errors.Join(r.removeIdleAgents(ctx, pods), r.enlist(ctx, node))
+	case deleting(storage):
 		return ctrl.Result{}, nil
 	}
 
-	current := r.fleet.latest.Load()
+	disks, current := disksOf(storage, pods, r.options.Agent.DataDir), r.fleet.latest.Load()
 	if current == nil || current.nodes[storage.Name] == nil {
 		r.fleet.hurry()
-		return ctrl.Result{}, r.runAgent(ctx, storage, node)
+		return ctrl.Result{}, r.runAgents(ctx, storage, node, disks)
 	}
-	if seen := current.nodes[storage.Name].node; draining(seen) != draining(node) || nodeUnreachable(seen) != nodeUnreachable(node) {
+	if seen := current.nodes[storage.Name]; draining(seen.node) != draining(node) || nodeUnreachable(seen.node) != nodeUnreachable(node) ||
+		seen.storage.Generation != storage.Generation {
 		r.fleet.hurry()
 	}
 	before := storage.Status.DeepCopy()
-	err = r.freeShards(ctx, storage, current)
-	reportNode(storage, node, current)
-	if !equality.Semantic.DeepEqual(before, &storage.Status) {
-		written := r.Status().Update(ctx, storage)
-		if written == nil {
-			r.announceDisk(storage, before, current.Survey.DiskTrouble(policy.Place(storage.Name)))
-		}
-		return ctrl.Result{}, errors.Join(err, ignoreStale(written), r.runAgent(ctx, storage, node))
-	}
-	// A disk that has not been looked at may hold orphans.
-	known := node == nil || current.Survey.Answers(policy.Place(storage.Name))
-	if known && !keepsShards(node, &r.options.Agent) && before.Shards == 0 && len(before.Tombstones)+len(before.Orphans) == 0 {
+	disks, err = r.updateStatus(ctx, storage, node, disks, current)
+	if equality.Semantic.DeepEqual(before, &storage.Status) && r.unwanted(storage, node, current) {
 		return ctrl.Result{}, ignoreStale(r.Delete(ctx, storage, client.Preconditions{ResourceVersion: &storage.ResourceVersion}))
 	}
-	return ctrl.Result{}, errors.Join(err, r.runAgent(ctx, storage, node))
+	return ctrl.Result{}, errors.Join(err, r.runAgents(ctx, storage, node, disks))
+}
+
+// updateStatus frees shards, stores what the disks report, and lets go of those that have been removed. It returns the others.
+func (r *nodeReconciler) updateStatus(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node, disks []diskView, current *fleetView) (kept []diskView, failures error) {
+	before := storage.Status.DeepCopy()
+	var gone []diskView
+	var statuses []v1alpha1.DiskStatus
+	for i := range disks {
+		failures = errors.Join(failures, r.freeShards(ctx, &disks[i], storage.Spec.DiscardOrphans, current))
+		if status := reportDisk(disks, i, node, current); released(&disks[i], &status, node, current, &r.options) {
+			gone = append(gone, disks[i])
+		} else {
+			kept, statuses = append(kept, disks[i]), append(statuses, status)
+		}
+	}
+	reportNode(storage, slices.Clone(statuses))
+	if !equality.Semantic.DeepEqual(before, &storage.Status) {
+		if err := r.Status().Update(ctx, storage); err != nil {
+			return kept, errors.Join(failures, ignoreStale(err))
+		}
+	}
+	for i := range kept {
+		r.announceDisk(storage, &kept[i].last, &statuses[i])
+		kept[i].last = statuses[i]
+	}
+	for _, disk := range gone {
+		if disk.seen() {
+			r.note(storage, "DiskRemoved", "%s is no longer used, and can be unmounted once its agent has stopped", disk.spec.Path)
+		}
+		if disk.pod != nil && !deleting(disk.pod) {
+			failures = errors.Join(failures, r.remove(ctx, disk.pod.DeepCopy()))
+		}
+	}
+	return kept, failures
+}
+
+// unwanted reports whether a StorageNode can be deleted. One that lists disks stays, since nothing else has that list.
+func (r *nodeReconciler) unwanted(storage *v1alpha1.StorageNode, node *corev1.Node, current *fleetView) bool {
+	// A disk that has not been looked at may hold orphans.
+	status, known := &storage.Status, node == nil || current.Survey.Answers(policy.Place(storage.Name))
+	return known && !keepsShards(node, &r.options.Agent) && len(storage.Spec.Disks) == 0 && len(status.Disks) == 1 &&
+		status.Shards == 0 && len(status.Tombstones)+len(status.Orphans) == 0
 }
 
 // keepsShards reports whether a node qualifies for new shards. The taints that Kubernetes
@@ -121,73 +149,80 @@ func (r *nodeReconciler) enlist(ctx context.Context, node *corev1.Node) error {
 	return client.IgnoreAlreadyExists(r.Create(ctx, &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: node.Name}}))
 }
 
-// runAgent starts the agent. On a node that is being drained it does so only if the policy needs it: an agent
-// that came straight back would let the next node be drained while this one is about to go down.
-func (r *nodeReconciler) runAgent(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node) error {
-	pod, err := find(ctx, r, r.options.Namespace, agentPodName(storage.Name), &corev1.Pod{})
-	switch {
-	case err != nil:
-		return err
-	case pod != nil && podEnded(pod) && !deleting(pod):
-		return r.remove(ctx, pod)
-	case pod != nil:
-		return r.tellOfDisk(ctx, storage, pod)
-	case node == nil:
+// runAgents sees to each disk, whatever befalls the others.
+func (r *nodeReconciler) runAgents(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node, disks []diskView) (failures error) {
+	for i := range disks {
+		disk, current := &disks[i], r.fleet.latest.Load()
+		switch pod := disk.pod; {
+		case pod == nil:
+			failures = errors.Join(failures, r.startAgent(ctx, storage, node, disk))
+		case deleting(pod):
+		case podEnded(pod), disk.overlap != "", current != nil && !draining(node) && standsInTheWay(disk, disks, current):
+			failures = errors.Join(failures, r.remove(ctx, pod.DeepCopy()))
+		default:
+			failures = errors.Join(failures, r.tellOfDisk(ctx, storage, disk))
+		}
+	}
+	return failures
+}
+
+// startAgent starts one on a node that is being drained only if the policy needs it: an agent that came
+// straight back would let the next node be drained while this one is about to go down.
+func (r *nodeReconciler) startAgent(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node, disk *diskView) error {
+	if current := r.fleet.latest.Load(); node == nil || disk.overlap != "" || draining(node) && (current == nil || !current.NeedsAgent(disk.place)) {
 		return nil
 	}
-	if current := r.fleet.latest.Load(); draining(node) && (current == nil || !current.NeedsAgent(policy.Place(storage.Name))) {
-		return nil
-	}
-	if pod, err = r.agentPod(storage); err != nil {
+	pod, err := r.agentPod(storage, disk)
+	if err != nil {
 		return err
 	}
 	// Nothing may take it away before a poll has seen what it holds.
 	pod.Labels[drainLabel], pod.Annotations = drainLabels[policy.DrainHeld], withOwn(pod.Annotations, protectedAgent)
 	if err = r.startPod(ctx, pod); err != nil {
-		r.warn(storage, "AgentRefused", "cannot create the agent's pod: %v", err)
+		r.warn(storage, "AgentRefused", "cannot create the agent's pod for %s: %v", disk.spec.Path, err)
 	}
 	return err
 }
 
-// freeShards is the only place where shards are deleted. It never frees one that a volume
-// lists, and drops a tombstone only once the agent has been seen without the shard.
-func (r *nodeReconciler) freeShards(ctx context.Context, storage *v1alpha1.StorageNode, current *fleetView) error {
-	if !current.Survey.Answers(policy.Place(storage.Name)) || current.Survey.DiskTrouble(policy.Place(storage.Name)).Fault.Disables() {
+// freeShards is the only place where shards are deleted. It never frees one that a volume lists, and
+// drops a tombstone from the disk's status only once the agent has been seen without the shard.
+func (r *nodeReconciler) freeShards(ctx context.Context, disk *diskView, discarded []string, current *fleetView) error {
+	if !current.Survey.Answers(disk.place) || current.Survey.DiskTrouble(disk.place).Fault.Disables() {
 		return nil
 	}
 	var failures error
-	for _, id := range slices.Concat(storage.Status.Tombstones, storage.Spec.DiscardOrphans) {
-		absent := current.Survey.Held(policy.Place(storage.Name), id) == nil
-		if absent && !slices.Contains(storage.Status.Tombstones, id) {
+	for _, id := range slices.Concat(disk.last.Tombstones, discarded) {
+		absent := current.Survey.Held(disk.place, id) == nil
+		if absent && !slices.Contains(disk.last.Tombstones, id) {
 			continue
 		}
-		verdict, err := r.judgeTombstone(ctx, current, policy.Place(storage.Name), id)
+		verdict, err := r.judgeTombstone(ctx, current, disk.place, id)
 		if err != nil {
 			return err
 		}
 		done := verdict == policy.TombstoneVoid
 		if verdict == policy.TombstoneDue {
-			err = deleteShard(ctx, current.agents[policy.Place(storage.Name)], id)
+			err = deleteShard(ctx, current.agents[disk.place], id)
 			failures, done = errors.Join(failures, err), err == nil && absent
 			r.fleet.hurry()
 		}
 		if done {
-			storage.Status.Tombstones = slices.DeleteFunc(storage.Status.Tombstones, func(t string) bool { return t == id })
+			disk.last.Tombstones = slices.DeleteFunc(slices.Clone(disk.last.Tombstones), func(t string) bool { return t == id })
 		}
 	}
 	return failures
 }
 
 // judgeTombstone takes the ID of a log. Its volume is the one that lists it, or else the one that its shard names.
-func (r *nodeReconciler) judgeTombstone(ctx context.Context, current *fleetView, node policy.Place, id string) (policy.TombstoneVerdict, error) {
+func (r *nodeReconciler) judgeTombstone(ctx context.Context, current *fleetView, place policy.Place, id string) (policy.TombstoneVerdict, error) {
 	volume, err := r.volumeWith(ctx, volumesByLog, id)
-	if held := current.Survey.Held(node, id); err == nil && volume == nil && held != nil {
+	if held := current.Survey.Held(place, id); err == nil && volume == nil && held != nil {
 		volume, err = r.volumeByID(ctx, format.Identity(held.Volume).String())
 	}
 	if volume == nil {
-		return current.JudgeTombstone(node, nil), err
+		return current.JudgeTombstone(place, nil), err
 	}
-	return current.JudgeLogTombstone(node, id, logsOf(volume)), nil
+	return current.JudgeLogTombstone(place, id, logsOf(volume)), nil
 }
 
 func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error {
@@ -198,74 +233,4 @@ func deleteShard(ctx context.Context, from *agent.Client, volumeID string) error
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	return from.Delete(ctx, id)
-}
-
-// reportNode fills in the status. What a silent agent last reported stays.
-func reportNode(storage *v1alpha1.StorageNode, node *corev1.Node, current *fleetView) {
-	placed, answer, out := current.PlacedOn(policy.Place(storage.Name)), current.Survey[policy.Place(storage.Name)], &storage.Status
-	// With snapshots, the promise follows the writes. Not each of them is worth an update.
-	if promised := roughly(current.PromisedBytes(policy.Place(storage.Name))); out.Promised == nil || out.Shards != int32(len(placed)) ||
-		max(out.Promised.Value()-promised.Value(), promised.Value()-out.Promised.Value()) > promised.Value()/100 {
-		out.Promised = promised
-	}
-	out.Shards, out.AcceptsShards = int32(len(placed)), new(current.AcceptsShards(policy.Place(storage.Name)))
-
-	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Status: metav1.ConditionFalse, ObservedGeneration: storage.Generation}
-	if current.Survey.Answers(policy.Place(storage.Name)) {
-		reportDisk(out, answer, placed)
-		if pod := current.nodes[storage.Name].pod; pod != nil {
-			out.DataDir = dataDirOf(pod)
-		}
-	}
-	switch trouble := current.Survey.DiskTrouble(policy.Place(storage.Name)); {
-	case trouble.Fault != "":
-		ready.Reason, ready.Message = string(trouble.Fault), diskMessage(storage, trouble)
-	case current.Survey.Answers(policy.Place(storage.Name)):
-		ready.Status, ready.Reason, ready.Message = metav1.ConditionTrue, "AgentAnswers", "the agent answers"
-	case node == nil:
-		ready.Reason, ready.Message = "NodeDeleted", "the Node is gone: delete this StorageNode if it will not return"
-	case answer == nil && node.Spec.Unschedulable && current.nodes[storage.Name].pod == nil:
-		ready.Reason, ready.Message = "Cordoned", "the agent starts when the node is uncordoned, or when a volume cannot do without it"
-	case answer == nil:
-		ready.Reason, ready.Message = "AgentNotRunning", "pod "+agentPodName(storage.Name)+" is not running"
-	default:
-		// The error's text changes from call to call. Its code does not.
-		ready.Reason = "AgentSilent"
-		ready.Message = fmt.Sprintf("the agent at %s does not answer (%s)", answer.Address, status.Code(answer.Err))
-	}
-	meta.SetStatusCondition(&out.Conditions, ready)
-}
-
-func reportDisk(out *v1alpha1.StorageNodeStatus, answer *policy.Answer, placed map[string]bool) {
-	disk := &answer.Status
-	out.DiskID, out.PathOnDisk, out.Capacity = disk.Disk.String(), disk.PathOnDisk, roughly(disk.CapacityBytes)
-	out.KeptFree = roughly(disk.KeptFreeBytes)
-	if out.Free == nil || max(out.Free.Value()-disk.FreeBytes, disk.FreeBytes-out.Free.Value()) > max(disk.CapacityBytes/100, 1<<20) {
-		out.Free = roughly(disk.FreeBytes)
-	}
-
-	out.Orphans = nil
-	for id, shard := range answer.Shards {
-		if !placed[id] && !slices.Contains(out.Tombstones, id) {
-			orphan := v1alpha1.Orphan{
-				VolumeID: id, Name: plain.Text(shard.Volume.Name), Code: codeName(shard.Volume.Code),
-				Size: *resource.NewQuantity(shard.SizeBytes, resource.BinarySI), Shard: int32(shard.Shard),
-			}
-			if shard.Volume.Revision > 0 {
-				orphan.Origin = shard.Volume.Origin.String()
-			}
-			out.Orphans = append(out.Orphans, orphan)
-		}
-	}
-	slices.SortFunc(out.Orphans, func(a, b v1alpha1.Orphan) int { return cmp.Compare(a.VolumeID, b.VolumeID) })
-	out.Orphans = out.Orphans[:min(len(out.Orphans), maxOrphans)]
-}
-
-// roughly rounds down to a unit that people can read.
-func roughly(bytes int64) *resource.Quantity {
-	unit := int64(1 << 20)
-	if bytes >= 100<<30 {
-		unit = 1 << 30
-	}
-	return resource.NewQuantity(bytes/unit*unit, resource.BinarySI)
 }

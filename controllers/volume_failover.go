@@ -116,7 +116,7 @@ func (v *fleetView) describeMachines() map[string]policy.Machine {
 			}),
 			Unreachable: nodeUnreachable(node), Uncounted: uncounted,
 			OutOfService: slices.ContainsFunc(node.Spec.Taints, func(t corev1.Taint) bool { return t.Key == corev1.TaintNodeOutOfService }),
-			Storage:      v.nodes[node.Name] != nil, Answers: pluginAnswers || v.Survey.Answers(policy.Place(node.Name)), InUse: inUse[node.Name],
+			Storage:      v.nodes[node.Name] != nil, Answers: pluginAnswers || v.anyAgentAnswers(node.Name), InUse: inUse[node.Name],
 		}
 	}
 	return machines

@@ -51,7 +51,13 @@ func report(volume *v1alpha1.CodedVolume, cluster *policy.Cluster, review *polic
 	if domain != "" {
 		spread = obstacle{"DomainStopsWrites", fmt.Sprintf("losing %s would leave %d shards, and writing needs %d", domain, left, health.MinWriteShards)}
 	}
-	setCondition(volume, v1alpha1.ConditionSpread, domain == "", spread)
+	shared := review.Volume.NodeWithTwoShards()
+	if shared != "" {
+		spread = obstacle{policy.SharedNode, fmt.Sprintf("a disk has brought a second shard to node %s: one of them moves as soon as another node can take it", shared)}
+	}
+	if setCondition(volume, v1alpha1.ConditionSpread, domain == "" && shared == "", spread) && shared != "" {
+		events.Warn(spread.reason, "%s", spread.message)
+	}
 
 	if lossy := v1alpha1.Phase(review.Volume.Phase.WithLoss(health.Lossy())); lossy != phase {
 		phase, redundancy.message = lossy, redundancy.message+", but they have damage that is beyond decoding"
@@ -98,5 +104,6 @@ func setCondition(volume *v1alpha1.CodedVolume, conditionType string, holds bool
 // spreadNews reports whether the condition Spread is out of date, as it is when a node has changed its domain.
 func spreadNews(view *fleetView, v volumeView) bool {
 	domain, _ := view.DomainThatStopsWrites(v.record)
-	return (domain == "") != meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionSpread)
+	shared := v.record.NodeWithTwoShards()
+	return (domain == "" && shared == "") != meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionSpread)
 }

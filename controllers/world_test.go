@@ -33,6 +33,7 @@ import (
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/csi"
 	"github.com/codedvolume/codedvolume/internal/engine/volume"
+	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
 const (
@@ -194,7 +195,7 @@ func (w *world) storageNode(name string) *v1alpha1.StorageNode {
 }
 
 func (w *world) agentPod(node string) *corev1.Pod {
-	pod, err := find(w.Context(), api, operatorNamespace, agentPodName(node), &corev1.Pod{})
+	pod, err := find(w.Context(), api, operatorNamespace, agentPodName(policy.Place(node)), &corev1.Pod{})
 	w.must(err)
 	return pod
 }

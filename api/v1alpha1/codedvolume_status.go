@@ -26,11 +26,11 @@ const (
 // The types of condition.
 const (
 	// ConditionReady is true of a volume that can be read and written and whose
-	// consumer's I/O is served, and of a storage node whose agent answers, and whose disk works.
+	// consumer's I/O is served, and of a storage node whose agents answer, and whose disks work.
 	ConditionReady = "Ready"
 	// ConditionRedundant is true when every shard is whole.
 	ConditionRedundant = "Redundant"
-	// ConditionSpread is false when losing one failure domain would stop writes.
+	// ConditionSpread is false when losing one failure domain would stop writes, or two shards share a node.
 	ConditionSpread = "Spread"
 	// ConditionResized is false when spec.size does not fit, or the namespace may not have it.
 	ConditionResized = "Resized"

@@ -5,7 +5,7 @@ import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 // ShardTrouble says what is wrong with a shard whose agent answers.
 type ShardTrouble struct {
 	// Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
-	// RepairsFailing, CannotOpen or FormatTooNew.
+	// DiskCloned, RepairsFailing, CannotOpen or FormatTooNew.
 	Reason string `json:"reason"`
 	// Message gives the cause.
 	Message string `json:"message"`

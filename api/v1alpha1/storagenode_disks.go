@@ -1,6 +1,9 @@
 package v1alpha1
 
-import "k8s.io/apimachinery/pkg/api/resource"
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
 
 // Disk is a directory of a node in which an agent of its own keeps shards.
 type Disk struct {
@@ -47,6 +50,9 @@ type DiskStatus struct {
 	// Ready is true if the disk's agent answers, and the disk works.
 	// +optional
 	Ready bool `json:"ready"`
+	// Since is when ready last changed, or else when the disk was added.
+	// +optional
+	Since *metav1.Time `json:"since,omitempty"`
 	// Reason says in one word why the disk is ready, or is not.
 	// +optional
 	Reason string `json:"reason,omitempty"`

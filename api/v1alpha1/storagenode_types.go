@@ -19,8 +19,8 @@ type StorageNodeSpec struct {
 	// +kubebuilder:validation:items:Pattern=`^[0-9a-f]{32}$`
 	// +optional
 	DiscardOrphans []string `json:"discardOrphans,omitempty"`
-	// ForgetDisk, if it equals status.diskID, stops the wait for that disk. The
-	// agent then uses whatever filesystem the data directory is on.
+	// ForgetDisk, if it equals the diskID of any of the node's disks, stops the wait for that disk. The
+	// agent then uses whatever filesystem the directory is on.
 	// +kubebuilder:validation:MaxLength=32
 	// +optional
 	ForgetDisk string `json:"forgetDisk,omitempty"`
@@ -50,14 +50,14 @@ type Orphan struct {
 	Shard int32 `json:"shard"`
 }
 
-// StorageNodeStatus is what a node's agent last reported, and what it still owes.
+// StorageNodeStatus is what a node's agents last reported, and what they still owe.
 type StorageNodeStatus struct {
-	// Conditions holds Ready.
+	// Conditions holds Ready, which is true if every disk is ready.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
-	// DiskID is the identity stored on the disk. A wiped disk gets a new one.
+	// DiskID is the identity stored in the data directory. A wiped disk gets a new one.
 	// +optional
 	DiskID string `json:"diskID,omitempty"`
 	// DataDir is the node's directory in which that disk was found.
@@ -67,10 +67,11 @@ type StorageNodeStatus struct {
 	// is mounted there. It tells a missing disk from a wiped one.
 	// +optional
 	PathOnDisk string `json:"pathOnDisk,omitempty"`
-	// Capacity is the size of the filesystem that holds the data directory, less KeptFree.
+	// Capacity is the size of the filesystems of the disks that are ready, less KeptFree.
+	// With none ready, it is what all last reported.
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
-	// KeptFree is how much of that filesystem the agent leaves free for others.
+	// KeptFree is how much of those filesystems the agents leave free for others.
 	// +optional
 	KeptFree *resource.Quantity `json:"keptFree,omitempty"`
 	// Free is the space that is left for shards, to within 1% of the capacity.
@@ -86,7 +87,7 @@ type StorageNodeStatus struct {
 	// Shards counts the shards that are placed here, former copies included.
 	// +optional
 	Shards int32 `json:"shards"`
-	// Tombstones lists the IDs of volumes whose shard this node must free.
+	// Tombstones lists the IDs of volumes whose shard the data directory must free.
 	// Each stays until the agent confirms.
 	// +listType=set
 	// +optional
@@ -103,7 +104,7 @@ type StorageNodeStatus struct {
 }
 
 // StorageNode is a node that keeps shards. The manager makes one, with the
-// node's name, for each node that qualifies, and runs an agent there.
+// node's name, for each node that qualifies, and runs an agent for each of its disks.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status

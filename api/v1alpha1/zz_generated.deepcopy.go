@@ -630,6 +630,10 @@ func (in *DiskStatus) DeepCopyInto(out *DiskStatus) {
 		*out = make([]string, len(*in))
 		copy(*out, *in)
 	}
+	if in.Since != nil {
+		in, out := &in.Since, &out.Since
+		*out = (*in).DeepCopy()
+	}
 	if in.Capacity != nil {
 		in, out := &in.Capacity, &out.Capacity
 		x := (*in).DeepCopy()

@@ -9,16 +9,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/internal/transport/addressee"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
 func newAgentCommand() *cobra.Command {
 	var (
-		security    securityFlags
-		dir, listen string
-		node        string
-		config      agent.Config
+		security       securityFlags
+		dir, listen    string
+		node, hostPath string
+		config         agent.Config
 	)
 	cmd := &cobra.Command{
 		Use:   "agent --dir DIR --listen ADDRESS",
@@ -34,7 +35,7 @@ func newAgentCommand() *cobra.Command {
 				return err
 			}
 			if node != "" {
-				serverOptions = append(serverOptions, addressee.ServerOption(node))
+				serverOptions = append(serverOptions, addressee.ServerOption(string(placement.PlaceOf(node, hostPath))))
 				// In a cluster, the manager remembers the disk.
 				config.LastDisk = os.Getenv("CODEDVOLUME_LAST_DISK")
 			} else if config.StateDir == "" {
@@ -66,6 +67,7 @@ func newAgentCommand() *cobra.Command {
 	flags.StringVar(&dir, "dir", "", "`directory` to keep shards in; made if missing")
 	flags.StringVar(&listen, "listen", "127.0.0.1:7000", "`address` to serve on")
 	flags.StringVar(&node, "node-name", "", "`name` of this Kubernetes node; the manager's calls for any other are refused")
+	flags.StringVar(&hostPath, "host-path", "", "with --node-name, the node's `directory` that --dir is, unless that is the chart's dataDir; calls for any other disk are refused")
 	flags.Var((*byteSize)(&config.RepairBytesPerSecond), "repair-rate", "most bytes a second that repairs fetch (default: 48Mi while volumes are busy, and otherwise no limit)")
 	flags.Var((*byteSize)(&config.ScrubBytesPerSecond), "scrub-rate", "most bytes a second that scrubs read (default 32Mi)")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", 0, "time between scrubs of a shard (default 168h)")

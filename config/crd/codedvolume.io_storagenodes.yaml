@@ -46,7 +46,7 @@ spec:
       openAPIV3Schema:
         description: |-
           StorageNode is a node that keeps shards. The manager makes one, with the
-          node's name, for each node that qualifies, and runs an agent there.
+          node's name, for each node that qualifies, and runs an agent for each of its disks.
         properties:
           apiVersion:
             description: |-
@@ -138,8 +138,8 @@ spec:
                 type: boolean
               forgetDisk:
                 description: |-
-                  ForgetDisk, if it equals status.diskID, stops the wait for that disk. The
-                  agent then uses whatever filesystem the data directory is on.
+                  ForgetDisk, if it equals the diskID of any of the node's disks, stops the wait for that disk. The
+                  agent then uses whatever filesystem the directory is on.
                 maxLength: 32
                 type: string
               unschedulable:
@@ -148,8 +148,8 @@ spec:
                 type: boolean
             type: object
           status:
-            description: StorageNodeStatus is what a node's agent last reported, and
-              what it still owes.
+            description: StorageNodeStatus is what a node's agents last reported,
+              and what they still owe.
             properties:
               acceptsShards:
                 description: |-
@@ -160,12 +160,14 @@ spec:
                 anyOf:
                 - type: integer
                 - type: string
-                description: Capacity is the size of the filesystem that holds the
-                  data directory, less KeptFree.
+                description: |-
+                  Capacity is the size of the filesystems of the disks that are ready, less KeptFree.
+                  With none ready, it is what all last reported.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               conditions:
-                description: Conditions holds Ready.
+                description: Conditions holds Ready, which is true if every disk is
+                  ready.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -229,8 +231,8 @@ spec:
                   found.
                 type: string
               diskID:
-                description: DiskID is the identity stored on the disk. A wiped disk
-                  gets a new one.
+                description: DiskID is the identity stored in the data directory.
+                  A wiped disk gets a new one.
                 type: string
               disks:
                 description: Disks describes each of the node's disks. The first is
@@ -360,6 +362,11 @@ spec:
                         SharesFilesystemWith is the path of an earlier disk in this list that is on the same
                         filesystem. Both show all its space, which is counted and promised only once.
                       type: string
+                    since:
+                      description: Since is when ready last changed, or else when
+                        the disk was added.
+                      format: date-time
+                      type: string
                     tags:
                       description: Tags are those of the spec.
                       items:
@@ -391,8 +398,8 @@ spec:
                 anyOf:
                 - type: integer
                 - type: string
-                description: KeptFree is how much of that filesystem the agent leaves
-                  free for others.
+                description: KeptFree is how much of those filesystems the agents
+                  leave free for others.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               orphans:
@@ -459,7 +466,7 @@ spec:
                 type: integer
               tombstones:
                 description: |-
-                  Tombstones lists the IDs of volumes whose shard this node must free.
+                  Tombstones lists the IDs of volumes whose shard the data directory must free.
                   Each stays until the agent confirms.
                 items:
                   type: string

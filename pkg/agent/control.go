@@ -30,7 +30,7 @@ func (s *service) Status(ctx context.Context, r *agentpb.StatusRequest) (*agentp
 		return nil, asStatus(cmp.Or(held.Absent, err))
 	}
 	m := &agentpb.StatusResponse{
-		DiskId: held.Disk[:], PathOnDisk: strings.ToValidUTF8(*s.pathOnDisk.Load(), "?"),
+		DiskId: held.Disk[:], PathOnDisk: strings.ToValidUTF8(*s.pathOnDisk.Load(), "?"), Filesystem: *s.filesystem.Load(),
 		Troubles: troubles(verdict, held.Unloaded), Suspect: verdict.Suspect,
 		CanStage: true, Staged: s.repairs.StagedReports(held.Staged),
 	}

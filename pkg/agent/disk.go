@@ -109,6 +109,7 @@ func (s *service) settle() {
 	}
 	home, err := s.dir.Settle(s.store.Disk())
 	s.pathOnDisk.Store(&home.Path)
+	s.filesystem.Store(new(s.dir.Filesystem()))
 	if err != nil {
 		s.log.Warn("the agent cannot note which disk it uses, so after a restart it cannot tell whether that is mounted", "error", err)
 	}

@@ -69,10 +69,10 @@ type service struct {
 	keepFree  KeepFree
 
 	// disk is what the store is on. dir is nil unless that is a directory of the operating system.
-	disk       *diskwatch.Disk
-	dir        *datadir.Dir
-	looker     looker
-	pathOnDisk atomic.Pointer[string]
+	disk                   *diskwatch.Disk
+	dir                    *datadir.Dir
+	looker                 looker
+	pathOnDisk, filesystem atomic.Pointer[string]
 	// serves is set once Open has succeeded.
 	serves bool
 
@@ -142,6 +142,7 @@ func newService(fsys vfs.FS, dial peer.Dialer, c Config) (*service, error) {
 		writers: map[VolumeID]*writers{}, disk: disk, looker: looker{turn: make(chan struct{}, 1)},
 	}
 	s.pathOnDisk.Store(new(""))
+	s.filesystem.Store(new(""))
 	s.repairs = repair.NewRunner(repair.Agent{
 		Store: store, Dial: dial, Log: log, Demand: &s.demand, BytesPerSecond: c.RepairBytesPerSecond,
 		Report: func(shard *shardstore.Shard) *agentpb.ShardReport { return s.report(shard, briefly) },

@@ -71,7 +71,7 @@ func troubles(verdict diskwatch.Verdict, unloaded map[VolumeID]error) (list []*a
 
 // takeTroubles fills in what an agent says is wrong.
 func (s *Status) takeTroubles(m *agentpb.StatusResponse) {
-	s.Suspect, s.PathOnDisk = m.GetSuspect(), m.GetPathOnDisk()
+	s.Suspect, s.PathOnDisk, s.Filesystem = m.GetSuspect(), m.GetPathOnDisk(), m.GetFilesystem()
 	for _, t := range m.GetTroubles() {
 		trouble := Trouble{Fault(t.GetFault()), t.GetCause()}
 		if len(t.GetVolumeId()) != len(VolumeID{}) {

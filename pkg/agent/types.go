@@ -45,6 +45,8 @@ type Status struct {
 	ShardTroubles map[string]Trouble
 	// PathOnDisk is where the agent's directory lies within its filesystem, or "" if it does not know.
 	PathOnDisk string
+	// Filesystem is the same for the agents of one machine whose directories share their space, or "" if that is not known.
+	Filesystem string
 	// KeptFreeBytes is what [Config.KeepFree] comes to. CapacityBytes and FreeBytes leave it out.
 	KeptFreeBytes int64
 	// CanStage is set if the agent knows [Client.Stage]. Staged has its copies, which are not among Shards.

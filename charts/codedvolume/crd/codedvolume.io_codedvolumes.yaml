@@ -724,7 +724,7 @@ spec:
                                 reason:
                                   description: |-
                                     Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
-                                    RepairsFailing, CannotOpen or FormatTooNew.
+                                    DiskCloned, RepairsFailing, CannotOpen or FormatTooNew.
                                   type: string
                                 since:
                                   description: Since is when the trouble first showed.
@@ -1137,7 +1137,7 @@ spec:
                             reason:
                               description: |-
                                 Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
-                                RepairsFailing, CannotOpen or FormatTooNew.
+                                DiskCloned, RepairsFailing, CannotOpen or FormatTooNew.
                               type: string
                             since:
                               description: Since is when the trouble first showed.
@@ -1660,7 +1660,7 @@ spec:
                         reason:
                           description: |-
                             Reason is DiskMissing, DiskHung, DiskReadOnly, DiskFailing, DiskErrors,
-                            RepairsFailing, CannotOpen or FormatTooNew.
+                            DiskCloned, RepairsFailing, CannotOpen or FormatTooNew.
                           type: string
                         since:
                           description: Since is when the trouble first showed. repairDelay

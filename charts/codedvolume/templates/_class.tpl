@@ -5,7 +5,7 @@
 
 {{/* The StorageClass's parameters as a JSON map of strings, from values of whatever type YAML gave them. */}}
 {{- define "codedvolume.classParameters" -}}
-{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "fsType" "sectorSize" "encryption.secretName" "encryptionSecretName" -}}
+{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "diskSelector" "fsType" "sectorSize" "encryption.secretName" "encryptionSecretName" -}}
 {{- $parameters := dict -}}
 {{- range $name, $value := .Values.storageClass.parameters -}}
   {{- if and (eq $name "encryption") (kindIs "map" $value) (eq (keys $value | join ",") "secretName") -}}
@@ -24,6 +24,8 @@
       {{- $pairs = append $pairs (printf "%s=%s" $key (include "codedvolume.text" $label)) -}}
     {{- end -}}
     {{- $_ := set $parameters $name (join "," $pairs) -}}
+  {{- else if and (eq $name "diskSelector") (kindIs "slice" $value) -}}
+    {{- $_ := set $parameters $name (join "," $value) -}}
   {{- else if kindIs "map" $value -}}
     {{- fail (printf "storageClass.parameters.%s cannot be a map: use a string or a number" $name) -}}
   {{- else -}}

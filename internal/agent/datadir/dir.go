@@ -98,6 +98,9 @@ func (d *Dir) admit(where place) error {
 	return err
 }
 
+// Filesystem tells the pinned directory's filesystem from the machine's others, for as long as it stays mounted.
+func (d *Dir) Filesystem() string { return d.place.device }
+
 // Settle takes the pinned directory, which has that identity, for the one to come back to. The error says
 // why that could not be noted.
 func (d *Dir) Settle(disk format.DiskID) (Home, error) {

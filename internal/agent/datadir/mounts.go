@@ -15,6 +15,8 @@ type place struct {
 	// path is its path within its filesystem, and mountPoint where that is mounted. Both are empty on a
 	// system that does not say.
 	path, mountPoint string
+	// device is the filesystem's number, which its bind mounts and subvolumes share.
+	device string
 }
 
 // locate makes nothing and reads no file of the directory.
@@ -23,7 +25,7 @@ func locate(dir string) place {
 	if err != nil {
 		if parent := filepath.Dir(dir); parent != dir {
 			if p := locate(parent); p.path != "" {
-				return place{filepath.Join(p.path, filepath.Base(dir)), p.mountPoint}
+				return place{filepath.Join(p.path, filepath.Base(dir)), p.mountPoint, p.device}
 			}
 		}
 		return place{}
@@ -47,7 +49,7 @@ func placeIn(mounts, mountID, path string) place {
 		}
 		root, mountPoint := unescape(fields[3]), unescape(fields[4])
 		if below, err := filepath.Rel(mountPoint, path); err == nil && filepath.IsLocal(below) {
-			return place{filepath.Join(root, below), mountPoint}
+			return place{filepath.Join(root, below), mountPoint, fields[2]}
 		}
 	}
 	return place{}

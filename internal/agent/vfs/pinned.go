@@ -26,11 +26,14 @@ func (p *Pinned) Pin(dir *os.File) {
 	}
 }
 
+// ErrLocked means that a directory has an agent already.
+var ErrLocked = errors.New("another agent is using it")
+
 // Lock keeps other processes from locking an open directory until that is closed.
 func Lock(dir *os.File) error {
 	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		if errors.Is(err, unix.EWOULDBLOCK) {
-			err = errors.New("another agent is using it")
+			err = ErrLocked
 		}
 		return fmt.Errorf("lock %s: %w", dir.Name(), err)
 	}

@@ -64,6 +64,8 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 		if spec.NodeSelector, err = labels.ConvertSelectorToLabelsMap(value); err != nil {
 			return fmt.Errorf("%q is not a list such as disk=ssd,tier=db: %w", value, err)
 		}
+	case "diskSelector":
+		spec.DiskSelector, err = parseTags(value)
 	case "repairDelay":
 		delay, err := time.ParseDuration(value)
 		if err != nil || delay < 0 {
@@ -73,7 +75,7 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 	default:
 		if !strings.HasPrefix(key, SidecarPrefix) {
 			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, iops, bytesPerSecond, " +
-				"repairDelay, failureDomain, nodeSelector, sectorSize, fsType or encryption.secretName")
+				"repairDelay, failureDomain, nodeSelector, diskSelector, sectorSize, fsType or encryption.secretName")
 		}
 	}
 	return err
@@ -105,6 +107,27 @@ func ReadForClaim(parameters map[string]string) (v1alpha1.CodedVolumeSpec, error
 	}
 	spec.Encryption.SecretName = strings.ReplaceAll(spec.Encryption.SecretName, claimName, claim)
 	return spec, nil
+}
+
+// maxTags is that of the API.
+const maxTags = 16
+
+// parseTags takes "" for no tags, so that a VolumeAttributesClass can lift a selector.
+func parseTags(value string) (tags []string, err error) {
+	if value == "" {
+		return nil, nil
+	}
+	for tag := range strings.SplitSeq(value, ",") {
+		if tag = strings.TrimSpace(tag); tag == "" || len(validation.IsValidLabelValue(tag)) > 0 {
+			return nil, fmt.Errorf("%q is not a list of disks' tags such as nvme,fast", value)
+		} else if !slices.Contains(tags, tag) {
+			tags = append(tags, tag)
+		}
+	}
+	if len(tags) > maxTags {
+		return nil, fmt.Errorf("it has %d tags, and no disk has more than %d", len(tags), maxTags)
+	}
+	return tags, nil
 }
 
 func parseCount(value string) (int32, error) {

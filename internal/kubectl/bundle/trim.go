@@ -43,7 +43,7 @@ func trimOptions(config *corev1.ConfigMap) bool {
 }
 
 var knownParameters = []string{
-	"k", "r", "construction", "parityRepair", "minWriteShards", "repairDelay", "failureDomain", "nodeSelector", "fsType", "sectorSize",
+	"k", "r", "construction", "parityRepair", "minWriteShards", "repairDelay", "failureDomain", "nodeSelector", "diskSelector", "fsType", "sectorSize",
 	"encryption.secretName", "encryptionSecretName",
 }
 

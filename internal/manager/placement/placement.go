@@ -185,7 +185,7 @@ func (r *Request) admits(d *Disk) bool {
 // tooFewNodes says what a node needs. If crowded is set, one lacked only room. The text goes into a
 // status, so it leaves out StoredBytes, which changes with every write.
 func (r *Request) tooFewNodes(need, have int, crowded bool) error {
-	var also string
+	var also, tag string
 	if crowded {
 		also += ", room for the shard's data outside the agent's reserve"
 	}
@@ -199,10 +199,13 @@ func (r *Request) tooFewNodes(need, have int, crowded bool) error {
 		also += ", labelled " + r.FailureDomain
 	}
 	free := FormatBytes(freeNeeded(r.ShardBytes, r.OvercommitPercent))
-	if len(r.Kept) > 0 {
-		return fmt.Errorf("needs a spare node with %s free%s, and %d qualify: add a node", free, also, have)
+	if len(r.DiskSelector) > 0 {
+		tag = "tag more disks in the StorageNodes' spec.disks, "
 	}
-	return fmt.Errorf("needs %s with %s free each%s, and %d qualify: add nodes, or lower k or size", plural(need), free, also, have)
+	if len(r.Kept) > 0 {
+		return fmt.Errorf("needs a spare node with %s free%s, and %d qualify: %sadd a node", free, also, have, tag)
+	}
+	return fmt.Errorf("needs %s with %s free each%s, and %d qualify: %sadd nodes, or lower k or size", plural(need), free, also, have, tag)
 }
 
 func plural(nodes int) string {

@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"slices"
+
 	"github.com/codedvolume/codedvolume/internal/manager/fit"
 	"github.com/codedvolume/codedvolume/internal/manager/placement"
 )
@@ -11,6 +13,7 @@ func (c *Cluster) Advise(v *Volume, sizeBytes int64) (fit.Advice, bool) {
 	placer := func(sizeBytes int64) fit.Placer {
 		return func(s fit.Shape, perDomain int) bool {
 			request := c.placementRequest(&Volume{K: s.K, R: s.R, FailureDomain: s.FailureDomain, NodeSelector: s.NodeSelector}, sizeBytes)
+			request.DiskSelector = v.DiskSelector
 			request.PerDomain = perDomain
 			c.space.mu.Lock()
 			defer c.space.mu.Unlock()
@@ -28,8 +31,11 @@ func (c *Cluster) Advise(v *Volume, sizeBytes int64) (fit.Advice, bool) {
 // FitsAllNodes reports whether a volume would have enough nodes if every storage node took new shards.
 func (c *Cluster) FitsAllNodes(v *Volume) bool {
 	var labels []map[string]string
-	for _, node := range c.nodes {
-		if node.Eligible {
+	suits := func(place Place) bool {
+		return !c.disks[place].Closed && placement.HasTags(c.disks[place].Tags, v.DiskSelector)
+	}
+	for name, node := range c.nodes {
+		if node.Eligible && slices.ContainsFunc(c.placesOn(name), suits) {
 			labels = append(labels, node.Labels)
 		}
 	}

@@ -44,7 +44,12 @@ type Node struct {
 
 // Disk is a directory of a node, with an agent of its own.
 type Disk struct {
-	Tags []string
+	// ID is that of the disk which was last accepted here, or "". Cloned is set if the one here now was last found to be a copy.
+	ID     string
+	Cloned bool
+	// InUse is set if volumes last counted on it.
+	InUse bool
+	Tags  []string
 	// Closed is set if the disk is to take no new shards, although its node may.
 	Closed bool
 	// Evicting is set if all its shards are to move elsewhere.
@@ -110,8 +115,9 @@ type Cluster struct {
 
 // NewCluster assesses every volume, and plans the repairs that may start. The nodes go by name.
 func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Survey, volumes []*Volume) *Cluster {
-	c := &Cluster{At: now, Survey: s, settings: settings, nodes: nodes, disks: disksOf(nodes)}
+	c := &Cluster{At: now, settings: settings, nodes: nodes, disks: disksOf(nodes)}
 	c.places = slices.Sorted(maps.Keys(c.disks))
+	c.Survey = c.withoutClones(s)
 	c.space, c.holders, c.outdated = newLedger(c), c.indexHolders(), map[string]bool{}
 	c.laterLogs, c.remnants = c.indexLaterLogs(), c.indexRemnants()
 	c.changing, c.awaited = changingVolumes(volumes), map[*agent.StagedCopy]bool{}

@@ -22,7 +22,8 @@ func (c *Cluster) NextToUpgrade(template string) (next Place) {
 		case outdated && !disk.Agent.Ready && !c.Survey.Answers(place):
 			return place
 		case disk.Agent == nil || !disk.Agent.Ready || !c.Survey.Answers(place) && c.Survey.DiskTrouble(place).Fault == "":
-			calm = false
+			// A further disk that keeps nothing may be a mistake in a spec, and never come.
+			calm = calm && place.Path() != "" && len(c.counting[place]) == 0
 		case outdated && next == "":
 			next = place
 		}

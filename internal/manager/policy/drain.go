@@ -56,17 +56,23 @@ func (c *Cluster) HoldsData(place Place) bool {
 	return len(c.counting[place])+len(c.disks[place].Orphans) > 0
 }
 
-// JudgeDrain decides whether a disk's agent may be evicted. Only the volumes that count on the disk have a say.
+// NodeHoldsData is HoldsData for any of a node's disks.
+func (c *Cluster) NodeHoldsData(node string) bool {
+	return slices.ContainsFunc(c.placesOn(node), c.HoldsData)
+}
+
+// JudgeDrain decides whether a disk's agent may be evicted. Only the volumes that count on its node have a say.
 func (c *Cluster) JudgeDrain(place Place) Drain {
-	serves := c.agentReady(place) || c.Survey.Answers(place)
-	if !serves && !c.drainRemoves(place.Node()) {
+	if !c.serves(place) && !c.drainRemoves(place.Node()) {
 		// Nothing more is lost with it.
 		return Drain{Rule: DrainFree}
 	}
 	var obstacles []DrainObstacle
-	for _, v := range c.counting[place] {
-		if reason, message := c.objection(v, place); reason != "" {
-			obstacles = append(obstacles, DrainObstacle{v.ID, reason, message})
+	for _, disk := range c.drainedTogether(place) {
+		for _, v := range c.counting[disk] {
+			if reason, message := c.objection(v, disk.Node()); reason != "" {
+				obstacles = append(obstacles, DrainObstacle{v.ID, reason, message})
+			}
 		}
 	}
 	if c.drainRemoves(place.Node()) {
@@ -85,34 +91,63 @@ func (c *Cluster) JudgeDrain(place Place) Drain {
 	return Drain{Rule: DrainInTurn}
 }
 
+// drainedTogether lists the disks whose volumes must be able to spare an agent's node. A node's agents go one by one, and
+// none before all that are left could. Otherwise two drains could each take an agent that the other has to wait for.
+func (c *Cluster) drainedTogether(place Place) []Place {
+	if c.drainRemoves(place.Node()) || len(c.counting[place]) == 0 {
+		return []Place{place}
+	}
+	return slices.DeleteFunc(c.placesOn(place.Node()), func(disk Place) bool { return !c.serves(disk) })
+}
+
+func (c *Cluster) serves(place Place) bool { return c.agentReady(place) || c.Survey.Answers(place) }
+
 // objection says why a volume cannot do without a node now. The reason is "" if it can.
-func (c *Cluster) objection(v AssessedVolume, place Place) (Reason, string) {
-	if c.drainRemoves(place.Node()) {
+func (c *Cluster) objection(v AssessedVolume, node string) (Reason, string) {
+	if c.drainRemoves(node) {
 		message := "has a shard on the node, which must move to another first"
 		if p := c.plans[v.ID]; p != nil && p.Message != "" {
 			return p.Reason, message + ": " + p.Message
 		}
 		return ShardMoving, message
 	}
+	return c.cannotSpare(v, node)
+}
+
+// cannotSpare is objection for a node that will be back.
+func (c *Cluster) cannotSpare(v AssessedVolume, node string) (Reason, string) {
 	if !v.Provisioned {
 		return "", ""
 	}
 	if v.AboutToSwitch() {
 		return ShardMoving, "has a shard that is passing to another disk just now"
 	}
+	onNode := 0
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
-		case shard.Place == place:
+		case shard.Place.Node() == node:
+			onNode++
 		case state != health.Ready:
 			return ShardAway, fmt.Sprintf("has %d of %d shards ready: shard %d on node %q is %s", v.Health.Ready(), len(v.Shards), i, shard.Place, state)
 		case !c.agentReady(shard.Place):
 			return ShardAway, fmt.Sprintf("has shard %d on node %q, whose agent is not ready", i, shard.Place)
 		}
 	}
-	if v.Attached && v.needsAllShards() && slices.Contains(v.Places(), place) {
+	if onNode > 1 && len(v.Shards)-onNode < v.MinWriteShards {
+		return SharedNode, fmt.Sprintf("has %d shards on the node, and cannot spare them all: one moves as soon as another node can take it", onNode)
+	}
+	if v.Attached && v.needsAllShards() && onNode > 0 {
 		return NeedsAllShards, "is in use, and needs all its shards to take writes: stop its pod, or evict the node"
 	}
 	return "", ""
+}
+
+// CanPause reports whether a disk's volumes could do without its node for a moment.
+func (c *Cluster) CanPause(place Place) bool {
+	return !slices.ContainsFunc(c.counting[place], func(v AssessedVolume) bool {
+		reason, _ := c.cannotSpare(v, place.Node())
+		return reason != ""
+	})
 }
 
 // NeedsAgent reports whether an agent is to be started on a node that is cordoned or departing. Such a node

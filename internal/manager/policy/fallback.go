@@ -32,7 +32,7 @@ func fallbackPlace(v *Volume, a Assessment, s Survey, shard int, now time.Time) 
 	givenUp := state == health.Offline && (a.Readable() || now.Sub(v.Shards[shard].OfflineSince) >= fallbackPatience)
 	needed := !a.Readable() && (replacementShows || state == health.Blank)
 	for _, place := range v.Shards[shard].FormerPlaces {
-		if a.Readable() && s.trouble(place, v.ID).Fault != "" {
+		if a.Readable() && (s.trouble(place, v.ID).Fault != "" || v.hasNeighbour(shard, place)) {
 			continue // The shard would only leave again.
 		}
 		old := s.usableCopy(place, v.ID, shard)

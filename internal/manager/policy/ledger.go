@@ -16,6 +16,8 @@ type ledger struct {
 	onNode map[string][]int
 	// shortlist is nil until it is needed, and again once a repair has been counted.
 	shortlist *placement.Shortlist
+	// sharing has, for a disk, the indexes of those that are other directories of its filesystem.
+	sharing map[Place][]int
 }
 
 func newLedger(c *Cluster) *ledger {
@@ -31,7 +33,22 @@ func newLedger(c *Cluster) *ledger {
 		l.disks[slot], l.slots[place] = room, slot
 		l.onNode[place.Node()] = append(l.onNode[place.Node()], slot)
 	}
+	l.findSharing(c.Survey)
 	return l
+}
+
+// findSharing also gives the directories of one filesystem the same figures, so that they take shards in turn.
+func (l *ledger) findSharing(s Survey) {
+	l.sharing = map[Place][]int{}
+	for i := range l.disks {
+		d := &l.disks[i]
+		for _, slot := range l.onNode[d.Place.Node()] {
+			if other := &l.disks[slot]; slot != i && s.SameFilesystem(d.Place, other.Place) {
+				l.sharing[d.Place] = append(l.sharing[d.Place], slot)
+				d.CapacityBytes, d.FreeBytes = min(d.CapacityBytes, other.CapacityBytes), min(d.FreeBytes, other.FreeBytes)
+			}
+		}
+	}
 }
 
 // with calls use on a disk's entry, unless the disk is not known.
@@ -47,6 +64,10 @@ func (l *ledger) with(place Place, use func(*placement.Disk)) {
 func (l *ledger) book(d *placement.Disk, committedBytes, incomingBytes int64) {
 	d.CommittedBytes += committedBytes
 	d.IncomingBytes += incomingBytes
+	for _, slot := range l.sharing[d.Place] {
+		l.disks[slot].SharedBytes += committedBytes
+		l.disks[slot].IncomingBytes += incomingBytes
+	}
 }
 
 func (l *ledger) commit(place Place, bytes int64) {

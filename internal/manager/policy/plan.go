@@ -80,7 +80,7 @@ func planRepairs(c *Cluster) map[string]*Plan {
 	for _, v := range c.Volumes {
 		leaving := slices.ContainsFunc(v.Shards, func(s Shard) bool { return c.mustLeave(s) || s.Transfer.Stage != "" }) ||
 			slices.ContainsFunc(v.Health.Troubles, func(t agent.Trouble) bool { return t.Fault != "" })
-		if !v.Provisioned || !v.Health.Readable() || v.Health.Complete() && !leaving {
+		if !v.Provisioned || !v.Health.Readable() || v.Health.Complete() && !leaving && v.NodeWithTwoShards() == "" {
 			continue
 		}
 		needy = append(needy, v)
@@ -133,7 +133,7 @@ func (r repairPlanner) plan(v AssessedVolume) *Plan {
 	p, kept := &Plan{}, v.Places()
 	for i, shard := range v.Shards {
 		switch state := v.Health.States[i]; {
-		case r.cluster.mustLeave(shard) && state == health.Ready && v.Health.Troubles[i].Fault == "":
+		case r.cluster.evicts(v.Volume, i) && state == health.Ready && v.Health.Troubles[i].Fault == "":
 			r.evict(v, kept, i, p)
 		case r.cluster.mustLeave(shard):
 			r.leave(v, kept, i, p)

@@ -139,7 +139,7 @@ func (c *Cluster) placementRequest(v *Volume, sizeBytes int64) placement.Request
 func (c *Cluster) replacementRequest(v *Volume, kept []Place, shard int) placement.Request {
 	request := c.placementRequest(v, v.SizeBytes)
 	request.Kept = slices.Delete(slices.Clone(kept), shard, shard+1)
-	request.Avoid = slices.Concat(v.AllPlaces(), c.holders[v.ID], c.remnants[v.ID])
+	request.Avoid = slices.Concat(v.AllPlaces(), c.holders[v.ID], c.remnants[v.ID], c.placesOfOthers(v, shard))
 	return request
 }
 

@@ -87,7 +87,7 @@ func (r *Review) followPlan() (moved bool) {
 		// The plan may be older than the record.
 		shard := &r.Volume.Shards[m.Shard]
 		switch {
-		case shard.Place != m.From:
+		case shard.Place != m.From, r.Volume.hasNeighbour(m.Shard, m.To):
 		case m.Back && slices.Contains(shard.FormerPlaces, m.To):
 			r.carryOut(m, health.CatchingUp)
 			r.Events.Note("Returning", "moving shard %d back to node %s, since node %s has no room for it", m.Shard, m.To, m.From)

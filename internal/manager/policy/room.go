@@ -54,7 +54,7 @@ func (r repairPlanner) wayBack(v AssessedVolume, shard int) Place {
 	}
 	for _, place := range v.Shards[shard].FormerPlaces {
 		old := s.copyOf(place, v.ID, shard)
-		if old != nil && s.trouble(place, v.ID).Fault == "" && !s.diskFull(place) && !s.outgrows(place, v.Health.wholeBytes()-old.StoredBytes) {
+		if old != nil && !v.hasNeighbour(shard, place) && s.trouble(place, v.ID).Fault == "" && !s.diskFull(place) && !s.outgrows(place, v.Health.wholeBytes()-old.StoredBytes) {
 			return place
 		}
 	}

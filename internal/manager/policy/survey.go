@@ -32,6 +32,11 @@ type Survey map[Place]*Answer
 // Answers reports whether a disk's agent is in reach.
 func (s Survey) Answers(place Place) bool { return s[place] != nil && s[place].Err == nil }
 
+// SameFilesystem reports whether two disks answer, and are directories of one filesystem.
+func (s Survey) SameFilesystem(a, b Place) bool {
+	return s.Answers(a) && s.Answers(b) && s[a].Status.Filesystem != "" && s[a].Status.Filesystem == s[b].Status.Filesystem && a.Node() == b.Node()
+}
+
 // diskFull reports whether a disk's agent is in reach, and into its reserve.
 func (s Survey) diskFull(place Place) bool {
 	return s.Answers(place) && s[place].Status.FreeBytes < reserve.Bytes(s[place].Status.CapacityBytes)

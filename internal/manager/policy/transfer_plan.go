@@ -79,7 +79,7 @@ func (r repairPlanner) tendTransfer(v AssessedVolume, kept []Place, p *Plan) {
 		}
 		return
 	}
-	evicting := c.mustLeave(v.Shards[shard])
+	evicting := c.evicts(v.Volume, shard)
 	if evicting {
 		step.after.Reason, step.after.BytesPerSecond = Eviction, 0
 	}
@@ -100,7 +100,7 @@ func (r repairPlanner) tendTransfer(v AssessedVolume, kept []Place, p *Plan) {
 
 // groundsToGiveUp returns "" if there are none.
 func (r repairPlanner) groundsToGiveUp(v AssessedVolume, kept []Place, shard int, p *Plan) string {
-	c, t, evicting := r.cluster, v.Shards[shard].Transfer, r.cluster.mustLeave(v.Shards[shard])
+	c, t, evicting := r.cluster, v.Shards[shard].Transfer, r.cluster.evicts(v.Volume, shard)
 	// Its target may be the only spare disk.
 	rebuilds := len(p.Moves) > 0 || p.Reason == NoSpareNode
 	for i, state := range v.Health.States {

@@ -28,11 +28,13 @@ func (t Trouble) at(now time.Time, repairDelay time.Duration) Trouble {
 	return t
 }
 
-// DiskTrouble returns what a node's agent says is wrong with its disk.
+// DiskTrouble returns what is wrong with a disk.
 func (s Survey) DiskTrouble(place Place) agent.Trouble {
 	switch a := s[place]; {
 	case a == nil:
 		return agent.Trouble{}
+	case a.isClone():
+		return agent.Trouble{Fault: DiskCloned, Cause: a.Err.Error()}
 	case status.Code(a.Err) == codes.NotFound:
 		return agent.Trouble{Fault: agent.DiskMissing, Cause: status.Convert(a.Err).Message()}
 	default:

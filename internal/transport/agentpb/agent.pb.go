@@ -941,8 +941,10 @@ type StatusResponse struct {
 	// What the agent leaves free for others. capacity_bytes and free_bytes leave it out.
 	KeptFreeBytes int64 `protobuf:"varint,8,opt,name=kept_free_bytes,json=keptFreeBytes,proto3" json:"kept_free_bytes,omitempty"`
 	// Whether the agent knows Stage.
-	CanStage      bool            `protobuf:"varint,12,opt,name=can_stage,json=canStage,proto3" json:"can_stage,omitempty"`
-	Staged        []*StagedReport `protobuf:"bytes,13,rep,name=staged,proto3" json:"staged,omitempty"`
+	CanStage bool            `protobuf:"varint,12,opt,name=can_stage,json=canStage,proto3" json:"can_stage,omitempty"`
+	Staged   []*StagedReport `protobuf:"bytes,13,rep,name=staged,proto3" json:"staged,omitempty"`
+	// The same for the agents of one machine whose directories share their space.
+	Filesystem    string `protobuf:"bytes,14,opt,name=filesystem,proto3" json:"filesystem,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1045,6 +1047,13 @@ func (x *StatusResponse) GetStaged() []*StagedReport {
 		return x.Staged
 	}
 	return nil
+}
+
+func (x *StatusResponse) GetFilesystem() string {
+	if x != nil {
+		return x.Filesystem
+	}
+	return ""
 }
 
 type Trouble struct {
@@ -3580,7 +3589,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\rtried_sources\x18\n" +
 	" \x03(\tR\ftriedSources\"2\n" +
 	"\rStatusRequest\x12!\n" +
-	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xa2\x03\n" +
+	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xc2\x03\n" +
 	"\x0eStatusResponse\x12\x17\n" +
 	"\adisk_id\x18\x01 \x01(\fR\x06diskId\x12%\n" +
 	"\x0ecapacity_bytes\x18\x02 \x01(\x03R\rcapacityBytes\x12\x1d\n" +
@@ -3593,7 +3602,10 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"pathOnDisk\x12&\n" +
 	"\x0fkept_free_bytes\x18\b \x01(\x03R\rkeptFreeBytes\x12\x1b\n" +
 	"\tcan_stage\x18\f \x01(\bR\bcanStage\x12:\n" +
-	"\x06staged\x18\r \x03(\v2\".codedvolume.agent.v1.StagedReportR\x06staged\"R\n" +
+	"\x06staged\x18\r \x03(\v2\".codedvolume.agent.v1.StagedReportR\x06staged\x12\x1e\n" +
+	"\n" +
+	"filesystem\x18\x0e \x01(\tR\n" +
+	"filesystem\"R\n" +
 	"\aTrouble\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05fault\x18\x02 \x01(\tR\x05fault\x12\x14\n" +

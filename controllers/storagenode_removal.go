@@ -1,0 +1,41 @@
+package controllers
+
+import (
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/codedvolume/codedvolume/api/v1alpha1"
+)
+
+// A disk that is taken out of spec.disks keeps its status and its agent until it is empty. Its directory is never erased.
+
+// deadPolls is for how many polls a disk must have been of no use, before what is left on it is given up.
+const deadPolls = 15
+
+// released reports whether a disk that is being removed can be forgotten. Its status is the new one.
+func released(disk *diskView, status *v1alpha1.DiskStatus, node *corev1.Node, current *fleetView, options *Options) bool {
+	// Until the view knows, it may be placing shards there.
+	if polled := current.disk(disk.place); !disk.removing || polled != nil && !polled.removing || status.Shards > 0 {
+		return false
+	}
+	if current.Survey.Answers(disk.place) && !current.Survey.DiskTrouble(disk.place).Fault.Disables() {
+		return len(current.Survey[disk.place].Shards)+len(status.Tombstones) == 0
+	}
+	if node == nil || !disk.seen() {
+		return true
+	}
+	// With its whole node away, nothing says that the disk is dead, and orphans may be a volume's only copy.
+	away := current.Survey.DiskTrouble(disk.place).Fault == "" && (draining(node) || nodeUnreachable(node))
+	return current.At.Sub(status.Since.Time) >= deadPolls*options.PollInterval && (!away || len(status.Orphans) == 0)
+}
+
+// standsInTheWay reports whether the agent of a disk that is being removed is to be restarted. A container keeps the
+// disk that it started with, so after a disk's move to another path its former agent may lock out the new one.
+func standsInTheWay(disk *diskView, disks []diskView, current *fleetView) bool {
+	waits := func(other diskView) bool {
+		// A restart makes this pod the younger, and so is not repeated.
+		return !other.removing && lockedOut(other.pod) && !other.pod.CreationTimestamp.Before(&disk.pod.CreationTimestamp)
+	}
+	return disk.removing && slices.ContainsFunc(disks, waits) && current.CanPause(disk.place)
+}
