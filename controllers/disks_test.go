@@ -184,7 +184,9 @@ func TestBadDisksStopNoOthers(t *testing.T) {
 		w.addDisk(place, "good")
 	}
 	v := w.create(taggedVolume("data", 2, 1, "good"))
+	w.restartWith(func() { w.must(os.CopyFS(w.kubelet.dirOf(clone), os.DirFS(w.kubelet.dirOf(good)))) }, "n0")
 	w.write(w.attach(v, "n2"), 0)
+	w.awaitPhase(v, v1alpha1.PhaseHealthy)
 	w.detach(v)
 	w.eventually("the disk to be in use", func() bool { return w.diskStatus(good).Shards == 1 })
 
@@ -192,7 +194,6 @@ func TestBadDisksStopNoOthers(t *testing.T) {
 	w.must(os.Symlink(w.kubelet.dirOf(good), w.kubelet.dirOf(link)))
 	w.setDisks("n0", v1alpha1.Disk{Path: nested.Path()}, v1alpha1.Disk{Path: absent.Path()}, v1alpha1.Disk{Path: link.Path()},
 		v1alpha1.Disk{Path: inDataDir.Path()}, v1alpha1.Disk{Path: good.Path(), Tags: []string{"good"}})
-	w.must(os.CopyFS(w.kubelet.dirOf(clone), os.DirFS(w.kubelet.dirOf(good))))
 	w.addDisk(clone, "good")
 	w.contains(w.awaitDisks(pathOverlaps, inDataDir, nested), "lies within the disk /mnt/good")
 	w.awaitDisks(directoryInUse, link)

@@ -24,8 +24,6 @@
       {{- $pairs = append $pairs (printf "%s=%s" $key (include "codedvolume.text" $label)) -}}
     {{- end -}}
     {{- $_ := set $parameters $name (join "," $pairs) -}}
-  {{- else if and (eq $name "diskSelector") (kindIs "slice" $value) -}}
-    {{- $_ := set $parameters $name (join "," $value) -}}
   {{- else if kindIs "map" $value -}}
     {{- fail (printf "storageClass.parameters.%s cannot be a map: use a string or a number" $name) -}}
   {{- else -}}
