@@ -25,7 +25,7 @@ var (
 	diskFree     = diskGauge("free_bytes", "The space left on that filesystem, less the same.")
 	diskPromised = diskGauge("promised_bytes", "The sum of size/k over the disk's shards.")
 	diskShards   = diskGauge("shards", "The shards that are placed on the disk, former copies included.")
-	diskTrouble  = diskGauge("trouble", "1 for what is wrong with the disk. There is no series for a disk that is well.", "reason")
+	diskTrouble  = diskGauge("trouble", "1 for what is wrong with the disk, and 0 for the other reasons.", "reason")
 
 	diskGauges = []*prometheus.Desc{
 		nodeUp, nodeCapacity, nodeFree, nodePromised, nodeDiskTrouble, diskUp, diskCapacity, diskFree, diskPromised, diskShards, diskTrouble,
@@ -64,8 +64,8 @@ func collectNode(out chan<- prometheus.Metric, view *fleetView, name string) {
 			gauge(diskCapacity, survey[place].Status.CapacityBytes, path)
 			gauge(diskFree, survey[place].Status.FreeBytes, path)
 		}
-		if fault != "" {
-			gauge(diskTrouble, 1, path, string(fault))
+		for _, reason := range diskFaults {
+			gauge(diskTrouble, oneIf(fault == reason), path, string(reason))
 		}
 	}
 	gauge(nodeUp, up)

@@ -10,10 +10,10 @@ tests:
       - {series: 'codedvolume_volume_spread{namespace="a",volume="v"}', values: 0x10 1x80}
       - {series: 'codedvolume_io_waiting{namespace="a",volume="v"}', values: 1 0x90}
       - {series: 'codedvolume_volume_scrubbed_timestamp_seconds{namespace="a",volume="v"}', values: -604800+0x90}
-      - {series: 'codedvolume_node_up{node="n"}', values: 0x10 1x80}
+      - {series: 'codedvolume_disk_up{node="n",path="/d"}', values: 0x10 1x80}
       - {series: 'codedvolume_node_drain_blocked{node="m"}', values: 1x10 0x80}
-      - {series: 'codedvolume_node_free_bytes{node="n"}', values: 16x90}
-      - {series: 'codedvolume_node_capacity_bytes{node="n"}', values: 100x90}
+      - {series: 'codedvolume_disk_free_bytes{node="n",path="/d"}', values: 16x90}
+      - {series: 'codedvolume_disk_capacity_bytes{node="n",path="/d"}', values: 100x90}
       - {series: codedvolume_repair_failures_total, values: 0x10 1x80}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[90m])', eval_time: 90m, exp_samples: []}
@@ -30,11 +30,11 @@ tests:
       - {series: 'codedvolume_volume_scrubbed_timestamp_seconds{namespace="a",volume="v"}', values: -1300000+0x90}
       - {series: 'codedvolume_volume_damaged_segments{namespace="a",volume="v"}', values: 1x90}
       - {series: 'codedvolume_volume_damaged_segments{namespace="a",volume="mended"}', values: 0x80 1x10}
-      - {series: 'codedvolume_node_up{node="n"}', values: 0x90}
+      - {series: 'codedvolume_disk_up{node="n",path="/d"}', values: 0x90}
       - {series: 'codedvolume_node_drain_blocked{node="m"}', values: 1x90}
       - {series: 'codedvolume_node_failover_held{node="n"}', values: 1x90}
-      - {series: 'codedvolume_node_free_bytes{node="m"}', values: 14x90}
-      - {series: 'codedvolume_node_capacity_bytes{node="m"}', values: 100x90}
+      - {series: 'codedvolume_disk_free_bytes{node="m",path="/d"}', values: 14x90}
+      - {series: 'codedvolume_disk_capacity_bytes{node="m",path="/d"}', values: 100x90}
       - {series: codedvolume_repair_failures_total, values: 0+1x90}
     promql_expr_test:
       - expr: sum by (alertname, volume, node) (ALERTS{alertstate="firing"})
@@ -49,10 +49,10 @@ tests:
           - {labels: '{alertname="CodedVolumeDamaged",volume="v"}', value: 1}
           - {labels: '{alertname="CodedVolumeScrubOverdue",volume="v"}', value: 1}
           - {labels: '{alertname="CodedVolumeRepairsFailing"}', value: 1}
-          - {labels: '{alertname="CodedVolumeAgentDown",node="n"}', value: 1}
+          - {labels: '{alertname="CodedVolumeAgentDown",node="n",path="/d"}', value: 1}
           - {labels: '{alertname="CodedVolumeDrainBlocked",node="m"}', value: 1}
           - {labels: '{alertname="CodedVolumeFailoverHeld",node="n"}', value: 1}
-          - {labels: '{alertname="CodedVolumeDiskFilling",node="m"}', value: 1}
+          - {labels: '{alertname="CodedVolumeDiskFilling",node="m",path="/d"}', value: 1}
 
   - name: engines and filesystems fail under their pods
     interval: 1m

@@ -114,11 +114,11 @@ groups:
           summary: Repairs keep failing.
           description: Run kubectl get events -A --field-selector reason=RepairFailed.
       - alert: CodedVolumeAgentDown
-        expr: max by (node) (codedvolume_node_up) == 0
+        expr: max by (node, path) (codedvolume_disk_up) == 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: The agent on node {{ $labels.node }} does not answer.
+          summary: The agent of {{ $labels.path }} on node {{ $labels.node }} does not answer.
           description: Run kubectl coded doctor {{ $labels.node }}.
       - alert: CodedVolumeDiskSick
         # The window keeps it firing for a disk that flaps.
@@ -126,14 +126,14 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The disk of node {{ $labels.node }} hangs, fails or is read-only.
+          summary: A disk of node {{ $labels.node }} hangs, fails, is read-only or is a copy of another.
           description: Run kubectl coded doctor {{ $labels.node }}, and replace the disk.
       - alert: CodedVolumeDiskMissing
         expr: max by (node) (max_over_time(codedvolume_node_disk_trouble{reason="DiskMissing"}[1m])) == 1
         for: 3m
         labels: {severity: warning}
         annotations:
-          summary: The disk of node {{ $labels.node }} is not mounted.
+          summary: A disk of node {{ $labels.node }} is not mounted.
           description: Run kubectl coded doctor {{ $labels.node }}, and mount the disk.
       - alert: CodedVolumeShardTroubled
         expr: (max by (namespace, volume, reason) (codedvolume_volume_troubled_shards) > 0) * on (namespace, volume) group_left (claim_namespace, claim) codedvolume:volume_claim
@@ -143,11 +143,11 @@ groups:
           summary: A shard of volume {{ or $labels.claim_namespace $labels.namespace }}/{{ or $labels.claim $labels.volume }} has the trouble {{ $labels.reason }}.
           description: Run kubectl coded status -n {{ or $labels.claim_namespace $labels.namespace }} {{ or $labels.claim $labels.volume }}.
       - alert: CodedVolumeDiskFilling
-        expr: min by (node) (codedvolume_node_free_bytes / codedvolume_node_capacity_bytes) < 0.15
+        expr: min by (node, path) (codedvolume_disk_free_bytes / codedvolume_disk_capacity_bytes) < 0.15
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Less than 15% of the disk of node {{ $labels.node }} is free.
+          summary: Less than 15% of {{ $labels.path }} on node {{ $labels.node }} is free.
           description: Writes wait once it is nearly full. Grow it, or delete data.
       - alert: CodedVolumeDrainBlocked
         expr: max by (node) (codedvolume_node_drain_blocked) == 1
