@@ -37,7 +37,7 @@ tests:
       - {series: 'codedvolume_disk_capacity_bytes{node="m",path="/d"}', values: 100x90}
       - {series: codedvolume_repair_failures_total, values: 0+1x90}
     promql_expr_test:
-      - expr: sum by (alertname, volume, node) (ALERTS{alertstate="firing"})
+      - expr: sum by (alertname, volume, node, path) (ALERTS{alertstate="firing"})
         eval_time: 90m
         exp_samples:
           - {labels: '{alertname="CodedVolumeUnavailable",volume="gone"}', value: 1}
@@ -106,7 +106,7 @@ tests:
       - {series: 'codedvolume_volume_troubled_shards{namespace="a",volume="w",reason="CannotOpen"}', values: 0x12}
       - {series: codedvolume_repair_failures_total, values: 0x12}
     promql_expr_test:
-      - expr: sum by (alertname, volume, node) (ALERTS{alertstate="firing"})
+      - expr: sum by (alertname, volume, node, path) (ALERTS{alertstate="firing"})
         eval_time: 12m
         exp_samples:
           - {labels: '{alertname="CodedVolumeDiskSick",node="sick"}', value: 1}
