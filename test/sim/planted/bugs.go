@@ -17,7 +17,7 @@ const (
 	changeStride = 7
 )
 
-var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs, restartBugs, changeBugs)
+var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs, restartBugs, changeBugs, moveBugs)
 
 var bugs = []bug{
 	{
