@@ -97,7 +97,9 @@ func sendScrubs(ctx context.Context, f *fleet, view *fleetView, status *v1alpha1
 	var failures error
 	for i, result := range status.Scrub.Results {
 		held, place := health.Held[i], shardPlace(status.Shards[i])
-		if result != v1alpha1.ScrubPending || held.Scrubbing {
+		// During a switch, held may be the former disk's.
+		move := status.Shards[i].Move
+		if result != v1alpha1.ScrubPending || held.Scrubbing || move != nil && move.Stage == v1alpha1.MoveSwitching {
 			continue
 		}
 		if orders[i] == nil {

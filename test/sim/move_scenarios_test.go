@@ -88,17 +88,41 @@ func TestAMoveKeepsTheVolumeHealthyAndHardlyPausesItsWriter(t *testing.T) {
 	}
 }
 
-// The target is slow to reach the others, so what it lacks at its claim takes a while to come.
-func TestAMoveStaysHealthyWhileItsTargetFetchesTheTail(t *testing.T) {
-	playMove(t, 64<<10, func(w *world, e *engine) {
-		w.idleUsers = true
+// playSwitch gives a script a switch that is recorded, and that the engine has not heard of.
+func playSwitch(t *testing.T, script func(e *engine, from, to *node)) {
+	t.Helper()
+	playMove(t, noJournal, func(w *world, e *engine) {
+		from := w.shard(movedShard)
+		w.idleUsers, w.moves.untold = true, true
 		w.need(w.moveUntil(moveRecorded, wantedMove{shard: movedShard}, aWhile), "no switch is recorded")
-		to := w.target()
-		w.manager.paused = true
+		w.eventually("the target expects the engine", func() bool { return w.staged(w.target()).TakingOver })
+		script(e, from, w.target())
+		w.moves.untold = false
+	})
+}
+
+func TestWritesDoNotWaitForAKubeletThatIsSlowToTellOfASwitch(t *testing.T) {
+	playSwitch(t, func(e *engine, _, to *node) {
+		e.moves.undisturbed = true
+		for range 60 {
+			e.need(e.write(0, 1, false, time.Second) && e.flush(time.Second/2), "a flush has waited")
+			e.sleep(time.Second)
+		}
+		e.followPlacement()
+		e.need(e.write(0, 1, false, time.Second) && e.flush(time.Second/2), "the takeover is slow")
+		e.awaitShardOn(to)
+		e.moves.undisturbed = false
+	})
+}
+
+func TestAMoveStaysHealthyWhileItsTargetFetchesTheTail(t *testing.T) {
+	playSwitch(t, func(e *engine, from, to *node) {
+		w := e.world
+		w.network.cuts[route{to.name, from.name}] = cut{time.Now().Add(forever), true}
 		e.store(0, 1)
 		e.followPlacement()
 		w.need(w.moveUntil(moveEnrolled, wantedMove{}, aWhile), "the target does not enrol")
-		for _, n := range w.nodes {
+		for _, n := range w.manager.placed {
 			w.network.cuts[route{to.name, n.name}] = cut{until: time.Now().Add(2 * time.Second)}
 		}
 		w.spawn(func() { _ = e.write(1, 1, false, time.Second) && e.flush(aWhile) }) // The script's end finds out.
@@ -144,20 +168,15 @@ func TestAHealthyVolumeSurvivesTheLossOfROthersAtEachStepOfAMove(t *testing.T) {
 }
 
 func TestAVolumeIsNotHealthyOnceItsEngineHasGoneOnWithoutEitherDisk(t *testing.T) {
-	playMove(t, noJournal, func(w *world, e *engine) {
-		w.need(w.moveUntil(moveCopied, wantedMove{shard: movedShard}, aWhile), "nothing is copied")
-		to := w.target()
-		for _, n := range w.manager.placed {
-			if n != w.shard(movedShard) {
-				w.network.cuts[route{to.name, n.name}] = cut{until: time.Now().Add(forever)}
-			}
+	playSwitch(t, func(e *engine, _, to *node) {
+		for _, n := range e.manager.placed {
+			e.network.cuts[route{to.name, n.name}] = cut{until: time.Now().Add(forever)}
 		}
-		w.eventually("the switch is recorded", func() bool { return w.shard(movedShard) == to })
-		w.manager.paused = true
+		e.manager.paused = true
 		e.followPlacement()
-		w.need(w.seemsHealthy(), "the older disk does not stand in")
+		e.need(e.seemsHealthy(), "the older disk does not stand in")
 		e.store(0, 1)
-		w.need(!w.seemsHealthy(), "a write is on neither disk, and the volume is Healthy")
+		e.need(!e.seemsHealthy(), "a write is on neither disk, and the volume is Healthy")
 	})
 }
 

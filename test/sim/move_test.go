@@ -48,6 +48,8 @@ type moves struct {
 	reached chan struct{}
 	// enrolling is a target that has turned to the other shards. Until it has enrolled, it needs k of them.
 	enrolling *node
+	// untold is set if it is left to a script to tell the engine of new records.
+	untold bool
 	// undisturbed is set while the phase must be Healthy.
 	undisturbed bool
 }

@@ -86,7 +86,7 @@ func (m *manager) store(next records) {
 // tellEngine lets the engine hear of new orders a little later.
 func (m *manager) tellEngine() {
 	orders := m.lastOrders.Load()
-	if e := m.engine(); e != nil && !reflect.DeepEqual(orders, e.told) {
+	if e := m.engine(); e != nil && !m.moves.untold && !reflect.DeepEqual(orders, e.told) {
 		e.told = orders
 		m.after(m.event(e.name, "ordered", "", 0).between(time.Millisecond, ordersDelay), e.followPlacement)
 	}

@@ -24,7 +24,7 @@ var moveBugs = []bug{
 		file:    "internal/agent/repair/staging.go",
 		old:     "progress.caughtUp && !source.Attached",
 		planted: "progress.caughtUp && source != nil",
-		test:    "TestAMoveKeepsTheVolumeHealthyAndHardlyPausesItsWriter",
+		test:    "TestWritesDoNotWaitForAKubeletThatIsSlowToTellOfASwitch",
 	},
 	{
 		name:    "a move that lets the engine in before the new disk is whole",
