@@ -70,6 +70,11 @@ func (w *world) chooseFaults() {
 	add := func(name string, weight int, strike func(*world, *node, time.Duration)) {
 		w.faults = append(w.faults, slices.Repeat([]fault{{name, weight, noShard, strike}}, weight)...)
 	}
+	if w.withDisks {
+		for _, f := range w.diskFaults() {
+			w.faults = append(w.faults, slices.Repeat([]fault{f}, f.weight*(1+usual/12))...)
+		}
+	}
 	if w.volume.Encrypted {
 		add("change the passphrase", 1+usual/4, (*world).changePassphrase)
 	}
@@ -121,7 +126,7 @@ func (w *world) lost() (lost nodeSet) {
 			lost = lost.with(n)
 		}
 	}
-	return lost
+	return lost | w.surplus()
 }
 
 // canSpare reports whether each log must survive the loss of a node and of some others.

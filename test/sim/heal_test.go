@@ -49,6 +49,9 @@ func (w *world) killEngines() {
 }
 
 func (w *world) awaitHealth() {
+	if w.withDisks {
+		w.awaitApart()
+	}
 	w.awaitMovesEnd()
 	w.awaitWhole()
 	if slices.ContainsFunc(w.manager.placed, func(n *node) bool { return len(n.disk.flips) > 0 }) {

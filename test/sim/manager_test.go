@@ -91,6 +91,7 @@ func (m *manager) hurry() {
 func (m *manager) run() {
 	for m.life.Err() == nil {
 		m.keepSpares()
+		m.tendMachines()
 		m.outside(func() {
 			select {
 			case <-m.life.Done():
@@ -105,12 +106,12 @@ func (m *manager) run() {
 }
 
 func (m *manager) keepSpares() {
-	for m.withChanges && len(m.nodes) < max(len(m.placed), m.wanted.K+m.wanted.R)+spareNodes {
+	for m.withChanges && m.machineCount() < max(len(m.placed), m.wanted.K+m.wanted.R)+spareNodes {
 		m.addNode()
 	}
 	spares := 0
 	for _, n := range m.nodes {
-		if n.shard == noShardYet {
+		if n.shard == noShardYet && !n.further {
 			spares++
 		}
 	}
@@ -118,7 +119,7 @@ func (m *manager) keepSpares() {
 	if m.moves.allowed {
 		most += moveNodes
 	}
-	for ; spares < spareNodes && len(m.nodes) < most; spares++ {
+	for ; spares < spareNodes && m.machineCount() < most; spares++ {
 		m.addNode()
 	}
 }
@@ -181,6 +182,7 @@ func (m *manager) reconcile(s policy.Survey) {
 		m.logWith(review.Volume.ID).olderDisks = cluster.OlderDisks(review.Volume)
 	}
 	plan.Current.GrantedEpoch = m.record.GrantedEpoch
+	m.result.disks.note(plan.Current, plan.Events)
 	defer m.tellEngine()
 	m.store(records{
 		wanted: m.wanted, record: plan.Current, next: plan.Next, former: plan.Former, withdraw: plan.Withdraw, changeOrdered: plan.Ordered,
@@ -214,10 +216,9 @@ func (m *manager) describeNodes() map[string]policy.Node {
 		if n.retired {
 			continue
 		}
-		nodes[n.place.Node()] = policy.Node{
-			Eligible: mayMove && (n.shard == noShardYet || m.withChanges),
-			Disk:     policy.Disk{Evicting: active(n.evictedUntil), Freeing: m.tombstones[n], Tombstones: m.tombstones[n]},
-		}
+		describeDisk(nodes, n.place, mayMove, policy.Disk{
+			Closed: n.shard != noShardYet && !m.withChanges, Evicting: active(n.evictedUntil), Freeing: m.tombstones[n], Tombstones: m.tombstones[n],
+		})
 	}
 	return nodes
 }

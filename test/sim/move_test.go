@@ -274,7 +274,7 @@ func (w *world) wipeOthersIfHealthy() bool {
 	hidden := func(n *node) bool {
 		return n.restored || n.disk.rotten() || active(n.cutUntil) || active(n.evictedUntil)
 	}
-	if moving < 0 || w.withChanges || active(w.calm) || slices.ContainsFunc(w.nodes, func(n *node) bool { return !n.retired && hidden(n) }) {
+	if moving < 0 || w.withChanges || active(w.calm) || slices.ContainsFunc(w.nodes, func(n *node) bool { return !n.retired && hidden(n) }) || w.surplus() != 0 {
 		return false
 	}
 	if _, err := w.at(t.To).state(w.volume.ID); err != nil && (w.moves.enrolling == w.at(t.To) || w.switchCostsAShard()) {

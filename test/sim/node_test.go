@@ -14,12 +14,13 @@ import (
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
-// node is a machine with a disk, whose agent is restarted whenever it may be.
+// node is a disk, whose agent is restarted whenever it may be.
 type node struct {
 	name   string
 	number int
 	// place is what the manager knows it by. Its name is its address.
 	place policy.Place
+	whereabouts
 	// shard is the one that the node was last given of the log in use, or noShardYet.
 	shard   int
 	disk    *disk
@@ -55,7 +56,7 @@ func (w *world) node(address string) *node {
 
 // at returns the node that a record names.
 func (w *world) at(place policy.Place) *node {
-	return w.nodes[slices.IndexFunc(w.nodes, func(n *node) bool { return n.place == place })]
+	return w.nodes[slices.IndexFunc(w.nodes, func(n *node) bool { return n.place == place || slices.Contains(n.left, place) })]
 }
 
 // addressOf returns that of the agent at a place, or "" for no place.

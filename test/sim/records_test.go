@@ -113,6 +113,7 @@ func (m *manager) place(record *policy.Volume) {
 		}
 		n := m.at(place)
 		if !n.holds(l) {
+			m.checkApart(record, shard, l.placed[shard])
 			n.leastEpochs[l.ID] = m.history.heardIn(l.ID)
 			if l.placed[shard] != nil {
 				m.count(shardMoved)

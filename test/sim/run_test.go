@@ -113,6 +113,9 @@ func (w *world) torment() {
 		w.allowChanges()
 	}
 	w.moves.allowed = w.seed%moveOneIn < movingSeeds
+	if w.seed%diskOneIn < diskSeeds {
+		w.allowDisks()
+	}
 	w.chooseFaults()
 	last := rounds
 	if w.withChanges {

@@ -12,7 +12,7 @@ var (
 	oneSeed    = flag.Uint64("seed", 0, "run this seed alone, and print its faults and logs")
 	seedCount  = flag.Uint64("seeds", 200, "how many seeds to run")
 	firstSeed  = flag.Uint64("first", 1, "the first seed")
-	stride     = flag.Uint64("stride", 1, "the step between seeds: from seed 1, 3 gives those with a holder, 7 those that change the code, and 11 some that make moves")
+	stride     = flag.Uint64("stride", 1, "the step between seeds: from seed 1, 3 gives those with a holder, 7 those that change the code, 11 some that make moves, and 17 some with several disks a machine")
 	enough     = flag.Int("failures", 20, "stop after so many seeds have failed")
 	everyEvent = flag.Bool("io", false, "with -seed, print every message and disk operation")
 )
@@ -31,6 +31,7 @@ func TestSeeds(t *testing.T) {
 		first, count, out = *oneSeed, 1, output{os.Stdout, *everyEvent}
 	}
 	var total counts
+	var disks diskCounts
 	steps, moved := struck{}, 0
 	failures, ruined, switches, ran := 0, 0, 0, uint64(0)
 	for ; ran < count && failures < *enough; ran++ {
@@ -40,6 +41,7 @@ func TestSeeds(t *testing.T) {
 			ruined++
 		}
 		steps.add(r.struck)
+		disks.add(r.disks)
 		switches, moved = switches+r.switches, moved+r.moves
 		if total.add(&r.counts); r.err != nil {
 			failures++
@@ -50,6 +52,9 @@ func TestSeeds(t *testing.T) {
 	t.Logf("engines switched codes %d times; the steps at which they were struck:\n%v", switches, steps)
 	if t.Logf("%d moves copied first, and ended with the volume whole", moved); *stride == 1 && ran >= 100 && moved == 0 {
 		t.Error("no seed moved a shard by copying first")
+	}
+	if t.Log(disks); *stride == 1 && ran >= 200 && min(disks.stayedOnMachine, disks.followed, disks.followedToAnother) == 0 {
+		t.Error("the seeds with several disks a machine have left something out")
 	}
 	if *stride == 1 && ran >= 100 && switches == 0 {
 		t.Error("no seed changed its code")

@@ -47,6 +47,8 @@ type world struct {
 	readers int
 	// Engines that start get a holder if withHolders is set. The code changes only if withChanges is.
 	withHolders, withChanges bool
+	// withDisks is set if machines may have several disks.
+	withDisks bool
 	// idleUsers leaves all I/O to the script.
 	idleUsers    bool
 	changeTuning recode.Tuning
@@ -79,6 +81,7 @@ type result struct {
 	switches int
 	// moves counts those that copied first, and ended with the volume whole.
 	moves int
+	disks diskCounts
 	// ruined is set if the run lost blocks on purpose.
 	ruined bool
 }
