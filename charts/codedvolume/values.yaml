@@ -6,7 +6,7 @@ image:
 imagePullSecrets: []
 
 # The directory on each storage node that keeps its shards. Mount the disk there.
-# Changing it later leaves every shard behind.
+# Changing it later leaves every shard behind. A StorageNode's spec.disks adds further disks.
 dataDir: /var/lib/codedvolume
 # The kubelet's root directory.
 kubeletDir: /var/lib/kubelet
