@@ -83,6 +83,8 @@ func (w *world) carryDisk(n *node, d time.Duration) {
 func (w *world) carry(n *node, to policy.Place, d time.Duration) {
 	w.logf("carrying %s from %s to %s", n.name, n.place, to)
 	w.cutPower(n, d)
+	// Tombstones are for a place, and stay behind.
+	delete(w.manager.tombstones, n)
 	n.left, n.place = append(n.left, n.place), to
 }
 

@@ -310,6 +310,9 @@ func (w *world) stagedOn() (names []string) {
 func (w *world) awaitMovesEnd() {
 	w.await("the moves end, and leave no staged copy", func() bool {
 		shard, _ := w.transfer()
+		if shard >= 0 && w.engine() == nil && !w.detached {
+			w.startEngine() // An older one may have fenced the last, and gets no orders.
+		}
 		return shard < 0 && len(w.stagedOn()) == 0
 	})
 }

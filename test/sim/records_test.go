@@ -176,7 +176,7 @@ func (m *manager) planChange(cluster *policy.Cluster) policy.ChangePlan {
 
 func (m *manager) leaveTombstones(id string, places []policy.Place) {
 	for _, place := range places {
-		if n := m.at(place); !slices.Contains(m.tombstones[n], id) {
+		if n := m.at(place); n.place == place && !slices.Contains(m.tombstones[n], id) {
 			m.tombstones[n] = append(slices.Clip(m.tombstones[n]), id)
 		}
 	}

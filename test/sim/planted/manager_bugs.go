@@ -21,6 +21,12 @@ var managerBugs = []bug{
 		planted: "shard.State != health.Offline &&",
 	},
 	{
+		name:    "a manager that leaves two shards on the node that a disk was carried to",
+		file:    "internal/manager/policy/neighbours.go",
+		old:     "|| v.isSurplus(shard)",
+		planted: "",
+	},
+	{
 		name:    "a manager that never goes back to a former copy",
 		file:    "internal/manager/policy/fallback.go",
 		old:     "if old != nil && (",
