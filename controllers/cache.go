@@ -9,6 +9,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
@@ -36,6 +37,7 @@ func cacheOptions(namespace string) cache.Options {
 		ByObject: map[client.Object]cache.ByObject{
 			&corev1.Secret{}:                own,
 			&policyv1.PodDisruptionBudget{}: own,
+			&storagev1.CSIStorageCapacity{}: own,
 			&corev1.Node{}:                  {Transform: trim(trimNode)},
 			&corev1.Pod{}:                   {Transform: trim(func(p *corev1.Pod) { trimPod(p, namespace) })},
 		},

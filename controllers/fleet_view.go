@@ -141,5 +141,5 @@ func (v volumeView) settled() bool {
 	status := &v.Status
 	return status.Phase == v1alpha1.PhaseHealthy && v.health.Complete() && !v.health.HasHoles() && !deleting(v) && !awaitsContents(v.CodedVolume) &&
 		snapshotsSettled(status, v.health.Held) && v.health.Epoch() <= v.record.ObservedEpoch && v.health.UnreportedRepair(v.record) == nil &&
-		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized)
+		!meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionResized) && !v.snapshotSpaceNews()
 }

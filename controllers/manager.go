@@ -167,6 +167,7 @@ func NewManager(ctx context.Context, config *rest.Config, runtimeOptions ctrl.Op
 	return mgr, errors.Join(
 		mgr.Add(f),
 		mgr.Add(newExporter(f)),
+		mgr.Add(&capacityPublisher{cluster: c, fleet: f}),
 		newVolumeReconciler(c, f).register(mgr),
 		(&nodeReconciler{cluster: c, fleet: f}).register(mgr),
 		registerMounts(ctx, mgr, c),

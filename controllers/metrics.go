@@ -74,7 +74,7 @@ func (e *exporter) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		volumePhase, volumeClaim, volumeReady, volumeLost, volumeSpare, volumeSize, volumeStored, volumeMissing,
 		volumeUnserved, volumeRecoveries, volumeLostBytes, volumeUnmendable, volumeSpread,
-		volumeDamaged, volumeScrubbing, volumeOldestScrub,
+		volumeDamaged, volumeScrubbing, volumeOldestScrub, volumeSnapshotSpace, volumeMaxSnapshotSpace, volumeSnapshotsRefused,
 		volumeTroubled, nodeDrainBlocked, nodeFailoverHeld, volumeEngineOld, volumeEngineRestarts, upgradeStopped,
 	} {
 		out <- desc
@@ -137,6 +137,7 @@ func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) 
 	gauge(volumeSpread, oneIf(domain == ""))
 	gauge(volumeSize, v.GrantedBytes())
 	collectChange(gauge, view, v)
+	collectSnapshotSpace(gauge, v)
 
 	var stored, missing, damaged, unmendable, scrubbing int64
 	var oldest time.Time

@@ -83,10 +83,11 @@ func (s *shell) startEngineProcess(v *v1alpha1.CodedVolume) (url, device string,
 	address := net.JoinHostPort("127.78.0.1", strconv.Itoa(int(s.kubelet.port)))
 	private := s.file("private-run", "mount -t tmpfs none /run && mkdir "+handoff.DeviceDir+` && exec "$@"`)
 	cmd := s.command(fmt.Sprintf("unshare --mount sh %s codedvolume engine --orders %s --tls-dir %s --ready-address %s --tag %s",
-		private, s.file("orders.json", string(text)), s.home, address, v.Status.VolumeID))
+		private, s.file("orders.json", string(text)), s.home, address, v.Status.Attachment.PodUID))
 	cmd.Stderr = s.Output()
 	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, patience
 	s.must(cmd.Start())
+	s.enginePID = cmd.Process.Pid
 	wait := sync.OnceValue(cmd.Wait)
 	s.Cleanup(func() { _ = wait() })
 	s.eventually("the engine's port", func() bool {
@@ -124,6 +125,9 @@ func TestMetrics(t *testing.T) {
 	await("volume_stored_bytes"+of, 2*dataBytes, 3*dataBytes)
 	await(`node_promised_bytes{node="n0"}`, 32<<20, 32<<20)
 	await(`volume_ready{namespace="default",volume="pending"}`, 0, 0)
+	w.patch(v, `{"spec":{"maxSnapshotSpace":"1Gi"}}`)
+	await("volume_max_snapshot_bytes"+of, 1<<30, 1<<30)
+	await("volume_snapshot_bytes"+of, 0, 0)
 
 	home := v.Status.Shards[1].Node
 	w.kubelet.setDown(home, true)

@@ -29,6 +29,9 @@ func recordOf(volume *v1alpha1.CodedVolume) *policy.Volume {
 	if log.Revision > 0 {
 		record.Origin = status.VolumeID
 	}
+	if status.SnapshotSpace != nil {
+		record.SnapshotBytes = status.SnapshotSpace.Value()
+	}
 	if spec.RepairDelay != nil {
 		record.RepairDelay = spec.RepairDelay.Duration
 	}

@@ -53,6 +53,8 @@ type pointSeries struct {
 	unread  error
 	// trouble lets new ones be made, which then wait. None is deleted meanwhile.
 	trouble obstacle
+	// refusal says why a claim's new ones fail. The surplus is deleted all the same, which may end it.
+	refusal obstacle
 	// polled is set if no event tells of a change to one.
 	polled bool
 }
@@ -100,7 +102,11 @@ func observeSchedule(ctx context.Context, c *cluster, s *v1alpha1.BackupSchedule
 		seen.series = append(seen.series, backups)
 	}
 	if s.Spec.KeepSnapshots > 0 {
-		seen.series = append(seen.series, observeSnapshotSeries(ctx, c, s))
+		snapshots := observeSnapshotSeries(ctx, c, s)
+		if snapshots.refusal, err = snapshotRefusal(ctx, c, seen.claims); err != nil {
+			return nil, err
+		}
+		seen.series = append(seen.series, snapshots)
 	}
 	return seen, nil
 }

@@ -44,6 +44,25 @@ func observeSnapshotSeries(ctx context.Context, c *cluster, s *v1alpha1.BackupSc
 	return series
 }
 
+// snapshotRefusal names the claims whose volumes take no new snapshot.
+func snapshotRefusal(ctx context.Context, c *cluster, claims []pickedClaim) (obstacle, error) {
+	var full []string
+	for _, claim := range claims {
+		volume, err := c.volumeByID(ctx, claim.volumeID)
+		if err != nil {
+			return obstacle{}, err
+		}
+		if volume != nil && volume.CheckSnapshotSpace() != nil {
+			full = append(full, claim.name)
+		}
+	}
+	if len(full) == 0 {
+		return obstacle{}, nil
+	}
+	return obstacle{v1alpha1.ReasonSnapshotSpaceFull, fmt.Sprintf(
+		"the snapshots of claim %s have reached maxSnapshotSpace, so new ones are refused: lower keepSnapshots, delete the oldest, or raise that", firstFew(full))}, nil
+}
+
 func newScheduledSnapshot(s *v1alpha1.BackupSchedule, name string, claim pickedClaim) *unstructured.Unstructured {
 	spec := map[string]any{"source": map[string]any{"persistentVolumeClaimName": claim.name}}
 	if class := s.Spec.VolumeSnapshotClassName; class != "" {

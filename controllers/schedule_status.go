@@ -80,7 +80,7 @@ func (v *scheduleVerdict) judgeClaims(seen *scheduleObservation) (trouble obstac
 				v.recheckBy(seen.now.Add(scheduleRetry))
 			}
 		}
-		trouble = cmp.Or(trouble, series.trouble)
+		trouble = cmp.Or(trouble, series.trouble, series.refusal)
 		if len(late) > 0 {
 			trouble = cmp.Or(trouble, obstacle{"Overdue", fmt.Sprintf("the %s of claim %s is overdue: see `kubectl describe %ss -n %s -l %s=%s`",
 				series.kind, firstFew(late), strings.ToLower(series.kind), seen.Namespace, v1alpha1.ScheduleLabel, seen.Name)})

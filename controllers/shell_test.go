@@ -32,6 +32,8 @@ type shell struct {
 	*world
 	home string
 	env  []string
+	// enginePID is that of the last engine that was started as a process.
+	enginePID int
 }
 
 func (w *world) shell() *shell {

@@ -99,6 +99,7 @@ func decide(seen *observation, unstarted podRefusal, memory *volumeMemory) *deci
 		d.recheck.within(seen.options.PollInterval)
 	}
 	trackSnapshots(status, d.health.Held, seen.copies, &d.events)
+	trackSnapshotSpace(volume, d.health.Held, &d.events)
 	trackLoss(volume, d.health, &d.events)
 	grow(seen, volume, &d.events)
 

@@ -171,7 +171,7 @@ type CodedVolumeStatus struct {
 	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
-	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, CodeCurrent, PassphraseCurrent and Restored.
+	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, CodeCurrent, PassphraseCurrent, Restored and SnapshotsAllowed.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -274,6 +274,10 @@ type CodedVolumeStatus struct {
 	// +kubebuilder:validation:MaxItems=64
 	// +optional
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// SnapshotSpace is what the snapshots keep beyond the volume's live data, before coding: the disks hold
+	// (k+r)/k times as much. It goes in whole MiB, and may lag by a sixteenth while the volume is attached.
+	// +optional
+	SnapshotSpace *resource.Quantity `json:"snapshotSpace,omitempty"`
 	// Restore is set from the moment that a volume with a fromBackup is placed.
 	// +optional
 	Restore *Restore `json:"restore,omitempty"`

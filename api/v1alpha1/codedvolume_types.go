@@ -148,6 +148,12 @@ type CodedVolumeSpec struct {
 	// +optional
 	ReclaimPolicy ReclaimPolicy `json:"reclaimPolicy,omitempty"`
 
+	// MaxSnapshotSpace has new VolumeSnapshots refused while status.snapshotSpace is this much or more.
+	// It deletes none and stops no write, so those that exist can grow past it. Backups and clones go on.
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('1Mi'))",message="maxSnapshotSpace must be a quantity of 1Mi or more, such as 50Gi; leave it out for no cap"
+	// +optional
+	MaxSnapshotSpace *resource.Quantity `json:"maxSnapshotSpace,omitempty"`
+
 	// Source makes the volume a copy of another, or of one of its snapshots. It
 	// must be at least as large, and have the same fsType unless it is Block. Its
 	// sectorSize must be the same, except that a filesystem can go from 4096 to 512.

@@ -464,6 +464,11 @@ func (in *CodedVolumeSpec) DeepCopyInto(out *CodedVolumeSpec) {
 		*out = new(Limits)
 		(*in).DeepCopyInto(*out)
 	}
+	if in.MaxSnapshotSpace != nil {
+		in, out := &in.MaxSnapshotSpace, &out.MaxSnapshotSpace
+		x := (*in).DeepCopy()
+		*out = &x
+	}
 	if in.Source != nil {
 		in, out := &in.Source, &out.Source
 		*out = new(Source)
@@ -559,6 +564,11 @@ func (in *CodedVolumeStatus) DeepCopyInto(out *CodedVolumeStatus) {
 		for i := range *in {
 			(*in)[i].DeepCopyInto(&(*out)[i])
 		}
+	}
+	if in.SnapshotSpace != nil {
+		in, out := &in.SnapshotSpace, &out.SnapshotSpace
+		x := (*in).DeepCopy()
+		*out = &x
 	}
 	if in.Restore != nil {
 		in, out := &in.Restore, &out.Restore

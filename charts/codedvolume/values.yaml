@@ -129,6 +129,11 @@ storageClass:
   # Fields of a CodedVolume's spec, such as k, r, failureDomain and encryption.secretName.
   parameters: {}
 
+storageCapacity:
+  # Report each StorageClass's capacity. The scheduler then holds back a pod whose claim is
+  # WaitForFirstConsumer, and does not fit.
+  enabled: true
+
 snapshots:
   # Serve VolumeSnapshots. Until the cluster has their CRDs, the sidecar only waits for them, and says so in its log.
   enabled: true

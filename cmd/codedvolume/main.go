@@ -60,6 +60,7 @@ func newRootCommand() *cobra.Command {
 		newBackupPodCommand(),
 		newManagerCommand(),
 		newCheckNodeCommand(),
+		newActivityCommand(),
 		newCopyCommand(),
 		newReplaceClassCommand(),
 		newVersionCommand(),

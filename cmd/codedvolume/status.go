@@ -113,6 +113,8 @@ type volumeReport struct {
 	Attached      bool          `json:"attached"`
 	MayBeAttached bool          `json:"mayBeAttached,omitempty"`
 	Shards        []shardReport `json:"shards"`
+	// SnapshotBytes is before coding.
+	SnapshotBytes int64 `json:"snapshotBytes,omitempty"`
 	lossReport
 }
 
@@ -161,6 +163,7 @@ func (v found) report(loss lossReport) volumeReport {
 	if v.Revision > 0 {
 		r.LogID = v.ID.String()
 	}
+	r.SnapshotBytes, _ = agent.SnapshotSpace(assessed.Held)
 	writers, repairing := assessed.Present(), false
 	for index, state := range assessed.States {
 		shard := reportShard(index, v.survey[index], v.shards[index], state)
@@ -221,6 +224,10 @@ func printVolumes(out io.Writer, reports ...volumeReport) error {
 	if anyEncrypted {
 		heading += "\tENCRYPTED"
 	}
+	anySnapshotSpace := slices.ContainsFunc(reports, func(r volumeReport) bool { return r.SnapshotBytes > 0 })
+	if anySnapshotSpace {
+		heading += "\tSNAPSHOT-SPACE"
+	}
 	fmt.Fprintln(table, heading)
 	for _, r := range reports {
 		attached := strconv.FormatBool(r.Attached)
@@ -231,6 +238,9 @@ func printVolumes(out io.Writer, reports ...volumeReport) error {
 			cmp.Or(r.Name, `""`), r.Code, byteSize(r.SizeBytes), r.Phase, r.ReadyShards, len(r.Shards), r.Writable, attached, r.ID)
 		if anyEncrypted {
 			fmt.Fprintf(table, "\t%t", r.Encrypted)
+		}
+		if anySnapshotSpace {
+			fmt.Fprintf(table, "\t%s", byteSize(r.SnapshotBytes))
 		}
 		fmt.Fprintln(table)
 	}

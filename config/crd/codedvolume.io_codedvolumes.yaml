@@ -170,6 +170,19 @@ spec:
                     minimum: 10
                     type: integer
                 type: object
+              maxSnapshotSpace:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  MaxSnapshotSpace has new VolumeSnapshots refused while status.snapshotSpace is this much or more.
+                  It deletes none and stops no write, so those that exist can grow past it. Backups and clones go on.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: maxSnapshotSpace must be a quantity of 1Mi or more, such
+                    as 50Gi; leave it out for no cap
+                  rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('1Mi'))
               minWriteShards:
                 description: |-
                   MinWriteShards is how many shards must be in reach for writes to go on,
@@ -773,7 +786,7 @@ spec:
                 type: string
               conditions:
                 description: Conditions are Ready, Redundant, Spread, Resized, Connected,
-                  Intact, CodeCurrent, PassphraseCurrent and Restored.
+                  Intact, CodeCurrent, PassphraseCurrent, Restored and SnapshotsAllowed.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -1686,6 +1699,15 @@ spec:
                 - type: integer
                 - type: string
                 description: Size is the last spec.size that was granted.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              snapshotSpace:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  SnapshotSpace is what the snapshots keep beyond the volume's live data, before coding: the disks hold
+                  (k+r)/k times as much. It goes in whole MiB, and may lag by a sixteenth while the volume is attached.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               snapshots:

@@ -30,6 +30,7 @@ tests:
       - {series: 'codedvolume_volume_scrubbed_timestamp_seconds{namespace="a",volume="v"}', values: -1300000+0x90}
       - {series: 'codedvolume_volume_damaged_segments{namespace="a",volume="v"}', values: 1x90}
       - {series: 'codedvolume_volume_damaged_segments{namespace="a",volume="mended"}', values: 0x80 1x10}
+      - {series: 'codedvolume_volume_snapshots_refused{namespace="a",volume="v"}', values: 1x90}
       - {series: 'codedvolume_disk_up{node="n",path="/d"}', values: 0x90}
       - {series: 'codedvolume_node_drain_blocked{node="m"}', values: 1x90}
       - {series: 'codedvolume_node_failover_held{node="n"}', values: 1x90}
@@ -48,6 +49,7 @@ tests:
           - {labels: '{alertname="CodedVolumeIOWaiting",volume="v"}', value: 1}
           - {labels: '{alertname="CodedVolumeDamaged",volume="v"}', value: 1}
           - {labels: '{alertname="CodedVolumeScrubOverdue",volume="v"}', value: 1}
+          - {labels: '{alertname="CodedVolumeSnapshotsRefused",volume="v"}', value: 1}
           - {labels: '{alertname="CodedVolumeRepairsFailing"}', value: 1}
           - {labels: '{alertname="CodedVolumeAgentDown",node="n",path="/d"}', value: 1}
           - {labels: '{alertname="CodedVolumeDrainBlocked",node="m"}', value: 1}

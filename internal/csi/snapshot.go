@@ -83,6 +83,10 @@ func (c *Controller) awaitSnapshot(ctx context.Context, volume *v1alpha1.CodedVo
 	case len(volume.Status.Snapshots) >= policy.SnapshotLimit(volume.Status.Change != nil):
 		return "", status.Errorf(codes.ResourceExhausted, "the volume has %d snapshots, which is the most: delete one first", len(volume.Status.Snapshots))
 	}
+	if err := volume.CheckSnapshotSpace(); err != nil {
+		// The snapshotter takes ResourceExhausted for a call that may yet succeed, and would not let the VolumeSnapshot be deleted.
+		return "", status.Error(codes.FailedPrecondition, err.Error())
+	}
 	return "the snapshot", c.editStatus(ctx, volume, func() {
 		volume.Status.Snapshots = append(volume.Status.Snapshots, v1alpha1.Snapshot{ID: format.NewSnapshotID().String(), Name: name})
 	})

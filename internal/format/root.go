@@ -138,6 +138,9 @@ type Root struct {
 	Fill    Fill
 	// Snapshots has the oldest first, apart from working ones.
 	Snapshots []Snapshot
+	// SnapshotBytes counts the blocks that the volume no longer maps, in the segments that snapshots other than working
+	// ones need. It is stored from V2 on, with Snapshots. It is for the status: no read depends on it.
+	SnapshotBytes int64
 }
 
 // IsOpen reports whether records may follow the sealed segments.

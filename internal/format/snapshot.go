@@ -93,6 +93,9 @@ func (e *encoder) snapshots(r *Root) {
 	for _, seg := range r.Sealed {
 		e.uint(seg.Snapshots)
 	}
+	if r.Format >= V2 {
+		e.uint(uint64(r.SnapshotBytes))
+	}
 }
 
 func (d *decoder) snapshots(r *Root) {
@@ -108,5 +111,8 @@ func (d *decoder) snapshots(r *Root) {
 	}
 	for i := range r.Sealed {
 		r.Sealed[i].Snapshots = d.upTo(1<<count - 1)
+	}
+	if r.Format >= V2 {
+		r.SnapshotBytes = int64(d.upTo(MaxSegments * MaxSegmentBlocks * BlockBytes))
 	}
 }

@@ -14,10 +14,8 @@ import (
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/csi/parameters"
-	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/kubectl/own"
 	"github.com/codedvolume/codedvolume/internal/manager/fit"
-	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 // unreadyPatience is how long a volume may be not ready, as while it attaches, before doctor complains.
@@ -162,16 +160,8 @@ func classFault(class *storagev1.StorageClass, open, all []map[string]string, cl
 
 // validShape fails for parameters with which every claim is refused.
 func validShape(classParameters map[string]string) (fit.Shape, error) {
-	shape, err := fit.ShapeOf(classParameters)
-	if err != nil {
-		return shape, err
-	}
-	spec, err := parameters.Read(classParameters)
-	if err != nil {
-		return shape, err
-	}
-	code := msrcode.Params{K: shape.K, R: shape.R, Construction: msrcode.Construction(spec.Construction), ParityRepair: msrcode.ParityRepair(spec.ParityRepair)}
-	return shape, format.Volume{ID: format.NewVolumeID(), Code: code, MinWriteShards: int(spec.MinWriteShards)}.Validate()
+	spec, err := parameters.ReadChecked(classParameters)
+	return fit.Shape{K: int(spec.K), R: int(spec.R), FailureDomain: spec.FailureDomain, NodeSelector: spec.NodeSelector}, err
 }
 
 // volumeChecks fails for volumes that do not serve, or have too few nodes to be made. One that only lacks

@@ -23,7 +23,7 @@ import (
 const checkTimeout = 45 * time.Second
 
 // askPod runs a subcommand of codedvolume in a container, and decodes the JSON that it prints.
-func askPod[T nodecheck.Report | version.Info](ctx context.Context, c *cluster, pod *corev1.Pod, container string, args []string) (found T, err error) {
+func askPod[T nodecheck.Report | nodecheck.Activities | version.Info](ctx context.Context, c *cluster, pod *corev1.Pod, container string, args []string) (found T, err error) {
 	executor, err := c.executor(pod, container, append([]string{"codedvolume"}, args...))
 	if err != nil {
 		return found, err

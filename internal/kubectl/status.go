@@ -24,7 +24,8 @@ func newStatusCommand(o *options) *cobra.Command {
 
 ` + nameHelp + `
 CAN LOSE is how many more shards may go before the volume cannot be read, and before writes wait.
-PROMISED is what a node's shards would take if their volumes were full.
+PROMISED is what a node's shards would take if their volumes were full, and what their snapshots keep.
+KEEP is what a volume's snapshots keep beyond its live data, before coding, and CAP is its maxSnapshotSpace.
 OLD ENGINE OF lists the volumes whose engines have yet to move to the manager's image.
 
 The volume of a PVC lives in the operator's namespace. With rights in your own namespace alone,
@@ -144,6 +145,8 @@ type volumeStatus struct {
 	Problems   []string             `json:"problems,omitempty"`
 	LostBytes  int64                `json:"lostBytes,omitempty"`
 	LostRanges []v1alpha1.ByteRange `json:"lostRanges,omitempty"`
+	// SnapshotSpace is nil if the volume has neither snapshots nor a cap on them.
+	SnapshotSpace *snapshotSpace `json:"snapshotSpace,omitempty"`
 	// Change is set while the volume changes its code.
 	Change *v1alpha1.CodeChange `json:"change,omitempty"`
 	// FormerClaim is set if the volume has outlived its claim.
@@ -168,6 +171,7 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 		SizeBytes: v.GrantedBytes(), Phase: cmp.Or(v.Status.Phase, v1alpha1.PhasePending), Shards: v.Status.Shards,
 		LostBytes: v.Status.LostBytes, LostRanges: v.Status.LostRanges, FormerClaim: v.Status.FormerClaim, Change: v.Status.Change,
 	}
+	s.SnapshotSpace = snapshotSpaceOf(v)
 	if v.Status.Attachment != nil {
 		s.AttachedNode, s.OldEngine = v.Status.Attachment.Node, oldEngineOf(v)
 	}
@@ -179,7 +183,7 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 	}
 	for _, conditionType := range []string{
 		v1alpha1.ConditionReady, v1alpha1.ConditionConnected, v1alpha1.ConditionIntact,
-		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized, v1alpha1.ConditionCodeCurrent,
+		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized, v1alpha1.ConditionCodeCurrent, v1alpha1.ConditionSnapshotsAllowed,
 	} {
 		if problem := complaint(v.Status.Conditions, conditionType); problem != "" {
 			s.Problems = append(s.Problems, problem)

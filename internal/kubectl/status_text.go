@@ -31,9 +31,9 @@ func (r statusReport) text() string {
 	case total == 0:
 		return paragraphs(fmt.Sprintf("Namespace %s has no CodedVolumes, and no claims of them. To see every namespace, add -A.\n", r.selection.namespace), note)
 	case total > maxDetailed:
-		return paragraphs(r.summary(), r.problemsByKind(), r.volumeTable(), r.spaceTable(), r.oldEngines(), note)
+		return paragraphs(r.summary(), r.problemsByKind(), r.volumeTable(), r.snapshotTable(), r.spaceTable(), r.oldEngines(), note)
 	}
-	return paragraphs(r.volumeTable(), r.shardMap(), r.spaceTable(), r.oldEngines(), r.problems(), note)
+	return paragraphs(r.volumeTable(), r.shardMap(), r.snapshotTable(), r.spaceTable(), r.oldEngines(), r.problems(), note)
 }
 
 func (r statusReport) summary() string {

@@ -24,5 +24,6 @@ DriverInfo:
     nodeExpansion: true
     onlineExpansion: true
     offlineExpansion: true
+    capacity: true
     # Every node reaches every volume, so the driver reports no topology.
     topology: false

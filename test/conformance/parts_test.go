@@ -32,7 +32,7 @@ const (
 var parts = []part{
 	{name: "mounts", Class: ownClass, specs: mounts, atLeast: 36},
 	{name: "several", Class: ownClass, specs: several, atLeast: 29},
-	{name: "others", Class: ownClass, specs: `.`, except: mounts + "|" + several, atLeast: 41},
+	{name: "others", Class: ownClass, specs: `.`, except: mounts + "|" + several, atLeast: 42},
 	// The suite gives an ephemeral volume only its class's default filesystem.
 	{name: "xfs", Class: xfsClass, specs: defaultFS + `expansion of pvcs created for ephemeral`, atLeast: 2},
 }

@@ -149,6 +149,13 @@ groups:
         annotations:
           summary: Less than 15% of {{ $labels.path }} on node {{ $labels.node }} is free.
           description: Writes wait once it is nearly full. Grow it, or delete data.
+      - alert: CodedVolumeSnapshotsRefused
+        expr: (max by (namespace, volume) (codedvolume_volume_snapshots_refused) == 1) * on (namespace, volume) group_left (claim_namespace, claim) codedvolume:volume_claim
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The snapshots of volume {{ or $labels.claim_namespace $labels.namespace }}/{{ or $labels.claim $labels.volume }} have reached its maxSnapshotSpace.
+          description: New ones are refused. Delete the oldest, or raise maxSnapshotSpace.
       - alert: CodedVolumeDrainBlocked
         expr: max by (node) (codedvolume_node_drain_blocked) == 1
         for: 30m

@@ -13,6 +13,8 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumes, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
   # To say how to change a class that has too few nodes.
   - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get]}
+  # To report each class's capacity, if the CSIDriver asks for that.
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, csidrivers], verbs: [list, watch]}
   # To restart a consumer whose engine has died, and to fail over.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
   {{- if .Values.failover.enabled }}
@@ -48,5 +50,6 @@ rules:
   - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [list, watch, create, update, delete]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}

@@ -5,6 +5,8 @@ metadata: {name: codedvolume.io}
 spec:
   attachRequired: true
   fsGroupPolicy: File
+  {{- /* The manager goes by this field too. An upgrade with --reuse-values has no such value. */}}
+  storageCapacity: {{ dig "enabled" true (.Values.storageCapacity | default dict) }}
 ---
 {{ include "codedvolume.class" . }}
 {{- if and .Values.snapshots.enabled (.Capabilities.APIVersions.Has "snapshot.storage.k8s.io/v1/VolumeSnapshotClass") }}

@@ -116,6 +116,8 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumes, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
   # To say how to change a class that has too few nodes.
   - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get]}
+  # To report each class's capacity, if the CSIDriver asks for that.
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, csidrivers], verbs: [list, watch]}
   # To restart a consumer whose engine has died, and to fail over.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
   - {apiGroups: [""], resources: [nodes/status], verbs: [patch]}
@@ -204,6 +206,7 @@ rules:
   - {apiGroups: [codedvolume.io], resources: [codedvolumes], verbs: [create, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [list, watch, create, update, delete]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
 
@@ -629,3 +632,4 @@ metadata: {name: codedvolume.io}
 spec:
   attachRequired: true
   fsGroupPolicy: File
+  storageCapacity: true

@@ -15,7 +15,7 @@ const byDefault = "default"
 // A VolumeAttributesClass takes the keys of a code, and those of settings that take effect with no copy.
 var (
 	codeKeys    = []string{"k", "r", "construction", "parityRepair", "minWriteShards"}
-	settingKeys = []string{"iops", "bytesPerSecond", "diskSelector"}
+	settingKeys = []string{"iops", "bytesPerSecond", "diskSelector", "maxSnapshotSpace"}
 )
 
 // NamesCode reports whether a VolumeAttributesClass says anything of the code.

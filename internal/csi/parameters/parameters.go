@@ -56,6 +56,8 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 		}
 	case "encryption.secretName", "encryptionSecretName":
 		return setSecretName(spec, value)
+	case "maxSnapshotSpace":
+		spec.MaxSnapshotSpace, err = parseSnapshotSpace(value)
 	case "reclaimPolicy":
 		return errors.New("it is a field of the StorageClass itself: move it out of parameters")
 	case "failureDomain":
@@ -75,7 +77,7 @@ func set(spec *v1alpha1.CodedVolumeSpec, key, value string) (err error) {
 	default:
 		if !strings.HasPrefix(key, SidecarPrefix) {
 			return errors.New("unknown: use k, r, construction, parityRepair, minWriteShards, iops, bytesPerSecond, " +
-				"repairDelay, failureDomain, nodeSelector, diskSelector, sectorSize, fsType or encryption.secretName")
+				"repairDelay, failureDomain, nodeSelector, diskSelector, maxSnapshotSpace, sectorSize, fsType or encryption.secretName")
 		}
 	}
 	return err

@@ -27,7 +27,9 @@ func (v *Volume) cleanerConfig() cleaner.Config {
 func (v *Volume) observe(usage *index.Usage) cleaner.Conditions {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.measure(usage)
+	conditions := v.measure(usage)
+	v.recountSnapshots(usage, conditions)
+	return conditions
 }
 
 // measure is observe for a caller that holds mu.
@@ -41,13 +43,14 @@ func (v *Volume) measure(usage *index.Usage) cleaner.Conditions {
 	}
 }
 
-// markCleanable says in a root that has been filled whether cleaning is left. A predecessor's journal entries
-// may hold discards, which the index does not show until they are coded. The caller holds mu.
+// markCleanable says in a root that has been filled whether cleaning is left, and what its snapshots keep. A predecessor's
+// journal entries may hold discards, which the index does not show until they are coded. The caller holds mu.
 func (v *Volume) markCleanable(root *format.Root) {
 	var usage index.Usage
 	conditions := v.measure(&usage)
 	root.Cleanable = root.Format >= format.V2 && (v.writeSet.HasInheritedEntries() || v.cleanerConfig().Worthwhile(&usage, conditions))
 	v.cleanable = root.Cleanable
+	v.snapshotSpace.fillRoot(root, &usage)
 }
 
 func (v *Volume) syncMoves(ctx context.Context) error {

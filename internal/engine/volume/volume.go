@@ -67,6 +67,8 @@ type Volume struct {
 	damage   damage
 	// alarm, unless zero, is when the writer next wakes unasked.
 	alarm time.Time
+
+	snapshotSpace snapshotSpace
 }
 
 // notify wakes the writer and all that wait. The caller holds mu.

@@ -70,6 +70,7 @@ func (b *bundle) gatherObjects(ctx context.Context) *gathered {
 		{file: "configmaps", list: &corev1.ConfigMapList{}, options: []client.ListOption{here, client.MatchingFields{"metadata.name": own.ManagerName}}, keep: where(trimOptions)},
 		{file: "engine-upgrade", list: &corev1.ConfigMapList{}, options: []client.ListOption{here, client.MatchingFields{"metadata.name": own.EngineUpgradeName}}, keep: all},
 		{file: "csidrivers", list: &storagev1.CSIDriverList{}, keep: isNamedForUs},
+		{file: "csistoragecapacities", list: &storagev1.CSIStorageCapacityList{}, options: labelled, keep: all},
 		{file: "csinodes", list: &storagev1.CSINodeList{}, keep: all},
 		{file: "storageclasses", list: &storagev1.StorageClassList{}, keep: where(trimClass)},
 		{file: "volumeattachments", list: &storagev1.VolumeAttachmentList{}, keep: where(func(a *storagev1.VolumeAttachment) bool { return a.Spec.Attacher == v1alpha1.DriverName })},

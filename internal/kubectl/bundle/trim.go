@@ -44,7 +44,7 @@ func trimOptions(config *corev1.ConfigMap) bool {
 
 var knownParameters = []string{
 	"k", "r", "construction", "parityRepair", "minWriteShards", "repairDelay", "failureDomain", "nodeSelector", "diskSelector", "fsType", "sectorSize",
-	"encryption.secretName", "encryptionSecretName",
+	"encryption.secretName", "encryptionSecretName", "maxSnapshotSpace",
 }
 
 func trimClass(class *storagev1.StorageClass) bool {

@@ -1,4 +1,4 @@
-// Package nodecheck defines what `codedvolume check-node`, run on a node, tells `kubectl coded doctor`.
+// Package nodecheck defines what `codedvolume`, run on a node, tells `kubectl coded doctor` and `top`.
 // The two may be of different releases, so fields may be added, and never changed.
 package nodecheck
 

@@ -168,9 +168,9 @@ func (c *Cluster) add(v *Volume) {
 			continue
 		}
 		c.placed[place][v.ID] = true
-		committed := v.shardBytes(v.SizeBytes)
+		committed := v.shardBytes(v.SizeBytes + v.SnapshotBytes)
 		if held := c.Survey.Held(place, v.ID); held != nil && v.HasSnapshots {
-			// Snapshots can make a shard larger than its share of the volume.
+			// Format version 1 does not count what snapshots keep.
 			committed = max(committed, held.StoredBytes)
 		}
 		c.space.commit(place, committed)

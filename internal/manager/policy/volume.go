@@ -29,6 +29,8 @@ type Volume struct {
 	UncopiedBytes int64
 	// SizeBytes is the capacity that has been granted.
 	SizeBytes int64
+	// SnapshotBytes is what its snapshots keep beyond its live data, before coding.
+	SnapshotBytes int64
 	// RepairDelay is how long a node may be silent before its shard is rebuilt elsewhere.
 	RepairDelay time.Duration
 	// NodeSelector, DiskSelector and FailureDomain say where shards may go, as in a placement.Request.
