@@ -43,6 +43,8 @@ func TestPluginShowsTheBusiestVolumes(t *testing.T) {
 		v.WrittenBytesPerSecond/v.WritesPerSecond < 7<<10 || v.WrittenBytesPerSecond/v.WritesPerSecond > 9<<10 {
 		t.Errorf("writes of 8 KiB show as %+v", v)
 	}
-	sh.run("kubectl coded top --interval 100ms --sort-by iops", `^default/busy n0 0 \d+ 0 `, "^default/unseen: not measured: its node has no csi-node pod")
+	w.patch(busy, `{"spec":{"limits":{"iops":500,"bytesPerSecond":"10Mi"}}}`)
+	sh.run("kubectl coded top --interval 100ms --sort-by iops", `^default/busy n0 0 \d+ 0 .* 500 IOPS, 10Mi/s$`,
+		"^default/unseen: not measured: its node has no csi-node pod")
 	sh.fail("kubectl coded top --interval 1h", "use 100ms to 30s")
 }

@@ -20,9 +20,6 @@ import (
 // stops its agent and its engines at once, and their last flush may need that agent.
 const agentLingerSeconds = 5
 
-// diskAnnotation has the path of a further disk, on its agent's pod.
-const diskAnnotation = "codedvolume.io/disk"
-
 // agentPodName is agent-NODE for the dataDir. A further disk adds a digest, since a path makes no name.
 func agentPodName(place policy.Place) string {
 	name := "agent-" + place.Node()
@@ -35,7 +32,7 @@ func agentPodName(place policy.Place) string {
 
 // agentPlace returns the disk that an agent's pod is for.
 func agentPlace(pod *corev1.Pod) policy.Place {
-	return placement.PlaceOf(pod.Spec.NodeName, pod.Annotations[diskAnnotation])
+	return placement.PlaceOf(pod.Spec.NodeName, pod.Annotations[v1alpha1.DiskAnnotation])
 }
 
 func (o *Options) agentSpec(place policy.Place) corev1.PodSpec {
@@ -82,7 +79,7 @@ func (c *cluster) agentPod(owner *v1alpha1.StorageNode, disk *diskView) (*corev1
 	pod := &corev1.Pod{ObjectMeta: c.ownMeta(agentPodName(disk.place), agentComponent), Spec: c.options.agentSpec(disk.place)}
 	pod.Annotations = map[string]string{templateAnnotation: template, lastDiskAnnotation: lastDisk(owner, disk, disk.spec.Path)}
 	if !disk.isDataDir() {
-		pod.Annotations[diskAnnotation] = disk.spec.Path
+		pod.Annotations[v1alpha1.DiskAnnotation] = disk.spec.Path
 	}
 	pod.OwnerReferences = controlledBy(v1alpha1.GroupVersion.String(), "StorageNode", owner)
 	return pod, err

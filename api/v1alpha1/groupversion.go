@@ -27,6 +27,8 @@ const (
 	// a CodedVolume of the same namespace and name. The new one takes them over.
 	// While a CodedVolume has it, deleting that frees no shard.
 	AdoptAnnotation = "codedvolume.io/adopt"
+	// DiskAnnotation has the path of a disk other than the dataDir, on its agent's pod.
+	DiskAnnotation = "codedvolume.io/disk"
 	// ScrubAnnotation, on a CodedVolume, starts a scrub each time that it gets a new value.
 	ScrubAnnotation = "codedvolume.io/scrub"
 	// TakeBackAnnotation is how the CSI driver asks whether it may delete a copy whose source is gone.

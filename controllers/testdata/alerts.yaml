@@ -201,3 +201,18 @@ tests:
         eval_time: 17m
         exp_samples:
           - {labels: '{alertname="CodedVolumeManagerAbsent"}', value: 1}
+
+  - name: misplaced shards move for two hours, and then every move is given up
+    interval: 1m
+    input_series:
+      - {series: codedvolume_misplaced_volumes, values: 2x360}
+      - {series: 'codedvolume_moves_running{reason="Selector"}', values: 1x120 0x239}
+      - {series: 'codedvolume_moves_finished_total{reason="Selector"}', values: 0+1x120 120x239}
+      - {series: 'codedvolume_moves_given_up_total{reason="Selector"}', values: 0+1x360}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing",alertname=~".*(Misplaced|MovesFailing)"}[2h])', eval_time: 2h, exp_samples: []}
+      - expr: sum by (alertname) (ALERTS{alertstate="firing",alertname=~".*(Misplaced|MovesFailing)"})
+        eval_time: 6h
+        exp_samples:
+          - {labels: '{alertname="CodedVolumeMisplaced"}', value: 1}
+          - {labels: '{alertname="CodedVolumeMovesFailing"}', value: 1}

@@ -28,7 +28,9 @@ const (
 
 type check struct {
 	// Node is empty for a check of the whole installation.
-	Node    string    `json:"node,omitempty"`
+	Node string `json:"node,omitempty"`
+	// Path is set for a check of a disk other than the dataDir.
+	Path    string    `json:"path,omitempty"`
 	Name    checkName `json:"name"`
 	OK      bool      `json:"ok"`
 	Message string    `json:"message"`
@@ -101,11 +103,12 @@ func (r doctorReport) table() string {
 		if rows[len(rows)-1][0] != c.Node {
 			rows = append(rows, append([]string{c.Node}, slices.Repeat([]string{"-"}, len(columns))...))
 		}
-		verdict := "FAILED"
-		if c.OK {
-			verdict = "ok"
+		// A node has a check for each of its disks.
+		if verdict := &rows[len(rows)-1][1+slices.Index(columns, c.Name)]; !c.OK {
+			*verdict = "FAILED"
+		} else if *verdict == "-" {
+			*verdict = "ok"
 		}
-		rows[len(rows)-1][1+slices.Index(columns, c.Name)] = verdict
 	}
 	return table(rows)
 }

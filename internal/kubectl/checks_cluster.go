@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	appsv1 "k8s.io/api/apps/v1"
@@ -107,36 +108,42 @@ func (in *installation) classChecks() (checks []check) {
 	if in.nodes == nil || in.leaderless {
 		return nil
 	}
-	var open, all []map[string]string
-	var closed []string
-	for _, name := range slices.Sorted(maps.Keys(in.storage)) {
-		node, storage := in.nodes[name], in.storage[name]
-		if node == nil {
-			continue
-		}
-		all = append(all, node.Labels)
-		// A manager of the first release does not say whether a node accepts shards.
-		if in.outage(name) == "" && *cmp.Or(storage.Status.AcceptsShards, new(!node.Spec.Unschedulable && !in.managerMisses(name))) {
-			open = append(open, node.Labels)
-		} else {
-			closed = append(closed, name)
-		}
-	}
 	for _, name := range slices.Sorted(maps.Keys(in.classes)) {
 		if class := in.classes[name]; class.Provisioner == v1alpha1.DriverName {
-			checks = append(checks, judged("", checkClass, classFault(class, open, all, closed), "StorageClass "+name+" has enough nodes"))
+			checks = append(checks, judged("", checkClass, in.classFault(class), "StorageClass "+name+" has enough nodes"))
 		}
 	}
 	return checks
 }
 
-// classFault takes the labels of the storage nodes that are open to new shards, and of all of them.
-func classFault(class *storagev1.StorageClass, open, all []map[string]string, closed []string) fault {
+// nodesWith goes by the storage nodes that have a disk with a selector's tags. It returns the labels of those that are
+// open to new shards there, the labels of all of them, and the names of the rest.
+func (in *installation) nodesWith(diskSelector []string) (open, all []map[string]string, closed []string) {
+	for _, name := range slices.Sorted(maps.Keys(in.storage)) {
+		node, storage := in.nodes[name], in.storage[name]
+		has, accepts := hasDisk(storage, diskSelector)
+		if node == nil || !has {
+			continue
+		}
+		all = append(all, node.Labels)
+		// A manager of the first release does not say that a cordoned node accepts no shards.
+		if in.outage(name) == "" && accepts && !node.Spec.Unschedulable {
+			open = append(open, node.Labels)
+		} else {
+			closed = append(closed, name)
+		}
+	}
+	return open, all, closed
+}
+
+func (in *installation) classFault(class *storagev1.StorageClass) fault {
 	message := "claims of StorageClass " + class.Name + " stay Pending: "
-	shape, err := validShape(class.Parameters)
+	spec, err := parameters.ReadChecked(class.Parameters)
 	if err != nil {
 		return fault{message + err.Error(), "correct its parameters"}
 	}
+	shape := fit.Shape{K: int(spec.K), R: int(spec.R), FailureDomain: spec.FailureDomain, NodeSelector: spec.NodeSelector}
+	open, all, closed := in.nodesWith(spec.DiskSelector)
 	if fit.OnNodes(open).Fits(shape) {
 		return fault{}
 	}
@@ -144,11 +151,14 @@ func classFault(class *storagev1.StorageClass, open, all []map[string]string, cl
 	if len(shape.NodeSelector) > 0 {
 		message += " that match " + class.Parameters["nodeSelector"]
 	}
+	remedy, otherwise := "add nodes, or widen the values agent.nodeSelector and agent.tolerations", "; "
+	if len(spec.DiskSelector) > 0 {
+		message, remedy = message+" with a disk tagged "+strings.Join(spec.DiskSelector, " and "), "tag more disks in the StorageNodes' spec.disks, or add nodes"
+	}
 	if shape.FailureDomain != "" {
 		message += fmt.Sprintf(", at most %d in each %s", shape.R, shape.FailureDomain)
 	}
 	message += fmt.Sprintf(", and %d in all take new shards", len(open))
-	remedy, otherwise := "add nodes, or widen the values agent.nodeSelector and agent.tolerations", "; "
 	if fit.OnNodes(all).Fits(shape) {
 		remedy, otherwise = "bring back, reopen or make room on "+some(closed)+", or add nodes", "; "+fit.IfNotBack
 	}
@@ -156,12 +166,6 @@ func classFault(class *storagev1.StorageClass, open, all []map[string]string, cl
 		remedy += otherwise + advice.ForClass(fit.Class{Name: class.Name, Annotations: class.Annotations, Parameters: class.Parameters})
 	}
 	return fault{message, remedy}
-}
-
-// validShape fails for parameters with which every claim is refused.
-func validShape(classParameters map[string]string) (fit.Shape, error) {
-	spec, err := parameters.ReadChecked(classParameters)
-	return fit.Shape{K: int(spec.K), R: int(spec.R), FailureDomain: spec.FailureDomain, NodeSelector: spec.NodeSelector}, err
 }
 
 // volumeChecks fails for volumes that do not serve, or have too few nodes to be made. One that only lacks

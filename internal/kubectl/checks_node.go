@@ -10,15 +10,10 @@ import (
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/kubectl/own"
 )
-
-// minFreePercent is the share of a disk below which doctor complains. An agent's reserve is less.
-const minFreePercent = 10
 
 // outage says why a node counts as down, or is "".
 func (in *installation) outage(name string) string {
@@ -142,8 +137,8 @@ func (in *installation) managerMisses(node string) bool {
 	if in.leaderless || in.storage[node] == nil {
 		return false
 	}
-	c := meta.FindStatusCondition(in.storage[node].Status.Conditions, v1alpha1.ConditionReady)
-	return c == nil || c.Status != metav1.ConditionTrue && !isDiskReason(c.Reason)
+	d := in.dataDir(node)
+	return !d.Ready && !isDiskReason(d.Reason)
 }
 
 // isDiskReason tells what an agent has said of its disk from what the manager says of a silent agent.
@@ -195,53 +190,24 @@ func (in *installation) networkCheck(node string) check {
 }
 
 func (in *installation) agentFault(node string) fault {
-	pod, conditions := in.podOn(componentAgent, node), in.storage[node].Status.Conditions
+	pod, d := in.podOn(componentAgent, node), in.dataDir(node)
 	look := fmt.Sprintf("see `kubectl describe node %s` and `kubectl describe pod -n %s agent-%[1]s`; if the node is gone for good, run `kubectl coded evict %[1]s`", node, in.namespace)
-	switch c := meta.FindStatusCondition(conditions, v1alpha1.ConditionReady); {
+	switch {
 	case pod == nil && in.nodes[node] != nil && in.nodes[node].Spec.Unschedulable:
 		return fault{"the node is cordoned, and its agent is away", "run `kubectl uncordon " + node + "`"}
 	case pod == nil:
 		return fault{"its pod is missing", "see `kubectl describe storagenode " + node + "`"}
-	case c != nil && isDiskReason(c.Reason) && !in.leaderless:
-		return fault{c.Message, fmt.Sprintf("see the node's kernel log and mounts; after swapping the disk, run `kubectl delete pod -n %s %s`", in.namespace, pod.Name)}
+	case isDiskReason(d.Reason) && !in.leaderless:
+		return fault{d.Message, in.afterSwap(pod)}
 	case podFault(pod, in.now) != fault{}:
 		return podFault(pod, in.now)
 	case in.managerMisses(node) && in.reachOf(node).remote:
-		return fault{"other nodes reach its port, but " + cmp.Or(complaint(conditions, v1alpha1.ConditionReady), "the manager has not yet"),
+		return fault{"other nodes reach its port, but " + cmp.Or(d.Message, unreached),
 			fmt.Sprintf("see `kubectl logs -n %s %s`, and check the network of the manager's node", in.namespace, pod.Name)}
 	case in.managerMisses(node):
-		return fault{cmp.Or(complaint(conditions, v1alpha1.ConditionReady), "the manager has not reached it yet"), look}
+		return fault{cmp.Or(d.Message, unreached), look}
 	case in.isLost(node):
 		return fault{"no other node reaches it", look}
 	}
 	return fault{}
-}
-
-func (in *installation) storageChecks(node string) []check {
-	if f := in.agentFault(node); f != (fault{}) {
-		return []check{failed(node, checkAgent, f)}
-	}
-	if in.leaderless {
-		return nil
-	}
-	checks, status := []check{passed(node, checkAgent, "it answers the manager, and its disk works")}, &in.storage[node].Status
-	if status.Free == nil || status.Capacity == nil {
-		return checks
-	}
-	free, capacity := status.Free.Value(), status.Capacity.Value()
-	message := fmt.Sprintf("%s of %s is free", size(free), size(capacity))
-	if status.Promised != nil {
-		message += fmt.Sprintf(", and %s is promised", size(status.Promised.Value()))
-	}
-	if free*100 >= capacity*minFreePercent {
-		return append(checks, passed(node, checkSpace, message))
-	}
-	remedy := "grow the disk, delete data or volumes, or add a node and run `kubectl coded evict " + node + "`"
-	if kept := status.KeptFree; kept != nil && !kept.IsZero() {
-		remedy += fmt.Sprintf("; the value keepFree leaves another %s of the disk to others", size(kept.Value()))
-	}
-	if len(status.Orphans) > 0 {
-		remedy += fmt.Sprintf("; its StorageNode also lists %d orphans", len(status.Orphans))
-	}
-	return append(checks, failed(node, checkSpace, fault{message + "; writes wait once it is nearly full", remedy}))
 }

@@ -83,6 +83,8 @@ func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evic
 			switch {
 			case shard.Node == node.Name && shard.Move != nil:
 				message, milestone = describeCopy(shard.Move)
+			case shard.Node != node.Name && shard.Move != nil && shard.Move.Node == node.Name:
+				message, milestone = "a copy of it is on its way here", "arriving"
 			case shard.Node == node.Name:
 				message, milestone = "waiting", "waiting"
 				// The reason is the phase unless the repair queue has more to say.

@@ -55,7 +55,7 @@ type installation struct {
 	nodes    map[string]*corev1.Node
 	storage  map[string]*v1alpha1.StorageNode
 	csiNodes map[string]*storagev1.CSINode
-	// addresses are those of the agents that run.
+	// addresses are those of the dataDirs' agents that run.
 	addresses map[string]string
 	probes    map[string]probe
 }
@@ -112,7 +112,7 @@ func (c *cluster) installation(ctx context.Context) (in *installation, err error
 	}
 	for _, pod := range in.pods[componentAgent] {
 		for _, container := range pod.Spec.Containers {
-			if container.Name == "agent" && len(container.Ports) > 0 && ready(pod) {
+			if container.Name == "agent" && len(container.Ports) > 0 && ready(pod) && furtherDisk(pod) == "" {
 				in.addresses[pod.Spec.NodeName] = net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(int(container.Ports[0].ContainerPort)))
 			}
 		}
@@ -148,10 +148,10 @@ func readByName[T client.Object](
 	return err
 }
 
-// podOn returns a component's pod on a node, or nil. During an update it prefers the one that is ready.
+// podOn returns a component's pod on a node, or nil. Of agents it returns the dataDir's. During an update it prefers the one that is ready.
 func (in *installation) podOn(of component, node string) (found *corev1.Pod) {
 	for _, pod := range in.pods[of] {
-		if pod.Spec.NodeName == node && (found == nil || ready(pod)) {
+		if pod.Spec.NodeName == node && furtherDisk(pod) == "" && (found == nil || ready(pod)) {
 			found = pod
 		}
 	}

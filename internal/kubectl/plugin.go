@@ -46,7 +46,7 @@ func NewCommand() *cobra.Command {
 	flags.VarP(&o.format, "output", "o", "Print json or yaml instead of text")
 	o.completeFlags(root)
 	root.AddCommand(newStatusCommand(o), newRepairsCommand(o), newScrubCommand(o), newEvictCommand(o), newDoctorCommand(o),
-		newTopCommand(o), newBackupCommand(o), newVersionCommand(o), newSupportBundleCommand(o))
+		newDisksCommand(o), newBalanceCommand(o), newTopCommand(o), newBackupCommand(o), newVersionCommand(o), newSupportBundleCommand(o))
 	return root
 }
 

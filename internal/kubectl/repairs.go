@@ -73,6 +73,7 @@ type repair struct {
 	volumeName
 	Shard            int32                 `json:"shard"`
 	Node             string                `json:"node"`
+	Path             string                `json:"path,omitempty"`
 	State            repairState           `json:"state"`
 	Method           v1alpha1.RepairMethod `json:"method,omitempty"`
 	BytesRebuilt     int64                 `json:"bytesRebuilt"`
@@ -90,7 +91,7 @@ type repair struct {
 // repairsOf lists a volume's shards that are not whole, and then its last repair.
 func repairsOf(v *v1alpha1.CodedVolume) (repairs []repair) {
 	for _, shard := range v.Status.Shards {
-		r := repair{volumeName: nameOf(v), Shard: shard.Index, Node: shard.Node}
+		r := repair{volumeName: nameOf(v), Shard: shard.Index, Node: shard.Node, Path: shard.Path}
 		switch p := shard.Progress; {
 		case !v.Status.Provisioned || shard.State == v1alpha1.ShardReady:
 			continue
@@ -107,7 +108,7 @@ func repairsOf(v *v1alpha1.CodedVolume) (repairs []repair) {
 	}
 	if last := v.Status.LastRepair; last != nil {
 		repairs = append(repairs, repair{
-			volumeName: nameOf(v), Shard: last.Shard, Node: last.Node, State: repairDone, Method: last.Method,
+			volumeName: nameOf(v), Shard: last.Shard, Node: last.Node, Path: last.Path, State: repairDone, Method: last.Method,
 			BytesRebuilt: last.BytesRebuilt, BytesTotal: last.BytesRebuilt, BytesTransferred: last.BytesTransferred,
 			CompletionTime: &last.CompletionTime,
 		})
@@ -142,7 +143,7 @@ func (r repairsReport) steps() []step {
 		volume := repair.Namespace + "/" + repair.Name
 		steps = append(steps, step{
 			key: fmt.Sprint(volume, "#", repair.Shard, repair.State), text: lines[i+1],
-			milestone: fmt.Sprint(repair.Node, repair.Method, quarter(repair.BytesRebuilt, repair.BytesTotal), repair.CompletionTime),
+			milestone: fmt.Sprint(repair.Node, repair.Path, repair.Method, quarter(repair.BytesRebuilt, repair.BytesTotal), repair.CompletionTime),
 		})
 		if repair.Message != "" && (len(waits) == 0 || waits[len(waits)-1].key != volume) {
 			waits = append(waits, step{key: volume, text: plain.Sprintf("%s: %s\n", repair.label(), repair.Message)})
@@ -160,7 +161,7 @@ func (r repairsReport) steps() []step {
 func (r repairsReport) text() string { return textOf(r.steps()) }
 
 func (r repair) row() []string {
-	row := []string{r.label(), strconv.Itoa(int(r.Shard)), cmp.Or(r.Node, "<none>"), cmp.Or(string(r.Method), "-")}
+	row := []string{r.label(), strconv.Itoa(int(r.Shard)), cmp.Or(placeName(r.Node, r.Path), "<none>"), cmp.Or(string(r.Method), "-")}
 	progress, left, saved := bar(r.BytesRebuilt, r.BytesTotal), "-", "-"
 	switch r.State {
 	case repairWaiting:

@@ -71,6 +71,7 @@ type scrubReport struct {
 type shardScrub struct {
 	Index  int32                `json:"index"`
 	Node   string               `json:"node"`
+	Path   string               `json:"path,omitempty"`
 	Result v1alpha1.ScrubResult `json:"result"`
 }
 
@@ -84,7 +85,7 @@ func scrubOf(v *v1alpha1.CodedVolume) scrubReport {
 		if begun && i < len(scrub.Results) {
 			result = scrub.Results[i]
 		}
-		r.Shards = append(r.Shards, shardScrub{shard.Index, shard.Node, result})
+		r.Shards = append(r.Shards, shardScrub{shard.Index, shard.Node, shard.Path, result})
 	}
 	return r
 }
@@ -113,7 +114,7 @@ func (r scrubReport) text() string {
 	}
 	rows, advice := [][]string{{"SHARD", "NODE", "RESULT"}}, ""
 	for _, shard := range r.Shards {
-		rows = append(rows, []string{strconv.Itoa(int(shard.Index)), shard.Node, string(shard.Result)})
+		rows = append(rows, []string{strconv.Itoa(int(shard.Index)), placeName(shard.Node, shard.Path), string(shard.Result)})
 	}
 	if len(r.with(v1alpha1.ScrubDamaged)) > 0 {
 		advice = "Damage is rebuilt from the other shards: see `kubectl coded repairs`. Check the disk that it was on.\n"

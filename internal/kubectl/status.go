@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -120,16 +119,10 @@ type nodeSpace struct {
 }
 
 func spaceOf(node *v1alpha1.StorageNode) nodeSpace {
-	bytes := func(q *resource.Quantity) *int64 {
-		if q == nil {
-			return nil
-		}
-		return new(q.Value())
-	}
 	status := &node.Status
 	return nodeSpace{
 		Name: node.Name, Ready: meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionReady), Shards: status.Shards,
-		FreeBytes: bytes(status.Free), PromisedBytes: bytes(status.Promised), CapacityBytes: bytes(status.Capacity),
+		FreeBytes: bytesOf(status.Free), PromisedBytes: bytesOf(status.Promised), CapacityBytes: bytesOf(status.Capacity),
 	}
 }
 
@@ -183,7 +176,8 @@ func statusOf(v *v1alpha1.CodedVolume) volumeStatus {
 	}
 	for _, conditionType := range []string{
 		v1alpha1.ConditionReady, v1alpha1.ConditionConnected, v1alpha1.ConditionIntact,
-		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized, v1alpha1.ConditionCodeCurrent, v1alpha1.ConditionSnapshotsAllowed,
+		v1alpha1.ConditionRedundant, v1alpha1.ConditionSpread, v1alpha1.ConditionResized, v1alpha1.ConditionCodeCurrent,
+		v1alpha1.ConditionSnapshotsAllowed, v1alpha1.ConditionLimitsApplied,
 	} {
 		if problem := complaint(v.Status.Conditions, conditionType); problem != "" {
 			s.Problems = append(s.Problems, problem)

@@ -167,12 +167,11 @@ func (r statusReport) spaceTable() string {
 	if len(r.Nodes) == 0 {
 		return ""
 	}
-	value := func(bytes *int64) int64 { return *cmp.Or(bytes, new(int64)) }
 	rank := func(n nodeSpace) int64 {
 		if !n.Ready {
 			return -1
 		}
-		return 100 * value(n.FreeBytes) / max(value(n.CapacityBytes), 1)
+		return 100 * orZero(n.FreeBytes) / max(orZero(n.CapacityBytes), 1)
 	}
 	var (
 		rows  [][]string
@@ -184,7 +183,7 @@ func (r statusReport) spaceTable() string {
 			row[1] = "NO"
 		}
 		for i, bytes := range []*int64{n.FreeBytes, n.PromisedBytes, n.CapacityBytes} {
-			if total[i] += value(bytes); bytes != nil {
+			if total[i] += orZero(bytes); bytes != nil {
 				row[3+i] = size(*bytes)
 			}
 		}
@@ -212,15 +211,19 @@ func (r statusReport) shardMap() string {
 	for _, v := range r.Volumes {
 		for _, shard := range v.Shards {
 			name := v.label() + "#" + strconv.Itoa(int(shard.Index))
-			for _, node := range shard.FormerNodes {
+			for _, node := range formerPlaces(shard) {
 				held[node] = append(held[node], name+" (old copy)")
+			}
+			if m := shard.Move; m != nil && m.Stage != v1alpha1.MoveSwitching {
+				target := placeName(m.Node, m.Path)
+				held[target] = append(held[target], name+" (moving here)")
 			}
 			if t := shard.Trouble; t != nil && t.EndTime == nil {
 				name += " (" + string(shard.State) + ", " + t.Reason + ")"
 			} else if shard.State != v1alpha1.ShardReady {
 				name += " (" + string(shard.State) + ")"
 			}
-			node := cmp.Or(shard.Node, "<none>")
+			node := cmp.Or(placeName(shard.Node, shard.Path), "<none>")
 			held[node] = append(held[node], name)
 		}
 	}

@@ -32,7 +32,7 @@ func newSupportBundleCommand(o *options) *cobra.Command {
 		Short: "Gather what a bug report needs into one archive, with no secret",
 		Long: `Gather what a bug report needs into one archive, with no secret.
 
-It has the output of version, status and doctor, the operator's objects, their events and its logs.
+It has the output of version, status, disks, balance and doctor, the operator's objects, their events and its logs.
 It reads no Secret and no volume's data. It does hold the names of nodes, namespaces, claims, pods and
 buckets, and addresses. What cannot be read, or does not fit the limits, is listed in missing.txt.`,
 		Args: cobra.NoArgs,
@@ -99,6 +99,14 @@ func (c *cluster) reports() map[string]bundle.Report {
 			if apierrors.IsForbidden(err) {
 				r, err = c.status(ctx, selection{namespace: c.namespace})
 			}
+			return r.text(), err
+		},
+		"disks.txt": func(ctx context.Context) (string, error) {
+			r, err := c.disks(ctx, nil)
+			return r.text(), err
+		},
+		"balance.txt": func(ctx context.Context) (string, error) {
+			r, err := c.balance(ctx)
 			return r.text(), err
 		},
 		"doctor.txt": func(ctx context.Context) (string, error) {

@@ -110,6 +110,7 @@ type busyVolume struct {
 	volumeName
 	Node string `json:"node"`
 	nodecheck.Activity
+	Limits *v1alpha1.Limits `json:"limits,omitempty"`
 }
 
 type unmeasuredVolume struct {
@@ -150,7 +151,7 @@ func (c *cluster) top(ctx context.Context, selected selection, interval time.Dur
 		case !found:
 			r.Unmeasured = append(r.Unmeasured, unmeasuredVolume{nameOf(v), engine.Node, "its engine has no device yet"})
 		default:
-			r.Volumes = append(r.Volumes, busyVolume{volumeName: nameOf(v), Node: engine.Node, Activity: activity})
+			r.Volumes = append(r.Volumes, busyVolume{volumeName: nameOf(v), Node: engine.Node, Activity: activity, Limits: v.Spec.Limits})
 		}
 	}
 	return r, nil
@@ -214,7 +215,7 @@ func (r topReport) table() string {
 		return ""
 	}
 	whole := func(n float64) string { return strconv.FormatFloat(n, 'f', 0, 64) }
-	rows := [][]string{{"VOLUME", "NODE", "READS/S", "WRITES/S", "READ/S", "WRITTEN/S", "LATENCY"}}
+	rows := [][]string{{"VOLUME", "NODE", "READS/S", "WRITES/S", "READ/S", "WRITTEN/S", "LATENCY", "LIMITS"}}
 	for _, v := range r.Volumes {
 		latency := "-"
 		if v.ReadsPerSecond+v.WritesPerSecond > 0 {
@@ -222,12 +223,24 @@ func (r topReport) table() string {
 		}
 		rows = append(rows, []string{
 			v.label(), v.Node, whole(v.ReadsPerSecond), whole(v.WritesPerSecond), size(int64(v.ReadBytesPerSecond)), size(int64(v.WrittenBytesPerSecond)), latency,
+			describeLimits(v.Limits),
 		})
 	}
 	if r.brief && len(r.Volumes) > maxRows {
 		return table(rows[:1+maxRows]) + fmt.Sprintf("and %s, no busier than these: add --all\n", count(len(r.Volumes)-maxRows, "more volume"))
 	}
 	return table(rows)
+}
+
+func describeLimits(limits *v1alpha1.Limits) string {
+	var parts []string
+	if limits != nil && limits.IOPS > 0 {
+		parts = append(parts, fmt.Sprint(limits.IOPS, " IOPS"))
+	}
+	if limits != nil && limits.BytesPerSecond != nil {
+		parts = append(parts, size(limits.BytesPerSecond.Value())+"/s")
+	}
+	return cmp.Or(strings.Join(parts, ", "), "-")
 }
 
 // unmeasured gives one line to all the volumes that have the same reason.

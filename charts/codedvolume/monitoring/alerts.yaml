@@ -156,6 +156,21 @@ groups:
         annotations:
           summary: The snapshots of volume {{ or $labels.claim_namespace $labels.namespace }}/{{ or $labels.claim $labels.volume }} have reached its maxSnapshotSpace.
           description: New ones are refused. Delete the oldest, or raise maxSnapshotSpace.
+      - alert: CodedVolumeMisplaced
+        # While shards move, they may be on their way.
+        expr: max(codedvolume_misplaced_volumes) > 0 and sum(codedvolume_moves_running) == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Shards share a node, or are outside their selectors or their spread, and none is moving.
+          description: Run kubectl coded balance, which says what they wait for.
+      - alert: CodedVolumeMovesFailing
+        expr: sum(increase(codedvolume_moves_given_up_total[2h])) >= 3 and sum(increase(codedvolume_moves_finished_total[2h])) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Moves of shards keep being given up.
+          description: Run kubectl coded balance, and see the volumes' events.
       - alert: CodedVolumeDrainBlocked
         expr: max by (node) (codedvolume_node_drain_blocked) == 1
         for: 30m

@@ -5,7 +5,7 @@
 
 {{/* The StorageClass's parameters as a JSON map of strings, from values of whatever type YAML gave them. */}}
 {{- define "codedvolume.classParameters" -}}
-{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "diskSelector" "maxSnapshotSpace" "fsType" "sectorSize" "encryption.secretName" "encryptionSecretName" -}}
+{{- $known := list "k" "r" "construction" "parityRepair" "minWriteShards" "repairDelay" "failureDomain" "nodeSelector" "diskSelector" "maxSnapshotSpace" "iops" "bytesPerSecond" "fsType" "sectorSize" "encryption.secretName" "encryptionSecretName" -}}
 {{- $parameters := dict -}}
 {{- range $name, $value := .Values.storageClass.parameters -}}
   {{- if and (eq $name "encryption") (kindIs "map" $value) (eq (keys $value | join ",") "secretName") -}}

@@ -44,7 +44,7 @@ func trimOptions(config *corev1.ConfigMap) bool {
 
 var knownParameters = []string{
 	"k", "r", "construction", "parityRepair", "minWriteShards", "repairDelay", "failureDomain", "nodeSelector", "diskSelector", "fsType", "sectorSize",
-	"encryption.secretName", "encryptionSecretName", "maxSnapshotSpace",
+	"encryption.secretName", "encryptionSecretName", "maxSnapshotSpace", "iops", "bytesPerSecond",
 }
 
 func trimClass(class *storagev1.StorageClass) bool {

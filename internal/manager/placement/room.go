@@ -6,16 +6,20 @@ import (
 )
 
 // Room says what count shards of a new volume can still be promised: the largest that [Choose] would place, and the
-// sum of one shard's size over as many volumes as would fit. It ignores the request's own sizes.
-func Room(disks []Disk, r Request, count int) (largestBytes, totalBytes int64) {
+// sum of one shard's size over as many volumes as would fit. It ignores the request's own sizes. The directories of
+// one filesystem count once.
+func Room(disks []Disk, r Request, count int, sameFilesystem func(a, b Place) bool) (largestBytes, totalBytes int64) {
 	r.ShardBytes, r.StoredBytes = 0, 0
 	var sizes []int64
-	room := domainRoom{}
+	room, counted := domainRoom{}, map[string][]Place{}
 	for i := range disks {
 		if d := &disks[i]; r.admits(d) && d.roomBytes() >= 0 {
 			bytes := largest(d.CapacityBytes/100*r.OvercommitPercent, func(bytes int64) bool { return d.Fits(bytes, r.OvercommitPercent) })
 			sizes = append(sizes, bytes)
-			room.add(r.Domain(d), d, bytes)
+			if node := d.Place.Node(); !slices.ContainsFunc(counted[node], func(other Place) bool { return sameFilesystem(d.Place, other) }) {
+				counted[node] = append(counted[node], d.Place)
+				room.add(r.Domain(d), d, bytes)
+			}
 		}
 	}
 	slices.Sort(sizes)
@@ -31,7 +35,8 @@ func Room(disks []Disk, r Request, count int) (largestBytes, totalBytes int64) {
 	for _, bytes := range sizes {
 		sum += bytes
 	}
-	return sizes[fitting-1], largest(sum/int64(count), func(bytes int64) bool { return room.holds(bytes, count, r.PerDomain) })
+	largestBytes = sizes[fitting-1]
+	return largestBytes, largest(sum/int64(count), func(bytes int64) bool { return room.holds(bytes, count, r.PerDomain) })
 }
 
 // domainRoom has what each node can promise, by domain and node.

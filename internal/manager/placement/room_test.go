@@ -22,6 +22,8 @@ func disksOf(specs ...string) (disks []Disk) {
 	return disks
 }
 
+func apart(_, _ Place) bool { return false }
+
 func TestRoom(t *testing.T) {
 	for name, c := range map[string]struct {
 		disks          []Disk
@@ -36,7 +38,7 @@ func TestRoom(t *testing.T) {
 		"too few zones":               {disksOf("a x 90", "b x 90", "c y 90"), "zone", 0, 0},
 		"a disk is overpromised":      {disksOf("a x 90", "b x 90", "c x -1"), "", 0, 0},
 	} {
-		largest, total := Room(c.disks, Request{OvercommitPercent: 100, FailureDomain: c.domain, PerDomain: 1}, 3)
+		largest, total := Room(c.disks, Request{OvercommitPercent: 100, FailureDomain: c.domain, PerDomain: 1}, 3, apart)
 		if largest != c.largest*gib || total != c.total*gib {
 			t.Errorf("%s: the largest is %s, and the total %s", name, FormatBytes(largest), FormatBytes(total))
 		}
@@ -57,7 +59,7 @@ func TestChoosePlacesTheLargestAndNoMore(t *testing.T) {
 		}
 		count := 2 + random.IntN(5)
 		r := Request{OvercommitPercent: 50 + random.Int64N(200), FailureDomain: []string{"", "zone"}[random.IntN(2)], PerDomain: 1 + random.IntN(2)}
-		largest, total := Room(disks, r, count)
+		largest, total := Room(disks, r, count, apart)
 		r.ShardBytes = largest
 		if _, err := Choose(disks, r, count); largest > 0 && err != nil || total < largest {
 			t.Fatalf("%v, %+v: the total is %d: %v", specs, r, total, err)

@@ -15,7 +15,7 @@ type Capacity struct {
 
 // Capacity goes by a volume's code, selectors and failure domain. It promises no space.
 func (c *Cluster) Capacity(v *Volume) Capacity {
-	shard, total := placement.Room(c.space.current(), c.placementRequest(v, 0), v.K+v.R)
+	shard, total := placement.Room(c.space.current(), c.placementRequest(v, 0), v.K+v.R, c.Survey.SameFilesystem)
 	largest := min(shard*int64(v.K), format.MaxVolumeBytes)
 	if largest < format.MinNewVolumeBytes {
 		return Capacity{}
