@@ -97,18 +97,23 @@ func (c *cluster) disks(ctx context.Context, names []string) (disksReport, error
 
 const unreached = "the manager has not reached it yet"
 
-// diskStatuses has the dataDir first. A manager of the first release describes that in the node's own status.
+// diskStatuses has the dataDir first. If that is the only disk, it goes by the node's own status, which a manager of any
+// release writes.
 func diskStatuses(node *v1alpha1.StorageNode) []v1alpha1.DiskStatus {
 	s := &node.Status
-	if len(s.Disks) > 0 {
+	if len(s.Disks) > 1 {
 		return s.Disks
 	}
 	c := cmp.Or(meta.FindStatusCondition(s.Conditions, v1alpha1.ConditionReady), &metav1.Condition{Reason: "Unknown", Message: unreached})
 	ready := c.Status == metav1.ConditionTrue
-	return []v1alpha1.DiskStatus{{
+	only := v1alpha1.DiskStatus{
 		Path: s.DataDir, DataDir: true, Ready: ready, Reason: c.Reason, Message: c.Message, AcceptsShards: *cmp.Or(s.AcceptsShards, &ready),
 		Capacity: s.Capacity, KeptFree: s.KeptFree, Free: s.Free, Promised: s.Promised, Shards: s.Shards, Orphans: s.Orphans,
-	}}
+	}
+	if len(s.Disks) == 1 {
+		only.Path, only.Tags = s.Disks[0].Path, s.Disks[0].Tags
+	}
+	return []v1alpha1.DiskStatus{only}
 }
 
 func diskOf(node *v1alpha1.StorageNode, s v1alpha1.DiskStatus) disk {
