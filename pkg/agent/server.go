@@ -22,6 +22,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/agent/repair"
 	"github.com/codedvolume/codedvolume/internal/agent/scrub"
 	"github.com/codedvolume/codedvolume/internal/agent/shardstore"
+	"github.com/codedvolume/codedvolume/internal/agent/turns"
 	"github.com/codedvolume/codedvolume/internal/agent/vfs"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
@@ -135,7 +136,7 @@ func newService(fsys vfs.FS, dial peer.Dialer, c Config) (*service, error) {
 		return nil, fmt.Errorf("this build knows format versions %d to %d, and not %d", format.V1, format.Newest, c.MaxFormatVersion)
 	}
 	log, disk := cmp.Or(c.Logger, slog.Default()), diskwatch.New(fsys)
-	store := shardstore.Await(disk, log)
+	store := shardstore.Await(turns.Share(disk), log)
 	s := &service{
 		store: store, log: log, keepFree: c.KeepFree, maxFormat: cmp.Or(format.Version(c.MaxFormatVersion), format.Newest),
 		serving: semaphore.NewWeighted(servingBytes), scrubber: scrub.New(store, log, c.ScrubInterval, c.ScrubBytesPerSecond),

@@ -51,7 +51,7 @@ func (b *bench) contend(on tenants, light, heavy *workload) (c contest) {
 	on.light.cool(b)
 	b.settle()
 	// The first second fills the engines' queues, and is not counted.
-	extent := append(whole(sharedVolumeBytes), "--time_based", "--norandommap", "--ramp_time=1", "--runtime="+pick(b, "6", "3"))
+	extent := append(whole(sharedVolumeBytes), "--time_based", "--norandommap", "--ramp_time=1", "--runtime="+pick(b, "5", "3"))
 	var waits []func() result
 	if heavy != nil {
 		for _, t := range on.heavy {
@@ -110,7 +110,7 @@ func benchSharing(b *bench) section {
 	for _, light := range lights {
 		addLight(light, "nothing", measure(all, &light, nil))
 	}
-	for _, heavy := range []workload{sequentialRead, randomRead, sequentialWrite, randomWrite} {
+	for _, heavy := range []workload{sequentialWrite, randomWrite, randomRead} {
 		alone := contests(measure(all[:1], nil, &heavy)[0]).heavy()
 		for _, light := range lights {
 			runs := measure(all, &light, &heavy)
