@@ -171,7 +171,7 @@ type CodedVolumeStatus struct {
 	// Phase is Pending, Healthy, Degraded, Repairing or Unavailable.
 	// +optional
 	Phase Phase `json:"phase,omitempty"`
-	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, CodeCurrent, PassphraseCurrent, Restored and SnapshotsAllowed.
+	// Conditions are Ready, Redundant, Spread, Resized, Connected, Intact, CodeCurrent, LimitsApplied, PassphraseCurrent, Restored and SnapshotsAllowed.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

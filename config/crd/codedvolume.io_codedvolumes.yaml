@@ -786,7 +786,8 @@ spec:
                 type: string
               conditions:
                 description: Conditions are Ready, Redundant, Spread, Resized, Connected,
-                  Intact, CodeCurrent, PassphraseCurrent, Restored and SnapshotsAllowed.
+                  Intact, CodeCurrent, LimitsApplied, PassphraseCurrent, Restored
+                  and SnapshotsAllowed.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
