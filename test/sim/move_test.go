@@ -110,6 +110,7 @@ func (m *manager) carryOutMoves(cluster *policy.Cluster, review *policy.Review) 
 		}
 	}
 	switch _, t := m.transfer(); t.Stage {
+	case policy.Copying: // The target's messages show that step.
 	case policy.Copied:
 		m.reachMoveStep(moveCopied)
 	case policy.Switching:
