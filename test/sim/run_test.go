@@ -128,11 +128,12 @@ func (w *world) torment() {
 		}
 	}
 	for round := 0; round < last && !w.failed(); round++ {
-		if w.withChanges && w.oneIn(2) {
+		switch {
+		case w.withChanges && w.oneIn(2):
 			w.strikeChange()
-		} else if w.moves.allowed && w.oneIn(2) {
+		case w.moves.allowed && w.oneIn(2):
 			w.strikeMove()
-		} else {
+		default:
 			w.provoke(pick(w, ordinary, ordinary, recovery, cleaning, repair))
 		}
 		for w.strike(); w.oneIn(2); w.strike() {
