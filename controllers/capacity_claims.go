@@ -118,7 +118,9 @@ func (o capacityOffer) shownBy(object *storagev1.CSIStorageCapacity) bool {
 		return shown != nil && max(shown.Value()-bytes, bytes-shown.Value()) <= bytes/capacitySteps
 	}
 	return near(object.Capacity, o.TotalBytes) && near(object.MaximumVolumeSize, o.LargestBytes) &&
-		!slices.ContainsFunc(o.asked, func(bytes int64) bool { return (bytes <= o.LargestBytes) != (object.MaximumVolumeSize.CmpInt64(bytes) >= 0) })
+		!slices.ContainsFunc(o.asked, func(bytes int64) bool {
+			return (bytes <= o.LargestBytes) != (object.MaximumVolumeSize.CmpInt64(bytes) >= 0)
+		})
 }
 
 // explain gives each claim the event that its volume would have.

@@ -50,6 +50,9 @@ func TestASnapshotFencesNoPausedEngineAndNeedsNoKilledOne(t *testing.T) {
 	m.fill()
 	e.Kill()
 	expectExport(t, m, m.latest, m.latest, c.Dirs, "--snapshot", createSnapshot(c))
+	if kept := c.Status().SnapshotBytes; kept < mib {
+		t.Errorf("a snapshot of 1 MiB was overwritten, and the status says that it keeps %d bytes", kept)
+	}
 }
 
 func TestReleaseEnginesAndAgentsRelayNoRequest(t *testing.T) {

@@ -187,6 +187,7 @@ func (c *Cluster) Repair(shard int, flags ...string) Repair {
 
 // Status is the output of `codedvolume status`.
 type Status struct {
+	SnapshotBytes int64
 	ID            string
 	Phase         string
 	SizeBytes     int64
