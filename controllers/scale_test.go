@@ -22,6 +22,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
+	"github.com/codedvolume/codedvolume/internal/manager/placement"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
@@ -63,13 +64,16 @@ func measureScale(b *testing.B, nodes int, report func(value float64, unit strin
 	}
 	w.awaitWideNodes(nodes)
 	w.stopManager()
+	b.Logf("the agents answer after %v", b.Elapsed())
 	like := newVolume("data", 4, 2)
 	like.Spec.RepairDelay.Duration = scaleRepairDelay
 	w.fill(like, nodes*scaleVolumesPerNode)
 	restored := w.volumeVersions()
+	b.Logf("the volumes exist after %v", b.Elapsed())
 
 	manager := w.startManagerProcess()
 	w.eventually("the first poll", func() bool { return manager.scrape()[pollCount] > 0 })
+	b.Logf("the manager polls after %v", b.Elapsed())
 	time.Sleep(policy.RebalanceDelay)
 	report(manager.cpuPerPoll(), "quiet-cpu-ms/poll")
 	if !slices.Equal(restored, w.volumeVersions()) {
@@ -103,7 +107,9 @@ func measureScale(b *testing.B, nodes int, report func(value float64, unit strin
 func (w *world) addWideNode(number int) {
 	storage := &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: fmt.Sprint("n", number)}}
 	for disk := 1; disk < scaleDisks; disk++ {
-		storage.Spec.Disks = append(storage.Spec.Disks, v1alpha1.Disk{Path: fmt.Sprint("/mnt/disk", disk)})
+		path := fmt.Sprint("/mnt/disk", disk)
+		storage.Spec.Disks = append(storage.Spec.Disks, v1alpha1.Disk{Path: path})
+		w.must(os.MkdirAll(w.kubelet.dirOf(placement.PlaceOf(storage.Name, path)), 0o700))
 	}
 	w.addNode(storage.Name)
 	w.must(client.IgnoreAlreadyExists(api.Create(w.Context(), storage.DeepCopy())))
