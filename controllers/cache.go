@@ -64,6 +64,9 @@ func trimNode(node *corev1.Node) {
 // trimPod keeps of other people's pods only what tells a consumer. There may be very many.
 func trimPod(pod *corev1.Pod, namespace string) {
 	if pod.Namespace == namespace {
+		if pod.Labels[componentLabel] == engineComponent {
+			trimEngine(pod)
+		}
 		return
 	}
 	spec := corev1.PodSpec{NodeName: pod.Spec.NodeName}
@@ -77,6 +80,19 @@ func trimPod(pod *corev1.Pod, namespace string) {
 		status.Conditions = pod.Status.Conditions
 	}
 	pod.Labels, pod.Annotations, pod.Spec, pod.Status = nil, nil, spec, status
+}
+
+// trimEngine drops what an engine's pod has only for the kubelet. There is one for each volume in use.
+func trimEngine(pod *corev1.Pod) {
+	pod.Spec.Volumes, pod.Spec.Tolerations = nil, nil
+	for i, c := range pod.Spec.Containers {
+		pod.Spec.Containers[i] = corev1.Container{Name: c.Name, Image: c.Image}
+	}
+	for i := range pod.Status.ContainerStatuses {
+		s := &pod.Status.ContainerStatuses[i]
+		s.Resources, s.AllocatedResources, s.VolumeMounts, s.User, s.ImageID, s.ContainerID = nil, nil, nil, nil, "", ""
+	}
+	pod.Status.Resources, pod.Status.AllocatedResources = nil, nil
 }
 
 func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {

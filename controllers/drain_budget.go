@@ -112,7 +112,8 @@ func agentChanges(view *fleetView) (changes []agentChange, inTurn int) {
 	for i := range view.pods {
 		pod := &view.pods[i]
 		// An agent whose StorageNode is gone is not known to the policy, and is held until it goes too.
-		change := agentChange{from: pod, to: pod.DeepCopy()}
+		change := agentChange{from: pod, to: new(*pod)}
+		change.to.ObjectMeta = *pod.ObjectMeta.DeepCopy()
 		if disk := view.disk(agentPlace(pod)); disk != nil {
 			change.rule = view.drainVerdict(disk).Rule
 			markAgent(change.to, view.nodes[pod.Spec.NodeName], view.HoldsData(disk.place))
@@ -122,6 +123,8 @@ func agentChanges(view *fleetView) (changes []agentChange, inTurn int) {
 			inTurn++
 		}
 		if !equality.Semantic.DeepEqual(&pod.ObjectMeta, &change.to.ObjectMeta) {
+			// A patch writes its answer into the pod.
+			change.to = change.to.DeepCopy()
 			changes = append(changes, change)
 		}
 	}

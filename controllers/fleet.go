@@ -75,7 +75,7 @@ func (f *fleet) hurry() {
 
 // Start implements manager.Runnable.
 func (f *fleet) Start(ctx context.Context) error {
-	agents := newPoller(f.options.Agent.Port, pki.NewCredentials(f.issuer.ownBundle).DialOptions())
+	agents := newPoller(f.options.Agent.Port, pki.NewCredentials(f.issuer.ownBundle).PollingDialOptions())
 	defer agents.close()
 	plugins := newPluginPoller(f.options.reportPort)
 	defer plugins.close()

@@ -1,7 +1,6 @@
 package controllers
 
 import (
-	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -85,10 +84,14 @@ func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[
 
 // addForgotten adds the nodes that volumes count on, and that have neither a Node nor a StorageNode any more.
 func addForgotten(nodes map[string]policy.Node, machines []corev1.Node, records []*policy.Volume) {
+	exists := make(map[string]bool, len(machines))
+	for i := range machines {
+		exists[machines[i].Name] = true
+	}
 	for _, record := range records {
 		for _, place := range record.AllPlaces() {
 			name := place.Node()
-			if _, known := nodes[name]; !known && !slices.ContainsFunc(machines, func(n corev1.Node) bool { return n.Name == name }) {
+			if _, known := nodes[name]; !known && !exists[name] {
 				nodes[name] = policy.Node{Unreachable: true, Gone: true}
 			}
 		}

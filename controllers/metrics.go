@@ -15,10 +15,6 @@ import (
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
-func volumeGauge(name, help string, labels ...string) *prometheus.Desc {
-	return prometheus.NewDesc("codedvolume_volume_"+name, help, append([]string{"namespace", "volume"}, labels...), nil)
-}
-
 func nodeGauge(name, help string) *prometheus.Desc {
 	return prometheus.NewDesc("codedvolume_node_"+name, help, []string{"node"}, nil)
 }
@@ -98,23 +94,22 @@ func (e *exporter) Collect(out chan<- prometheus.Metric) {
 	if view == nil {
 		return
 	}
+	samples := newVolumeSamples(out)
 	for _, v := range view.volumes {
-		collectVolume(out, view, v)
+		collectVolume(samples, view, v)
 	}
 	for name := range view.nodes {
 		collectNode(out, view, name)
 	}
-	collectTroubles(out, view)
+	collectTroubles(samples, view)
 	collectHolds(out, view)
-	collectEngines(out, view)
+	collectEngines(samples, view)
 	e.fleet.moves.collect(out, view)
 	e.fleet.polls.Collect(out)
 }
 
-func collectVolume(out chan<- prometheus.Metric, view *fleetView, v volumeView) {
-	gauge := func(desc *prometheus.Desc, value int64, labels ...string) {
-		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), append([]string{v.Namespace, v.Name}, labels...)...)
-	}
+func collectVolume(samples *volumeSamples, view *fleetView, v volumeView) {
+	gauge := samples.of(v)
 	for _, phase := range []v1alpha1.Phase{
 		v1alpha1.PhasePending, v1alpha1.PhaseHealthy, v1alpha1.PhaseDegraded, v1alpha1.PhaseRepairing, v1alpha1.PhaseUnavailable,
 	} {

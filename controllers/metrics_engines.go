@@ -10,14 +10,15 @@ var (
 	upgradeStopped       = prometheus.NewDesc("codedvolume_engine_upgrade_stopped", "1 if an engine has failed with the manager's image, so that no other gets it.", nil, nil)
 )
 
-func collectEngines(out chan<- prometheus.Metric, view *fleetView) {
-	out <- prometheus.MustNewConstMetric(upgradeStopped, prometheus.GaugeValue, float64(oneIf(view.roll.Failure != "")))
+func collectEngines(samples *volumeSamples, view *fleetView) {
+	samples.out <- prometheus.MustNewConstMetric(upgradeStopped, prometheus.GaugeValue, float64(oneIf(view.roll.Failure != "")))
 	for _, v := range view.volumes {
 		var old, restarts int64
 		if engine := v.Status.Attachment; engine != nil {
 			old, restarts = oneIf(engine.Upgrade != nil), int64(engine.Restarts)
 		}
-		out <- prometheus.MustNewConstMetric(volumeEngineOld, prometheus.GaugeValue, float64(old), v.Namespace, v.Name)
-		out <- prometheus.MustNewConstMetric(volumeEngineRestarts, prometheus.GaugeValue, float64(restarts), v.Namespace, v.Name)
+		gauge := samples.of(v)
+		gauge(volumeEngineOld, old)
+		gauge(volumeEngineRestarts, restarts)
 	}
 }

@@ -1,8 +1,6 @@
 package controllers
 
 import (
-	"github.com/prometheus/client_golang/prometheus"
-
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -12,17 +10,18 @@ var (
 	shardFaults = []agent.Fault{agent.RepairsFailing, agent.CannotOpen, agent.FormatTooNew}
 )
 
-func collectTroubles(out chan<- prometheus.Metric, view *fleetView) {
+func collectTroubles(samples *volumeSamples, view *fleetView) {
 	for _, v := range view.volumes {
 		if !v.Status.Provisioned {
 			continue
 		}
+		gauge := samples.of(v)
 		for _, fault := range shardFaults {
 			var shards int64
 			for _, trouble := range v.health.Troubles {
 				shards += oneIf(trouble.Fault == fault)
 			}
-			out <- prometheus.MustNewConstMetric(volumeTroubled, prometheus.GaugeValue, float64(shards), v.Namespace, v.Name, string(fault))
+			gauge(volumeTroubled, shards, string(fault))
 		}
 	}
 }

@@ -81,7 +81,7 @@ func (w *world) fill(like *v1alpha1.CodedVolume, count int) {
 	for _, list := range []client.ObjectList{&storage, &nodes, &pods} {
 		w.must(api.List(ctx, list))
 	}
-	volumes, agents := make([]v1alpha1.CodedVolume, count), newPoller(w.kubelet.port, pki.NewCredentials(c.issuer.ownBundle).DialOptions())
+	volumes, agents := make([]v1alpha1.CodedVolume, count), newPoller(w.kubelet.port, pki.NewCredentials(c.issuer.ownBundle).PollingDialOptions())
 	defer agents.close()
 	look := func(volumes []v1alpha1.CodedVolume) *fleetView {
 		agents.polled = false // It then waits for all.

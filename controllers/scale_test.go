@@ -222,5 +222,8 @@ func (m *managerProcess) cpuPerPoll() float64 {
 	cpuBefore, pollsBefore := read()
 	time.Sleep(scaleWindow)
 	cpu, polls := read()
+	status, err := m.process.NewStatus()
+	m.must(err)
+	m.Logf("%g polls took %.1f s of CPU, and the peak is %d MiB", polls-pollsBefore, cpu-cpuBefore, status.VmHWM>>20)
 	return 1000 * (cpu - cpuBefore) / (polls - pollsBefore)
 }

@@ -30,6 +30,7 @@ func newManagerCommand() *cobra.Command {
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, logger := cmd.Context(), startLogging(cmd)
+			collectEarly()
 			defer startProfile(logger, "manager")()
 			options, err := readManagerOptions(configFile)
 			if err != nil {

@@ -13,7 +13,8 @@ import (
 )
 
 // collectEarly keeps the heap within a quarter of what is live, unless GOGC says otherwise. The data
-// path's heap is buffers and lists with no pointers, so collecting it often costs little.
+// path's heap is buffers and lists with no pointers, so collecting it often costs little. The manager pays
+// more for it, but the heap of a large cluster is most of what it takes.
 func collectEarly() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(25)

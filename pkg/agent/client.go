@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -43,6 +44,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	}
 	status := Status{CapacityBytes: m.GetCapacityBytes(), FreeBytes: m.GetFreeBytes(), KeptFreeBytes: m.GetKeptFreeBytes()}
 	copy(status.Disk[:], m.GetDiskId())
+	status.Shards = slices.Grow(status.Shards, len(m.GetShards()))
 	for _, shard := range m.GetShards() {
 		report, err := peer.Report(shard)
 		if err != nil {

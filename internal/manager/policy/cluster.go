@@ -3,6 +3,7 @@ package policy
 import (
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/manager/placement"
@@ -94,7 +95,10 @@ type Cluster struct {
 	// placed holds, by disk, the IDs of the volumes that count on it.
 	placed map[Place]map[string]bool
 	// counting has those volumes themselves, also for a disk that is not known.
-	counting map[Place][]AssessedVolume
+	counting map[Place][]*AssessedVolume
+	// objections has what [Cluster.objectionsOf] has worked out.
+	objections   map[Place][]DrainObstacle
+	objectionsMu sync.Mutex
 	// holders has, by volume ID, the disks that hold a shard.
 	holders map[string][]Place
 	// remnants has those that can take none of its shards for what is left of one.
@@ -121,10 +125,11 @@ func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Surve
 	c.space, c.holders, c.outdated = newLedger(c), c.indexHolders(), map[string]bool{}
 	c.laterLogs, c.remnants = c.indexLaterLogs(), c.indexRemnants()
 	c.changing, c.awaited = changingVolumes(volumes), map[*agent.StagedCopy]bool{}
-	c.placed, c.counting = make(map[Place]map[string]bool, len(c.places)), make(map[Place][]AssessedVolume, len(c.places))
+	c.placed, c.counting = make(map[Place]map[string]bool, len(c.places)), make(map[Place][]*AssessedVolume, len(c.places))
 	for _, place := range c.places {
 		c.placed[place] = map[string]bool{}
 	}
+	c.Volumes, c.objections = make([]AssessedVolume, 0, len(volumes)), map[Place][]DrainObstacle{}
 	for _, v := range volumes {
 		c.add(v)
 	}
@@ -163,7 +168,7 @@ func (c *Cluster) add(v *Volume) {
 		c.space.expect(shard.Place, v.shardBytes(v.UncopiedBytes))
 	}
 	for _, place := range v.AllPlaces() {
-		c.counting[place] = append(c.counting[place], assessed)
+		c.counting[place] = append(c.counting[place], &assessed)
 		if c.placed[place] == nil {
 			continue
 		}

@@ -69,11 +69,7 @@ func (c *Cluster) JudgeDrain(place Place) Drain {
 	}
 	var obstacles []DrainObstacle
 	for _, disk := range c.drainedTogether(place) {
-		for _, v := range c.counting[disk] {
-			if reason, message := c.objection(v, disk.Node()); reason != "" {
-				obstacles = append(obstacles, DrainObstacle{v.ID, reason, message})
-			}
-		}
+		obstacles = append(obstacles, c.objectionsOf(disk)...)
 	}
 	if c.drainRemoves(place.Node()) {
 		for _, id := range c.disks[place].Orphans {
@@ -89,6 +85,22 @@ func (c *Cluster) JudgeDrain(place Place) Drain {
 		return Drain{Rule: DrainFree}
 	}
 	return Drain{Rule: DrainInTurn}
+}
+
+// objectionsOf returns those of a disk's volumes. Each of the node's agents asks for them, so they are kept.
+func (c *Cluster) objectionsOf(disk Place) []DrainObstacle {
+	c.objectionsMu.Lock()
+	defer c.objectionsMu.Unlock()
+	obstacles, known := c.objections[disk]
+	if !known {
+		for _, v := range c.counting[disk] {
+			if reason, message := c.objection(*v, disk.Node()); reason != "" {
+				obstacles = append(obstacles, DrainObstacle{v.ID, reason, message})
+			}
+		}
+		c.objections[disk] = obstacles
+	}
+	return obstacles
 }
 
 // drainedTogether lists the disks whose volumes must be able to spare an agent's node. A node's agents go one by one, and
@@ -144,8 +156,8 @@ func (c *Cluster) cannotSpare(v AssessedVolume, node string) (Reason, string) {
 
 // CanPause reports whether a disk's volumes could do without its node for a moment.
 func (c *Cluster) CanPause(place Place) bool {
-	return !slices.ContainsFunc(c.counting[place], func(v AssessedVolume) bool {
-		reason, _ := c.cannotSpare(v, place.Node())
+	return !slices.ContainsFunc(c.counting[place], func(v *AssessedVolume) bool {
+		reason, _ := c.cannotSpare(*v, place.Node())
 		return reason != ""
 	})
 }
@@ -160,7 +172,7 @@ func (c *Cluster) NeedsAgent(place Place) bool {
 	if c.mustEmpty(place.Node()) {
 		return c.HoldsData(place)
 	}
-	return slices.ContainsFunc(c.counting[place], func(v AssessedVolume) bool {
+	return slices.ContainsFunc(c.counting[place], func(v *AssessedVolume) bool {
 		// One that needs all its shards was drained because it is not in use, and waits for a pod to ask for it.
 		return v.Provisioned && (!v.Health.Readable() || !v.Health.Writable() && (v.Attached || !v.needsAllShards()))
 	})

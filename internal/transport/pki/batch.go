@@ -13,6 +13,8 @@ import (
 const (
 	tlsRecordBytes  = 16 << 10
 	readBufferBytes = 128 << 10
+	// pollingBufferBytes is for a caller that has a connection to each of thousands of agents.
+	pollingBufferBytes = 2 << 10
 )
 
 // socket lies under TLS, which by itself makes a system call for each record of 16 KiB. It and TLS
@@ -26,9 +28,9 @@ type socket struct {
 	held []byte
 }
 
-func newSocket(raw net.Conn) *socket {
+func newSocket(raw net.Conn, bufferBytes int) *socket {
 	raw = nonblock.Conn(raw)
-	return &socket{Conn: raw, reader: bufio.NewReaderSize(raw, readBufferBytes)}
+	return &socket{Conn: raw, reader: bufio.NewReaderSize(raw, bufferBytes)}
 }
 
 func (s *socket) Read(p []byte) (int, error) { return s.reader.Read(p) }

@@ -51,13 +51,18 @@ func (c *Credentials) Identity() (Identity, error) {
 
 // DialOptions secure a connection to an agent, and refuse a server that is anything else.
 func (c *Credentials) DialOptions() []grpc.DialOption {
-	return append(lane.DialOptions(transport{c}), grpc.WithReadBufferSize(0))
+	return append(lane.DialOptions(transport{c, readBufferBytes}), grpc.WithReadBufferSize(0))
+}
+
+// PollingDialOptions are DialOptions for a connection that carries only small calls, and keeps small buffers.
+func (c *Credentials) PollingDialOptions() []grpc.DialOption {
+	return append(lane.DialOptions(transport{c, pollingBufferBytes}), grpc.WithReadBufferSize(0), grpc.WithWriteBufferSize(pollingBufferBytes))
 }
 
 // ServerOptions make an agent demand a certificate, and hold each caller to its role.
 func (c *Credentials) ServerOptions() []grpc.ServerOption {
 	// Lanes come first, so that their messages are checked too.
-	return append(lane.ServerOptions(transport{c}),
+	return append(lane.ServerOptions(transport{c, readBufferBytes}),
 		grpc.ReadBufferSize(0),
 		grpc.ChainUnaryInterceptor(authorizeUnary),
 		grpc.ChainStreamInterceptor(authorizeStream),
@@ -82,7 +87,10 @@ func (c *Credentials) current() (*keys, error) {
 }
 
 // transport is gRPC's own TLS, configured afresh for each handshake.
-type transport struct{ credentials *Credentials }
+type transport struct {
+	credentials *Credentials
+	bufferBytes int
+}
 
 func (t transport) fresh() (credentials.TransportCredentials, error) {
 	k, err := t.credentials.current()
@@ -106,7 +114,7 @@ func (t transport) ClientHandshake(ctx context.Context, _ string, raw net.Conn) 
 	if err != nil {
 		return nil, nil, err
 	}
-	under := newSocket(raw)
+	under := newSocket(raw, t.bufferBytes)
 	conn, auth, err := fresh.ClientHandshake(ctx, agentName, under)
 	if err != nil {
 		return nil, nil, err
@@ -125,7 +133,7 @@ func (t transport) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 	if err != nil {
 		return nil, nil, err
 	}
-	under := newSocket(raw)
+	under := newSocket(raw, t.bufferBytes)
 	conn, auth, err := fresh.ServerHandshake(under)
 	if err != nil {
 		return nil, nil, err
