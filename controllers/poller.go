@@ -23,6 +23,10 @@ const (
 	callTimeout = 10 * time.Second
 	// pollPatience is how long a poll waits for slow agents before it uses their last answers.
 	pollPatience = time.Second
+	// patiencePerAgent is added to that, since the manager itself takes time over each answer.
+	patiencePerAgent = 2 * time.Millisecond
+	// firstCalls bounds the agents that a new manager is connecting to at once. With thousands of handshakes, all would time out.
+	firstCalls = 32
 )
 
 var errNotPolled = errors.New("its agent has not answered yet")
@@ -58,8 +62,20 @@ func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, ma
 		return nil, nil, err
 	}
 	var calls sync.WaitGroup
+	turns := make(chan struct{}, firstCalls)
 	for _, a := range p.agents {
-		if known, ok := a.begin(); ok && (known || !p.polled) {
+		if !p.polled {
+			turns <- struct{}{}
+			// A silent agent gives up its turn early.
+			release := sync.OnceFunc(func() { <-turns })
+			timer := time.AfterFunc(pollPatience/2, release)
+			a.begin()
+			calls.Go(func() {
+				a.ask(ctx)
+				timer.Stop()
+				release()
+			})
+		} else if known, ok := a.begin(); ok && known {
 			calls.Go(func() { a.ask(ctx) })
 		} else if ok {
 			// An agent that is known to be silent holds up no poll.
@@ -71,7 +87,8 @@ func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, ma
 		calls.Wait()
 		close(done)
 	}()
-	patience := pollPatience
+	overdue := pollPatience + time.Duration(len(p.agents))*patiencePerAgent
+	patience := overdue
 	if !p.polled {
 		// A new manager has no last answers, and must not take slow agents for lost.
 		patience = callTimeout
@@ -84,7 +101,7 @@ func (p *poller) poll(ctx context.Context, pods []corev1.Pod) (policy.Survey, ma
 
 	survey, clients := make(policy.Survey, len(p.agents)), make(map[policy.Place]*agent.Client, len(p.agents))
 	for place, a := range p.agents {
-		survey[place], clients[place] = a.last(), a.client
+		survey[place], clients[place] = a.last(overdue), a.client
 	}
 	return survey, clients, ctx.Err()
 }
@@ -151,10 +168,10 @@ func (a *polledAgent) begin() (expected, ok bool) {
 	return a.latest.Err == nil || errors.Is(a.latest.Err, errNotPolled), ok
 }
 
-func (a *polledAgent) last() *policy.Answer {
+func (a *polledAgent) last(overdue time.Duration) *policy.Answer {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.asked.IsZero() || time.Since(a.asked) < pollPatience {
+	if a.asked.IsZero() || time.Since(a.asked) < overdue {
 		return a.latest
 	}
 	late := *a.latest

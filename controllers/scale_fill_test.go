@@ -31,12 +31,15 @@ import (
 // Making 10,000 volumes in use through the API server would take most of an hour. So the manager's own decisions are
 // run here until each volume has settled, and the objects are put straight into etcd, as by a restore.
 
-// claimEngines has an agent say that an engine is connected to each shard. The machine could not run so many.
+// claimEngines has an agent say that an engine is connected to each shard. The machine could not run so many. A
+// quarter of the shards also say something new at each poll, as if they were being written.
 var claimEngines = grpc.ChainUnaryInterceptor(func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
 	reply, err := handle(ctx, request)
 	if status, ok := reply.(*agentpb.StatusResponse); ok {
-		for _, shard := range status.GetShards() {
-			shard.Attached = true
+		for i, shard := range status.GetShards() {
+			if shard.Attached = true; i%4 == 0 {
+				shard.StoredBytes += time.Now().UnixMilli() % (1 << 16)
+			}
 		}
 	}
 	return reply, err

@@ -30,7 +30,7 @@ const (
 	scaleDisks, scaleVolumesPerNode = 8, 50
 	scaleRepairDelay                = 10 * time.Second
 	// scaleWindow is how long each state is measured for. It has one scrape of the metrics.
-	scaleWindow = 20 * time.Second
+	scaleWindow = 15 * time.Second
 )
 
 // BenchmarkScale holds many volumes, all in use, on nodes of eight disks. The manager is a process of its own. The
@@ -77,7 +77,7 @@ func measureScale(b *testing.B, nodes int, report func(value float64, unit strin
 	time.Sleep(policy.RebalanceDelay)
 	report(manager.cpuPerPoll(), "quiet-cpu-ms/poll")
 	if !slices.Equal(restored, w.volumeVersions()) {
-		b.Error("a quiet cluster was written to")
+		b.Errorf("a quiet cluster was written to, with these events: %v", w.eventReasons())
 	}
 
 	w.addWideNode(nodes)
@@ -89,7 +89,9 @@ func measureScale(b *testing.B, nodes int, report func(value float64, unit strin
 
 	w.kubelet.setDown("n0", true)
 	due := w.awaitReason("ShardOffline").Add(scaleRepairDelay)
-	b.ReportMetric(w.awaitReason("Replacing").Sub(due).Seconds(), "s-from-delay-to-repair")
+	late := w.awaitReason("Replacing").Sub(due)
+	b.Logf("the first repair was ordered %v after the delay", late)
+	b.ReportMetric(late.Seconds(), "s-from-delay-to-repair")
 	for i := range nodes / 10 {
 		w.kubelet.setDown(fmt.Sprint("n", 1+10*i), true)
 	}
@@ -150,6 +152,16 @@ func (w *world) volumeVersions() (versions []string) {
 	return versions
 }
 
+func (w *world) eventReasons() map[string]int {
+	var events corev1.EventList
+	w.must(api.List(w.Context(), &events, client.InNamespace(userNamespace)))
+	counts := map[string]int{}
+	for _, e := range events.Items {
+		counts[e.Reason]++
+	}
+	return counts
+}
+
 // awaitReason returns the time of the first event with a reason.
 func (w *world) awaitReason(reason string) time.Time {
 	var events corev1.EventList
@@ -161,7 +173,7 @@ func (w *world) awaitReason(reason string) time.Time {
 	return slices.MinFunc(events.Items, func(a, b corev1.Event) int { return a.EventTime.Compare(b.EventTime.Time) }).EventTime.Time
 }
 
-const pollCount = "codedvolume_poll_duration_seconds_count"
+const pollCount, pollSeconds = "codedvolume_poll_duration_seconds_count", "codedvolume_poll_duration_seconds_sum"
 
 // managerProcess is the real command.
 type managerProcess struct {
@@ -220,10 +232,11 @@ func (m *managerProcess) cpuPerPoll() float64 {
 		return stat.CPUTime(), m.scrape()[pollCount]
 	}
 	cpuBefore, pollsBefore := read()
+	secondsBefore := m.latest[pollSeconds]
 	time.Sleep(scaleWindow)
 	cpu, polls := read()
 	status, err := m.process.NewStatus()
 	m.must(err)
-	m.Logf("%g polls took %.1f s of CPU, and the peak is %d MiB", polls-pollsBefore, cpu-cpuBefore, status.VmHWM>>20)
+	m.Logf("%g polls took %.1f s, and %.1f s of CPU; the peak is %d MiB", polls-pollsBefore, m.latest[pollSeconds]-secondsBefore, cpu-cpuBefore, status.VmHWM>>20)
 	return 1000 * (cpu - cpuBefore) / (polls - pollsBefore)
 }

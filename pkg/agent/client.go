@@ -17,8 +17,9 @@ import (
 // Client manages the shards of one agent. It is safe for concurrent use. Errors from the agent carry
 // a gRPC status.
 type Client struct {
-	conn peer.Conn
-	rpc  agentpb.AgentClient
+	conn    peer.Conn
+	rpc     agentpb.AgentClient
+	reports *reportCache
 }
 
 // Dial returns a client, which connects when it is first used. The options must include credentials.
@@ -31,7 +32,9 @@ func Dial(address string, options ...grpc.DialOption) (*Client, error) {
 }
 
 // NewClient returns a client that owns a connection, such as a *grpc.ClientConn.
-func NewClient(conn peer.Conn) *Client { return &Client{conn, agentpb.NewAgentClient(conn)} }
+func NewClient(conn peer.Conn) *Client {
+	return &Client{conn, agentpb.NewAgentClient(conn), &reportCache{}}
+}
 
 // Close ends the connection.
 func (c *Client) Close() error { return c.conn.Close() }
@@ -45,11 +48,12 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	status := Status{CapacityBytes: m.GetCapacityBytes(), FreeBytes: m.GetFreeBytes(), KeptFreeBytes: m.GetKeptFreeBytes()}
 	copy(status.Disk[:], m.GetDiskId())
 	status.Shards = slices.Grow(status.Shards, len(m.GetShards()))
-	for _, shard := range m.GetShards() {
-		report, err := peer.Report(shard)
-		if err != nil {
-			return Status{}, err
-		}
+	reports, err := c.reports.decode(m.GetShards())
+	if err != nil {
+		return Status{}, err
+	}
+	for i, shard := range m.GetShards() {
+		report := reports[i]
 		state := &report.State
 		status.Shards = append(status.Shards, ShardStatus{
 			Volume: state.Volume, Shard: state.Shard, SizeBytes: state.Root.SizeBytes, FormatVersion: int(state.Root.Format),

@@ -59,51 +59,35 @@ type Request struct {
 // within it prefers a disk that is not suspect, then few repairs, then a light load. Its error says what is short.
 func Choose(disks []Disk, r Request, count int) ([]int, error) {
 	var (
-		candidates []int
+		candidates []candidate
 		crowded    bool
 	)
-	inDomain, uncounted := map[string]int{}, make(map[string]int, len(r.Kept))
-	for _, place := range r.Kept {
-		uncounted[place.Node()]++
-	}
+	nodes := nodesOf(disks, &r)
 	for i := range disks {
-		d := &disks[i]
-		switch shards, taken := uncounted[d.Place.Node()]; {
-		case taken:
-			inDomain[r.Domain(d)] += shards
-			uncounted[d.Place.Node()] = 0
-		case !r.admits(d):
+		switch d := &disks[i]; {
+		case nodes[i].taken, !r.admits(d):
 		case d.roomBytes() < r.StoredBytes:
 			crowded = true
 		default:
-			candidates = append(candidates, i)
+			// Its node's promises count a little too. Among disks that are about alike, those of one node would otherwise
+			// all be taken first, and rebalancing would move the new shards at once.
+			candidates = append(candidates, candidate{i, d, nodes[i], d.load(r.ShardBytes) + nodes[i].load()/4})
 		}
 	}
 
-	chosen, tooMany, loads := make([]int, 0, count), -1, loadsOf(disks, r.ShardBytes)
+	chosen, tooMany := make([]int, 0, count), -1
 	for range count {
 		if len(candidates) == 0 {
 			return nil, r.tooFewNodes(count, len(chosen), crowded)
 		}
-		best := slices.MinFunc(candidates, func(i, j int) int {
-			a, b := &disks[i], &disks[j]
-			return cmp.Or(
-				cmp.Compare(inDomain[r.Domain(a)], inDomain[r.Domain(b)]),
-				cmp.Compare(a.suspicion(), b.suspicion()),
-				cmp.Compare(a.Repairs, b.Repairs),
-				cmp.Compare(loads[i], loads[j]),
-				cmp.Compare(a.CommittedBytes, b.CommittedBytes),
-				cmp.Compare(a.Place, b.Place),
-			)
-		})
-		node, domain := disks[best].Place.Node(), r.Domain(&disks[best])
-		if inDomain[domain] >= r.PerDomain && tooMany < 0 {
+		best := slices.MinFunc(candidates, candidate.compare)
+		if *best.node.inDomain >= r.PerDomain && tooMany < 0 {
 			// The count goes on, since a lack of nodes is the first thing to tell of.
 			tooMany = len(chosen)
 		}
-		inDomain[domain]++
-		chosen = append(chosen, best)
-		candidates = slices.DeleteFunc(candidates, func(i int) bool { return disks[i].Place.Node() == node })
+		*best.node.inDomain++
+		chosen = append(chosen, best.index)
+		candidates = slices.DeleteFunc(candidates, func(c candidate) bool { return c.node == best.node })
 	}
 	if tooMany >= 0 {
 		return nil, fmt.Errorf("needs %s with at most %d shards in each %s, and %d qualify: add nodes in another domain",
@@ -142,22 +126,56 @@ func (d *Disk) load(moreBytes int64) float64 {
 	return float64(d.CommittedBytes+d.SharedBytes+moreBytes+d.CapacityBytes-d.FreeBytes) / float64(d.CapacityBytes)
 }
 
-// loadsOf returns each disk's load. Its node's promises count a little too. Among disks that are about alike, those of
-// one node would otherwise all be taken first, and rebalancing would move the new shards at once.
-func loadsOf(disks []Disk, moreBytes int64) []float64 {
-	type sums struct{ committed, capacity int64 }
-	nodes := map[string]sums{}
+// node is what the disks of one machine have in common, for one request.
+type node struct {
+	committedBytes, capacityBytes int64
+	// taken is set if it has a kept shard. inDomain counts the shards in its failure domain.
+	taken    bool
+	inDomain *int
+}
+
+func (n *node) load() float64 { return float64(n.committedBytes) / float64(n.capacityBytes) }
+
+// nodesOf returns the node of each disk.
+func nodesOf(disks []Disk, r *Request) []*node {
+	nodes, byName, domains := make([]*node, len(disks)), map[string]*node{}, map[string]*int{}
 	for i := range disks {
 		d := &disks[i]
-		sum := nodes[d.Place.Node()]
-		nodes[d.Place.Node()] = sums{sum.committed + d.CommittedBytes, sum.capacity + d.CapacityBytes}
+		name := d.Place.Node()
+		n := byName[name]
+		if n == nil {
+			domain := r.Domain(d)
+			if domains[domain] == nil {
+				domains[domain] = new(int)
+			}
+			n = &node{inDomain: domains[domain]}
+			byName[name] = n
+		}
+		nodes[i], n.committedBytes, n.capacityBytes = n, n.committedBytes+d.CommittedBytes, n.capacityBytes+d.CapacityBytes
 	}
-	loads := make([]float64, len(disks))
-	for i := range disks {
-		node := nodes[disks[i].Place.Node()]
-		loads[i] = disks[i].load(moreBytes) + float64(node.committed)/float64(node.capacity)/4
+	for _, place := range r.Kept {
+		if n := byName[place.Node()]; n != nil {
+			n.taken = true
+			*n.inDomain++
+		}
 	}
-	return loads
+	return nodes
+}
+
+// candidate is a disk that could take a shard.
+type candidate struct {
+	index int
+	disk  *Disk
+	node  *node
+	load  float64
+}
+
+func (a candidate) compare(b candidate) int {
+	order := cmp.Or(*a.node.inDomain-*b.node.inDomain, a.disk.suspicion()-b.disk.suspicion(), a.disk.Repairs-b.disk.Repairs, cmp.Compare(a.load, b.load))
+	if order != 0 {
+		return order
+	}
+	return cmp.Or(cmp.Compare(a.disk.CommittedBytes, b.disk.CommittedBytes), cmp.Compare(a.disk.Place, b.disk.Place))
 }
 
 // Domain names the failure domain of a disk, or is "" if its node lacks the label.
