@@ -152,8 +152,7 @@ func (m *manager) reconcile(s policy.Survey) {
 	if m.paused {
 		return
 	}
-	cluster := policy.NewCluster(time.Now(), m.settings, nodes, s, m.records.logs().All())
-	m.beginMove(cluster)
+	cluster := m.newCluster(nodes, s)
 	plan := policy.ChangePlan{Logs: m.records.logs()}
 	if m.withChanges {
 		plan = m.planChange(cluster)

@@ -41,6 +41,8 @@ type moves struct {
 	allowed bool
 	// wanted, unless nil, is begun at the first survey that lets it.
 	wanted *wantedMove
+	// rebalancer, unless nil, chooses when it begins and where it goes.
+	rebalancer *policy.Rebalancer
 	// order is lost in a crash of the manager.
 	order policy.TransferOrder
 	// reached is closed at the step that is awaited.

@@ -126,6 +126,9 @@ func (w *world) torment() {
 		if w.moves.allowed && w.oneIn(2) {
 			w.moveUndisturbed(w.anyMove())
 		}
+		if w.seed%moveOneIn == 0 {
+			w.allowRebalancing()
+		}
 	}
 	for round := 0; round < last && !w.failed(); round++ {
 		switch {
