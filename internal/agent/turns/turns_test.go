@@ -186,7 +186,7 @@ func TestTurnsWasteNoDiskAndMakeNoRecordLate(t *testing.T) {
 }
 
 func TestCallsThatHangStopNobody(t *testing.T) {
-	users := append(writers, light)
+	users := append([]user{light}, writers...)
 	before, after := run(t, near(), true, users...), run(t, near(), true, append(users, user{"hung", 100, mib, false})...)
 	for v, n := range before.bytes {
 		if after.bytes[v] < n*8/10 {

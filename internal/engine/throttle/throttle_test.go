@@ -169,7 +169,7 @@ func TestChangesApplyToWhatIsHeld(t *testing.T) {
 func TestABacklogOfWritesStopsNothingElse(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := newDevice(Limits{IOPS: 10})
-		defer d.Lift()
+		defer d.Set(Limits{})
 		d.backUp(ledger.Write, 201)
 		for _, kind := range []ledger.Kind{ledger.Flush, ledger.Discard, ledger.Other} {
 			if d.Holds(&ledger.Request{Kind: kind, Length: 1 << 30}) {
