@@ -87,15 +87,13 @@ func measureScale(b *testing.B, nodes int, report func(value float64, unit strin
 		b.Error("no shard has reached the new node")
 	}
 
-	w.kubelet.setDown("n0", true)
+	for i := range nodes / 10 {
+		w.kubelet.setDown(fmt.Sprint("n", 10*i), true)
+	}
 	due := w.awaitReason("ShardOffline").Add(scaleRepairDelay)
 	late := w.awaitReason("Replacing").Sub(due)
 	b.Logf("the first repair was ordered %v after the delay", late)
 	b.ReportMetric(late.Seconds(), "s-from-delay-to-repair")
-	for i := range nodes / 10 {
-		w.kubelet.setDown(fmt.Sprint("n", 1+10*i), true)
-	}
-	time.Sleep(scaleRepairDelay)
 	b.ReportMetric(manager.cpuPerPoll(), "repairing-cpu-ms/poll")
 
 	status, err := manager.process.NewStatus()

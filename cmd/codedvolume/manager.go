@@ -31,6 +31,7 @@ func newManagerCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, logger := cmd.Context(), startLogging(cmd)
 			collectEarly()
+			go limitMemory(ctx)
 			defer startProfile(logger, "manager")()
 			options, err := readManagerOptions(configFile)
 			if err != nil {
