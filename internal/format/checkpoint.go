@@ -1,11 +1,16 @@
 package format
 
-import "slices"
+import (
+	"math"
+	"slices"
+)
 
 const (
 	entryRecords          = 1
 	entryMappings         = 2
 	entryEncryptedRecords = 3
+	entryChunk            = 4
+	entryTally            = 5
 
 	// MaxEntryMappings bounds the mappings of one entry.
 	MaxEntryMappings = 4096
@@ -35,11 +40,39 @@ func (m Mapping) Clip(from, to uint64) Mapping {
 	return Mapping{from, uint32(to - from), m.Segment, m.Index + uint32(from-m.Start)}
 }
 
-// CheckpointEntry is an item of a checkpoint: all Records of a Segment, or some Mappings.
+// PageAddress is where a page lies: a range of a record's payload. The zero value is no page.
+type PageAddress struct {
+	Segment             uint64
+	Offset, From, Bytes uint32
+}
+
+// Chunk is the map of the [PageBlocks] blocks from Start on: a page, if it has one, and on top of that the
+// runs that have been Unmapped since, and the Mappings of its entry.
+type Chunk struct {
+	Start uint64
+	Page  PageAddress
+	// PageMaps counts the blocks that the page maps.
+	PageMaps uint32
+	Unmapped []Run
+}
+
+// Tally is what the cleaner would otherwise need every page for.
+type Tally struct {
+	Segment uint64
+	// PagedBlocks counts the blocks that pages place in the segment. It is zero if changes are known to replace them all.
+	PagedBlocks uint32
+	// PageBytes is the length of all the pages that were written there.
+	PageBytes uint32
+}
+
+// CheckpointEntry is an item of a checkpoint: all Records of a Segment, a Tally, or some Mappings. Those of a Chunk
+// replace what earlier entries say of its blocks. Chunks and tallies are stored from V2 on.
 type CheckpointEntry struct {
 	Segment  uint64
 	Records  []RecordShape
 	Mappings []Mapping
+	Chunk    *Chunk
+	Tally    Tally
 }
 
 // AppendCheckpointEntry adds an entry to a part of a checkpoint.
@@ -64,7 +97,19 @@ func AppendCheckpointEntry(part []byte, entry CheckpointEntry) []byte {
 		}
 		return e.buf
 	}
-	e.uint(entryMappings)
+	switch t, c := entry.Tally, entry.Chunk; {
+	case t.Segment != 0:
+		e.uint(entryTally)
+		e.uint(t.Segment)
+		e.uint(uint64(t.PagedBlocks))
+		e.uint(uint64(t.PageBytes))
+		return e.buf
+	case c != nil:
+		e.uint(entryChunk)
+		e.chunk(c)
+	default:
+		e.uint(entryMappings)
+	}
 	e.uint(uint64(len(entry.Mappings)))
 	var end, segment uint64
 	for _, m := range entry.Mappings {
@@ -90,6 +135,11 @@ func DecodeCheckpointEntries(part []byte, visit func(CheckpointEntry) error) err
 			d.records(&entry, true)
 		case entryMappings:
 			d.mappings(&entry)
+		case entryChunk:
+			d.chunk(&entry)
+		case entryTally:
+			entry.Tally = Tally{d.uint(), uint32(d.upTo(MaxSegmentBlocks)), uint32(d.upTo(math.MaxUint32))}
+			d.require(entry.Tally.Segment != 0, "no segment has number 0")
 		default:
 			d.fail("a checkpoint's entry is of no known kind")
 		}
@@ -112,6 +162,30 @@ func (d *decoder) records(entry *CheckpointEntry, encrypted bool) {
 		}
 		entry.Records = append(entry.Records, r)
 	}
+}
+
+func (e *encoder) chunk(c *Chunk) {
+	e.uint(c.Start / PageBlocks)
+	if e.uint(c.Page.Segment); c.Page.Segment != 0 {
+		e.uint(uint64(c.Page.Offset))
+		e.uint(uint64(c.Page.From))
+		e.uint(uint64(c.Page.Bytes))
+		e.uint(uint64(c.PageMaps))
+	}
+	e.runs(c.Unmapped)
+}
+
+func (d *decoder) chunk(entry *CheckpointEntry) {
+	c := &Chunk{Start: d.pageStart()}
+	if segment := d.uint(); segment != 0 {
+		c.Page = PageAddress{segment, d.offset(), uint32(d.upTo(MaxPayloadBytes)), uint32(d.upTo(maxPageBytes))}
+		c.PageMaps = uint32(d.upTo(PageBlocks))
+	}
+	c.Unmapped, entry.Chunk = d.runs(PageBlocks), c
+	d.mappings(entry)
+	inside := func(from, to uint64) bool { return from >= c.Start && to <= c.Start+PageBlocks }
+	d.require(len(c.Unmapped) == 0 || inside(c.Unmapped[0].Start, c.Unmapped[len(c.Unmapped)-1].End), "a run is outside its chunk")
+	d.require(len(entry.Mappings) == 0 || inside(entry.Mappings[0].Start, entry.Mappings[len(entry.Mappings)-1].End()), "a mapping is outside its chunk")
 }
 
 func (d *decoder) mappings(entry *CheckpointEntry) {

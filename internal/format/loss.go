@@ -34,6 +34,8 @@ func AppendRun(runs []Run, r Run) []Run {
 type Outline struct {
 	// Both lists are in order. Together they have at most MaxOps runs.
 	Unmapped, Lost []Run
+	// Before is the checkpoint's ReplayFrom. The outline says nothing of what that segment or a later one writes.
+	Before uint64
 }
 
 // Loss names the blocks of a volume that cannot be read.

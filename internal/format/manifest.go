@@ -14,6 +14,7 @@ const (
 	manifestOutlined   = 4
 	manifestLost       = 5
 	manifestEncrypted  = 6
+	manifestPages      = 7
 )
 
 // Op writes or discards a run of a volume's blocks. The writes of a record take their blocks from its
@@ -33,14 +34,17 @@ func AppendOp(ops []Op, op Op) []Op {
 	return append(ops, op)
 }
 
-// Manifest says what a record's payload is: the blocks of Ops, or a part of a checkpoint.
+// Manifest says what a record's payload is: the blocks of Ops, a part of a checkpoint, or pages of the block map.
 type Manifest struct {
-	Ops             []Op
+	Ops []Op
+	// CheckpointBytes is the length of a part, or of the pages.
 	CheckpointBytes uint32
 	// Covered, unless zero, is the last journal entry whose operations are all in this record or earlier ones.
 	Covered EntryID
 	// Outline, unless nil, goes with a part of a checkpoint. It is stored from V2 on.
 	Outline *Outline
+	// Pages is nil unless the payload is pages. It is stored from V2 on.
+	Pages *PageOutlines
 	// Lost lists, in order, blocks that fail to read from here on. A record with any has nothing else. It is
 	// stored from V2 on.
 	Lost []Run
@@ -66,9 +70,14 @@ func EncodeManifest(m Manifest) []byte {
 		e.raw(m.IV[:])
 	}
 	switch {
+	case m.Pages != nil:
+		e.uint(manifestPages)
+		e.uint(uint64(m.CheckpointBytes))
+		e.pageOutlines(m.Pages)
 	case m.Outline != nil:
 		e.uint(manifestOutlined)
 		e.uint(uint64(m.CheckpointBytes))
+		e.uint(m.Outline.Before)
 		e.runs(m.Outline.Unmapped)
 		e.runs(m.Outline.Lost)
 	case m.CheckpointBytes > 0:
@@ -109,8 +118,11 @@ func DecodeManifest(b []byte, payloadBytes uint64) (Manifest, error) {
 	case manifestCheckpoint:
 		m.CheckpointBytes = uint32(d.upTo(payloadBytes))
 	case manifestOutlined:
-		m.CheckpointBytes, m.Outline = uint32(d.upTo(payloadBytes)), &Outline{Unmapped: d.runs(MaxOps)}
+		m.CheckpointBytes, m.Outline = uint32(d.upTo(payloadBytes)), &Outline{Before: d.uint(), Unmapped: d.runs(MaxOps)}
 		m.Outline.Lost = d.runs(MaxOps - len(m.Outline.Unmapped))
+	case manifestPages:
+		m.CheckpointBytes, m.Pages = uint32(d.upTo(payloadBytes)), d.pageOutlines()
+		d.require(m.CheckpointBytes > 0, "it has no pages")
 	case manifestLost:
 		m.Lost = d.runs(MaxOps)
 	case manifestCovering:

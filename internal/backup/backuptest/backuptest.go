@@ -138,7 +138,7 @@ type Restored interface {
 // Check fails the test unless a volume has the contents' data, holes and lost blocks.
 func (c Contents) Check(t testing.TB, v Restored) {
 	t.Helper()
-	want, _ := source{c}.Mapped(0, uint64(c.SizeBytes/format.BlockBytes))
+	want, _ := source{c}.Mapped(t.Context(), 0, uint64(c.SizeBytes/format.BlockBytes))
 	if got, err := v.Mapped(t.Context(), 0, uint64(v.Size()/format.BlockBytes)); err != nil || !slices.Equal(got, want) {
 		t.Fatalf("the volume holds blocks %v, and the backup %v: error %v", got, want, err)
 	}
@@ -161,7 +161,7 @@ func (c Contents) Check(t testing.TB, v Restored) {
 
 type source struct{ Contents }
 
-func (s source) Mapped(from, to uint64) (mapped []format.Run, _ error) {
+func (s source) Mapped(_ context.Context, from, to uint64) (mapped []format.Run, _ error) {
 	runs := slices.Concat(s.Data, s.Lost)
 	slices.SortFunc(runs, func(a, b format.Run) int { return int(a.Start) - int(b.Start) })
 	for _, run := range runs {

@@ -25,7 +25,7 @@ const (
 // Source is a snapshot that is to be backed up. Its methods are called concurrently.
 type Source interface {
 	// Mapped returns, in order, the runs of blocks from from up to to that hold anything, lost ones included.
-	Mapped(from, to uint64) ([]format.Run, error)
+	Mapped(ctx context.Context, from, to uint64) ([]format.Run, error)
 	// Changed returns a function that gives, in order, the runs of a range that may differ from another snapshot
 	// of the volume, apart from blocks that only became lost or came back. It fails with [format.ErrNoSnapshot] if
 	// the volume no longer has that one, or has taken it again since.
@@ -133,10 +133,10 @@ func (r *run) starts(from bases) iter.Seq2[start, error] {
 }
 
 // estimate adds up the blocks that have changed and hold anything.
-func (r *run) estimate(from bases) error {
+func (r *run) estimate(ctx context.Context, from bases) error {
 	for region := range regionsOf(r.origin.SizeBytes) {
 		for _, changed := range from.start(region, r.origin.SizeBytes).changed {
-			mapped, err := r.source.Mapped(changed.Start, changed.End)
+			mapped, err := r.source.Mapped(ctx, changed.Start, changed.End)
 			if err != nil {
 				return err
 			}
@@ -153,7 +153,7 @@ func (r *run) upload(ctx context.Context, from bases) (err error) {
 	if r.avoided, err = r.series.avoided(ctx); err != nil {
 		return err
 	}
-	if err := r.estimate(from); err != nil {
+	if err := r.estimate(ctx, from); err != nil {
 		return err
 	}
 	// The note comes first, since it keeps clean-ups off the run's uploads.

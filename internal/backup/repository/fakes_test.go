@@ -221,7 +221,7 @@ func runsOf(sorted []uint64, from, to uint64) (runs []format.Run) {
 	return runs
 }
 
-func (s *snapshot) Mapped(from, to uint64) ([]format.Run, error) {
+func (s *snapshot) Mapped(_ context.Context, from, to uint64) ([]format.Run, error) {
 	return runsOf(s.mapped, from, to), nil
 }
 

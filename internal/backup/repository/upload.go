@@ -29,7 +29,7 @@ type regionUpload struct {
 // storeRegion reads what the base lacks of a region, and returns the region's entry once all that it names is stored.
 func (r *run) storeRegion(ctx context.Context, s start) (regionEntry, error) {
 	all := blocksOf(s.region, r.origin.SizeBytes)
-	mapped, err := r.source.Mapped(all.Start, all.End)
+	mapped, err := r.source.Mapped(ctx, all.Start, all.End)
 	if err != nil || len(mapped) == 0 {
 		return regionEntry{}, err
 	}

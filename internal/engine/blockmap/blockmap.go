@@ -51,7 +51,16 @@ func (p packed) in(chunk uint64) Extent {
 }
 
 // Map is a set of disjoint extents. The zero value is empty. It is not safe for concurrent use.
-type Map struct{ chunks map[uint64][]packed }
+type Map struct {
+	chunks  map[uint64][]packed
+	extents int
+}
+
+// Len returns the number of extents.
+func (m *Map) Len() int { return m.extents }
+
+// LenAt returns the number of extents in the chunk that has a block.
+func (m *Map) LenAt(block uint64) int { return len(m.chunks[block/ChunkBlocks]) }
 
 // overlapping returns the range of a chunk's list that overlaps the blocks from from up to to.
 func overlapping(list []packed, chunk, from, to uint64) (first, end int) {
@@ -87,6 +96,31 @@ func (m *Map) Each(from, to uint64, visit func(Extent)) {
 func (m *Map) Count(from, to uint64) (blocks uint64) {
 	m.Each(from, to, func(e Extent) { blocks += uint64(e.Count) })
 	return blocks
+}
+
+// Gaps calls visit, in order, with each run that is not mapped of the blocks from from up to to.
+func (m *Map) Gaps(from, to uint64, visit func(from, to uint64)) {
+	m.Each(from, to, func(e Extent) {
+		if from < e.Start {
+			visit(from, e.Start)
+		}
+		from = e.End()
+	})
+	if from < to {
+		visit(from, to)
+	}
+}
+
+// Fill maps extents, which are in order and lie in the chunk that starts at a block, in the place of all that it had.
+// It calls displaced with that.
+func (m *Map) Fill(start uint64, extents []Extent, displaced func(Extent)) {
+	m.Each(start, start+ChunkBlocks, displaced)
+	list := make([]packed, len(extents))
+	for i, e := range extents {
+		list[i] = pack(e)
+	}
+	m.extents += len(list) - m.LenAt(start)
+	m.put(start/ChunkBlocks, list)
 }
 
 // Set maps an extent, and calls displaced, unless nil, with what its blocks were mapped to.
@@ -127,6 +161,7 @@ func (m *Map) replace(from, to uint64, with Extent, displaced func(Extent)) {
 			result = append(result, pack(last.Clip(to, last.End())))
 		}
 	}
+	m.extents += len(result) - (end - first)
 	m.put(chunk, slices.Replace(fit(list, len(list)+len(result)-(end-first)), first, end, result...))
 }
 

@@ -9,23 +9,26 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-// Part is one record of a checkpoint.
+// Part is one record of a checkpoint, or of pages.
 type Part struct {
 	Payload []byte
-	// Outline is nil in a format that has none.
+	// Outline goes with a checkpoint, in a format that has them, and Pages with pages.
 	Outline *format.Outline
+	Pages   *format.PageOutlines
 }
 
-// checkpoint appends the index to the log while writes go on. After that, no earlier segment is needed
-// for replay.
-func (c *Cleaner) checkpoint(ctx context.Context, outlined bool) error {
+// checkpoint appends the index to the log while writes go on, or unless whole is set, perhaps only what has changed
+// since the last. After that, no earlier segment is needed for replay.
+func (c *Cleaner) checkpoint(ctx context.Context, paged, whole bool) error {
 	replayFrom, err := c.log.CommitRoot(ctx)
 	if err != nil {
 		return err
 	}
+	var plan index.Plan
+	c.with(func(x *index.Index) { plan = x.PlanCheckpoint(replayFrom, paged, whole) })
 	var bytes int64
-	positions, err := c.log.AppendCheckpoint(ctx, func(yield func(Part, error) bool) {
-		for part, err := range c.parts(replayFrom, outlined) {
+	positions, err := c.log.AppendParts(ctx, func(yield func(Part, error) bool) {
+		for part, err := range c.parts(&plan) {
 			bytes += int64(len(part.Payload))
 			if !yield(part, cmp.Or(err, ctx.Err())) {
 				return
@@ -35,74 +38,79 @@ func (c *Cleaner) checkpoint(ctx context.Context, outlined bool) error {
 	if err != nil {
 		return err
 	}
-	_ = c.log.WithIndex(func(x *index.Index) error {
-		x.AdoptCheckpoint(positions, bytes, replayFrom, outlined)
-		return nil
-	})
+	c.with(func(x *index.Index) { x.AdoptCheckpoint(&plan, positions, bytes) })
 	_, err = c.log.CommitRoot(ctx)
 	return err
 }
 
-// parts packs the entries into records. A part is valid until the next. An outline may go in an earlier part
-// than its entry, since the outlines are only ever used all together.
-func (c *Cleaner) parts(replayFrom uint64, outlined bool) iter.Seq2[Part, error] {
+// parts packs the entries into records: those of the segments, and then the block map. It holds the index for one
+// segment or chunk at a time. A part is valid until the next. An outline may go in an earlier part than its entry,
+// since the outlines are only ever used all together.
+func (c *Cleaner) parts(plan *index.Plan) iter.Seq2[Part, error] {
 	return func(yield func(Part, error) bool) {
-		var payload, encoded []byte
-		var o outliner
-		emit := func() bool {
-			part := Part{payload, o.take()}
-			if payload = payload[:0]; !outlined {
-				part.Outline = nil
-			}
-			return yield(part, nil)
+		p := packer{
+			yield: yield, recordBytes: c.config.RecordBytes, outlined: plan.Paged,
+			outliner: outliner{whole: plan.Since == 0, outline: format.Outline{Before: plan.ReplayFrom}},
 		}
-		for entry, err := range c.entries(replayFrom) {
+		for number, more := uint64(0), true; more; {
+			var entries []format.CheckpointEntry
+			c.with(func(x *index.Index) { entries, number = x.SegmentEntries(plan, number+1) })
+			for _, entry := range entries {
+				if !p.pack(entry, nil) {
+					return
+				}
+			}
+			more = len(entries) > 0
+		}
+		var entry format.CheckpointEntry
+		for _, start := range plan.Chunks {
+			var lost []format.Run
+			err := c.log.WithIndex(func(x *index.Index) (err error) {
+				lost, err = x.ChunkEntry(plan, start, &entry)
+				return err
+			})
 			if err != nil {
 				yield(Part{}, err)
 				return
 			}
-			if outlined && o.full() && !emit() {
+			if !p.pack(entry, lost) {
 				return
 			}
-			entry.Mappings = o.add(entry.Mappings)
-			encoded = format.AppendCheckpointEntry(encoded[:0], entry)
-			if len(payload) > 0 && len(payload)+len(encoded) > c.config.RecordBytes && !emit() {
-				return
-			}
-			payload = append(payload, encoded...)
 		}
-		if o.skipTo(format.MaxVolumeBytes / format.BlockBytes); len(payload) > 0 {
-			emit()
+		if p.skipTo(format.MaxVolumeBytes / format.BlockBytes); len(p.payload) > 0 {
+			p.emit()
 		}
 	}
 }
 
-// entries lists the records of the segments before replayFrom, and then the block map. It holds the index
-// for one entry at a time. An entry is valid until the next.
-func (c *Cleaner) entries(replayFrom uint64) iter.Seq2[format.CheckpointEntry, error] {
-	return func(yield func(format.CheckpointEntry, error) bool) {
-		var entry format.CheckpointEntry
-		var chunks []uint64
-		for found := true; found; {
-			err := c.log.WithIndex(func(x *index.Index) error {
-				if entry, found = x.SegmentEntry(entry.Segment+1, replayFrom); !found {
-					// A chunk that is first mapped from now on is mapped by a record that replay reads.
-					chunks = x.Chunks()
-				}
-				return nil
-			})
-			if found && !yield(entry, err) {
-				return
-			}
+// packer fills parts. Its methods report false once no more are wanted.
+type packer struct {
+	yield       func(Part, error) bool
+	recordBytes int
+	outlined    bool
+	outliner
+	payload, encoded []byte
+}
+
+func (p *packer) pack(entry format.CheckpointEntry, lost []format.Run) bool {
+	if entry.Chunk != nil {
+		if p.full() && !p.emit() {
+			return false
 		}
-		for _, chunk := range chunks {
-			err := c.log.WithIndex(func(x *index.Index) (err error) {
-				entry.Mappings, err = x.AppendMappings(entry.Mappings[:0], chunk)
-				return err
-			})
-			if !yield(entry, err) {
-				return
-			}
-		}
+		p.add(entry, lost)
 	}
+	p.encoded = format.AppendCheckpointEntry(p.encoded[:0], entry)
+	if len(p.payload) > 0 && len(p.payload)+len(p.encoded) > p.recordBytes && !p.emit() {
+		return false
+	}
+	p.payload = append(p.payload, p.encoded...)
+	return true
+}
+
+func (p *packer) emit() bool {
+	part := Part{Payload: p.payload}
+	if p.payload = p.payload[:0]; p.outlined {
+		part.Outline = p.take()
+	}
+	return p.yield(part, nil)
 }

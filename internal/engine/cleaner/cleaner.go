@@ -1,4 +1,5 @@
-// Package cleaner frees the space of overwritten blocks, and takes the checkpoints that keep an attach short.
+// Package cleaner frees the space of overwritten blocks, takes the checkpoints that keep an attach short, and
+// writes the pages that keep the block map small in memory.
 // policy.go decides what to do, and the rest does it through a [Log].
 package cleaner
 
@@ -29,6 +30,8 @@ type Log struct {
 	Observe func(*index.Usage) Conditions
 	// WithIndex calls do, which must not wait, while nothing else uses the index.
 	WithIndex index.With
+	// Fetching is WithIndex for lookups, which may need pages.
+	Fetching func(ctx context.Context, patience time.Duration) index.With
 	// CommitRoot returns once a new root is committed, with the number of a segment before which the
 	// index has every record that will ever be part of the log.
 	CommitRoot func(context.Context) (segment uint64, err error)
@@ -37,9 +40,9 @@ type Log struct {
 	Move func(ctx context.Context, copies []Copy, freedBytes int64) error
 	// SyncMoves returns once the copies that Move has queued are synced.
 	SyncMoves func(context.Context) error
-	// AppendCheckpoint queues each part as a record of its own, and returns where they are once they
+	// AppendParts queues each part as a record of its own, and returns where they are once they
 	// are synced. A part is valid until the next is asked for.
-	AppendCheckpoint func(ctx context.Context, parts iter.Seq2[Part, error]) ([]format.Position, error)
+	AppendParts func(ctx context.Context, parts iter.Seq2[Part, error]) ([]format.Position, error)
 	// HoldWrites says whether users' writes must keep to the cleaner's pace.
 	HoldWrites func(bool)
 }
@@ -50,8 +53,8 @@ type Conditions struct {
 	Writable, Scarce bool
 	// Announced is set if the last root was marked as cleanable on the word of [Config.Worthwhile].
 	Announced bool
-	// Outlines is set if the volume's format lets a checkpoint have them.
-	Outlines  bool
+	// Paged is set if the volume's format has pages, and lets a checkpoint have outlines.
+	Paged     bool
 	LastWrite time.Time
 	// SegmentBytes is the payload of a full segment.
 	SegmentBytes int64
@@ -82,6 +85,9 @@ type Cleaner struct {
 	usage     index.Usage
 	// attempts holds, by number, the segments that it has tried to drain and that still exist.
 	attempts map[uint64]attempt
+	// mergeAt keeps it from merging for a while after that has failed. pages is the buffer for a record of them.
+	mergeAt time.Time
+	pages   []byte
 }
 
 // New returns a cleaner, which does nothing until it is run.
@@ -115,18 +121,31 @@ func (c *Cleaner) Run(ctx context.Context) {
 	}
 }
 
+// with holds the index for something that cannot fail.
+func (c *Cleaner) with(do func(*index.Index)) {
+	_ = c.log.WithIndex(func(x *index.Index) error {
+		do(x)
+		return nil
+	})
+}
+
 func (c *Cleaner) observe() situation {
 	conditions := c.log.Observe(&c.usage)
 	if c.finishing {
 		conditions.LastWrite = time.Time{}
 	}
 	c.forgetDeleted()
-	return situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, now: time.Now()}
+	return situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, mergeAt: c.mergeAt, now: time.Now()}
 }
 
 // doChore does the next chore, and reports false if there is none or it fails.
 func (c *Cleaner) doChore(ctx context.Context) bool {
 	s := c.observe()
+	if s.usage.Cold {
+		// That also settles what the changes hide, which would otherwise call for merges.
+		c.warm(ctx)
+		return true
+	}
 	if !s.Writable {
 		return false
 	}
@@ -143,8 +162,13 @@ func (c *Cleaner) doChore(ctx context.Context) bool {
 	case dropDead:
 		_, err = c.log.CommitRoot(ctx)
 	case takeCheckpoint:
-		if err = c.checkpoint(ctx, s.Outlines); err != nil && ctx.Err() == nil {
+		if err = c.checkpoint(ctx, s.Paged, d.whole); err != nil && ctx.Err() == nil {
 			c.logger.Warn("a checkpoint cannot be taken", "reason", err)
+		}
+	case mergeChanges, settleChanges, storeMended:
+		if err := c.mergeNext(ctx, d.chore); err != nil && ctx.Err() == nil {
+			c.logger.Warn("the block map cannot be written yet", "reason", err)
+			c.mergeAt = time.Now().Add(tick)
 		}
 	case drainSegment:
 		if err = c.drain(ctx, d.victim); err == nil && c.finishing {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/index"
@@ -14,7 +15,9 @@ import (
 const (
 	// bridgeBlocks is the longest run of dead blocks that is read along, to save a range.
 	bridgeBlocks = 8
-	patience     = 2 * logread.Patience
+	// lookupOps is how many of a record's operations are looked up at once. Each may need a page of its own.
+	lookupOps = 128
+	patience  = 2 * logread.Patience
 	// Even a batch that frees nothing lets users write this part of its length.
 	leastCreditDivisor = 8
 )
@@ -27,8 +30,9 @@ type Copy struct {
 
 // drainer copies the live blocks of one segment to the head of the log.
 type drainer struct {
-	log    Log
-	victim format.SegmentID
+	log      Log
+	fetching index.With
+	victim   format.SegmentID
 	// The batch is live runs, and the pieces that fill them. Both lie in buffer. places has each run's own piece.
 	copies         []Copy
 	places, pieces []logread.Piece
@@ -38,9 +42,9 @@ type drainer struct {
 	waiting error
 }
 
-// drain leaves a segment with no block that can be read and that a later record does not replace.
+// drain leaves a segment with no page in use, and no block that can be read and that a later record does not replace.
 func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
-	d := drainer{log: c.log, victim: victim.ID, buffer: make([]byte, 0, c.config.RecordBytes)}
+	d := drainer{log: c.log, fetching: c.log.Fetching(ctx, patience), victim: victim.ID, buffer: make([]byte, 0, c.config.RecordBytes)}
 	var first uint32
 	err := c.log.Reader.EachRecord(ctx, victim.ID, format.FirstRecordOffset, victim.Length, patience, func(h format.Header, m format.Manifest) error {
 		err := d.gather(ctx, h.Span, m, first)
@@ -52,10 +56,16 @@ func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
 	} else if errors.Is(err, logread.ErrLost) {
 		err = d.drainByIndex(ctx)
 	}
+	if err == nil {
+		err = c.movePages(ctx, victim.ID.Number)
+	}
 	if err = cmp.Or(err, d.waiting); err == nil && d.lost {
 		// The lost blocks may come back. By then, the index shows that the others have moved.
 		c.attempts[victim.ID.Number] = attempt{retryAt: time.Now().Add(retryDelay)}
 		return nil
+	}
+	if err == nil {
+		err = c.settleDrained(ctx, victim.ID.Number)
 	}
 	if err == nil {
 		c.attempts[victim.ID.Number] = attempt{drained: true}
@@ -75,9 +85,22 @@ func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
 	return err
 }
 
+// settleDrained lets a segment go that pages still name, once the copies of all its blocks are in the index.
+func (c *Cleaner) settleDrained(ctx context.Context, number uint64) error {
+	var paged bool
+	if c.with(func(x *index.Index) { paged = x.Paged(number) }); !paged {
+		return nil
+	}
+	if err := c.log.SyncMoves(ctx); err != nil {
+		return err
+	}
+	c.with(func(x *index.Index) { x.Emptied(number) })
+	return nil
+}
+
 // drainByIndex is the slow way, for a segment with a header that no shard has.
 func (d *drainer) drainByIndex(ctx context.Context) error {
-	return index.Salvage(d.log.WithIndex, d.victim, func(pieces []logread.Piece) error {
+	return index.Salvage(d.fetching, d.victim, func(pieces []logread.Piece) error {
 		err := d.log.Reader.Read(ctx, pieces, patience)
 		d.lost = d.lost || errors.Is(err, logread.ErrLost)
 		return err
@@ -116,19 +139,31 @@ func (d *drainer) gather(ctx context.Context, span format.Span, m format.Manifes
 			d.pieces = append(d.pieces, place)
 		}
 	}
-	return d.log.WithIndex(func(x *index.Index) error {
-		next := first
-		for _, op := range m.Ops {
-			if op.Discard {
-				continue
+	return d.eachLive(m.Ops, first, add)
+}
+
+// eachLive calls visit with the live blocks of a record's operations. next counts the segment's blocks before them.
+func (d *drainer) eachLive(ops []format.Op, next uint32, visit func(format.Mapping)) error {
+	for some := range slices.Chunk(ops, lookupOps) {
+		var runs []format.Run
+		for _, op := range some {
+			if !op.Discard {
+				runs = append(runs, format.Run{Start: op.Start, End: op.Start + uint64(op.Count)})
 			}
-			if err := x.Live(format.Mapping{Start: op.Start, Count: op.Count, Segment: d.victim.Number, Index: next}, add); err != nil {
-				return err
-			}
-			next += op.Count
 		}
-		return nil
-	})
+		err := d.fetching(func(x *index.Index) error {
+			err := x.Need(runs...)
+			for i := 0; i < len(runs) && err == nil; i++ {
+				written := format.Mapping{Start: runs[i].Start, Count: uint32(runs[i].End - runs[i].Start), Segment: d.victim.Number, Index: next}
+				err, next = x.Live(written, visit), next+written.Count
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // moveBatch reads the batch and queues it.
@@ -168,10 +203,10 @@ func (d *drainer) leaveOut(unread *logread.UnreadableError) error {
 	if d.copies = filled; len(filled)+len(lost) == 0 {
 		return d.waiting
 	}
-	return d.log.WithIndex(func(x *index.Index) (err error) {
-		for _, run := range lost {
-			err = cmp.Or(err, x.Mark(run, true))
+	for _, run := range lost {
+		if err := d.fetching(func(x *index.Index) error { return x.Mark(run, true) }); err != nil {
+			return err
 		}
-		return err
-	})
+	}
+	return nil
 }

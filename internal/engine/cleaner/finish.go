@@ -20,7 +20,7 @@ func (c *Cleaner) LastCheckpoint(ctx context.Context) {
 		return
 	}
 	if s := c.observe(); s.Writable && !s.usage.Unknown && s.paysForCheckpoint(s.tally().deadTail) {
-		_ = c.checkpoint(ctx, s.Outlines) // The last root says what is left.
+		_ = c.checkpoint(ctx, s.Paged, s.tally().needsWhole()) // The last root says what is left.
 	}
 }
 

@@ -20,6 +20,10 @@ const (
 	idleSlackDivisor = 16
 	// checkpointPayback is how many times its own size a checkpoint must free, if nothing else calls for it.
 	checkpointPayback = 4
+	// unsettledDivisor gives the share of the live data that may be garbage which no segment's count shows yet.
+	unsettledDivisor = 64
+	// With pages, a checkpoint is due when replay would read more than this part of it.
+	pagedReplayDivisor = 8
 )
 
 // maxSmallSegments is how many are left unmerged however little they waste. Every root seals a segment,
@@ -34,6 +38,11 @@ const (
 	dropDead
 	takeCheckpoint
 	drainSegment
+	// These write pages: to free the memory of changes, to learn what garbage those have made, and to replace
+	// pages that are beyond decoding.
+	mergeChanges
+	settleChanges
+	storeMended
 )
 
 // attempt is how the draining of a segment ended.
@@ -48,13 +57,18 @@ type attempt struct {
 type situation struct {
 	Config
 	Conditions
-	usage    *index.Usage
-	attempts map[uint64]attempt
-	now      time.Time
+	usage        *index.Usage
+	attempts     map[uint64]attempt
+	mergeAt, now time.Time
 }
 
 func (s situation) small(seg *index.SegmentUsage) bool {
-	return int64(seg.Blocks)*format.BlockBytes < s.SegmentBytes/16
+	return int64(seg.Blocks)*format.BlockBytes+seg.PageBytes < s.SegmentBytes/16
+}
+
+// liveBytes returns what cleaning a segment would copy.
+func liveBytes(seg *index.SegmentUsage) int64 {
+	return int64(seg.Live)*format.BlockBytes + seg.PageBytes
 }
 
 type decision struct {
@@ -62,12 +76,14 @@ type decision struct {
 	victim *index.SegmentUsage
 	// hold is set if writes must slow down.
 	hold bool
+	// whole is set if a checkpoint must not be an increment.
+	whole bool
 }
 
 // garbage returns the payload that cleaning a segment would free. Small records and small segments
 // count for more than they waste on disk, since they also cost memory and calls.
 func (s situation) garbage(seg *index.SegmentUsage) int64 {
-	bytes := int64(seg.Blocks-seg.Live+seg.SmallRecords) * format.BlockBytes
+	bytes := int64(seg.Blocks-seg.Live+seg.SmallRecords)*format.BlockBytes + seg.DeadPageBytes
 	if !seg.InTail {
 		bytes += seg.CheckpointBytes
 	}
@@ -83,6 +99,8 @@ type tally struct {
 	dead, dying, garbage int64
 	// tail is the part of garbage that needs a checkpoint first, and deadTail the part that needs no more.
 	tail, deadTail int64
+	// chained is the part of tail that an increment would not free.
+	chained int64
 	// cheap and cheapTail are in segments whose cleaning frees at least as much as it copies.
 	cheap, cheapTail int64
 	small            int
@@ -90,23 +108,29 @@ type tally struct {
 	victim *index.SegmentUsage
 }
 
+// needsWhole reports whether a checkpoint that is taken to free the tail must be a whole one.
+func (t tally) needsWhole() bool { return 2*t.chained >= t.tail }
+
 func (s situation) tally() (t tally) {
 	var best float64
 	for i := range s.usage.Segments {
 		seg := &s.usage.Segments[i]
 		bytes, tried := s.garbage(seg), s.attempts[seg.ID.Number]
 		var cheap int64
-		if bytes >= int64(seg.Live)*format.BlockBytes {
+		if bytes >= liveBytes(seg) {
 			cheap = bytes
 		}
 		switch {
 		case seg.Pinned || seg.Lost > 0 || s.now.Before(tried.retryAt):
 		case seg.InTail:
 			t.garbage, t.tail, t.cheapTail = t.garbage+bytes, t.tail+bytes, t.cheapTail+cheap
-			if seg.Live == 0 {
+			if liveBytes(seg) == 0 {
 				t.deadTail += bytes
 			}
-		case seg.Live == 0:
+			if seg.Chained {
+				t.chained += bytes
+			}
+		case liveBytes(seg) == 0:
 			t.dead += max(bytes, 1)
 		case tried.drained:
 			t.dying += bytes
@@ -115,7 +139,7 @@ func (s situation) tally() (t tally) {
 			if s.small(seg) {
 				t.small++
 			}
-			if gain := float64(bytes) / float64(seg.Live); gain > best {
+			if gain := float64(bytes) / float64(liveBytes(seg)); gain > best {
 				best, t.victim = gain, seg
 			}
 		}
@@ -140,6 +164,30 @@ func (s situation) paysForCheckpoint(bytes int64) bool {
 	return bytes > s.slack()+checkpointPayback*s.usage.CheckpointBytes
 }
 
+// replayLimit returns how much an attach may have to read past the checkpoint.
+func (s situation) replayLimit() int64 {
+	if s.Paged {
+		return max(s.ReplayBytes, s.usage.CheckpointBytes/pagedReplayDivisor)
+	}
+	return max(s.ReplayBytes, s.usage.CheckpointBytes)
+}
+
+// merging returns the chore that the block map calls for, which may be to rest.
+func (s situation) merging() chore {
+	switch u := s.usage; {
+	case !s.Paged || s.now.Before(s.mergeAt):
+		return rest
+	case u.Mended:
+		return storeMended
+	case u.Changes > u.ChangeLimit:
+		return mergeChanges
+	case !u.Cold && u.UnsettledBytes > u.LiveBytes/unsettledDivisor+s.slack():
+		return settleChanges
+	default:
+		return rest
+	}
+}
+
 // decide chooses the cleaner's next chore.
 func decide(s situation) decision {
 	t, idle, live := s.tally(), s.idle(), s.usage.LiveBytes
@@ -148,15 +196,24 @@ func decide(s situation) decision {
 		percent = scarcePercent
 	}
 	over := t.garbage+t.dead+t.dying > live*holdPercent/100+3*s.SlackBytes
-	d := decision{victim: t.victim}
+	d := decision{victim: t.victim, whole: t.needsWhole()}
+	merging := s.merging()
+	// Writes that outrun the merges would fill the memory, and a checkpoint that has all those changes would be large.
+	crowded := merging != rest && s.usage.Changes > s.usage.ChangeLimit+s.usage.ChangeLimit/4
 	switch rescue := s.rescue(); {
 	case s.usage.Unknown:
 		return decision{}
 	case t.dead > 0 && !s.usage.Doubted && (idle || s.Scarce || over || t.dead > 2*s.SegmentBytes):
 		d.chore = dropDead
+	case crowded:
+		return decision{chore: merging, hold: true}
 	case rescue.chore != rest:
 		d = rescue
-	case s.usage.ReplayBytes > max(s.ReplayBytes, s.usage.CheckpointBytes), idle && s.paysForCheckpoint(t.cheapTail):
+	case s.usage.ReplayBytes > s.replayLimit():
+		d.chore, d.whole = takeCheckpoint, false
+	case merging != rest:
+		d.chore = merging
+	case idle && s.paysForCheckpoint(t.cheapTail):
 		d.chore = takeCheckpoint
 	case idle && t.cheap > s.slack():
 		d.chore = drainSegment

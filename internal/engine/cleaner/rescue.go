@@ -9,15 +9,15 @@ import "github.com/codedvolume/codedvolume/internal/engine/index"
 // rescue returns the chore that damage calls for, which may be to rest.
 func (s situation) rescue() decision {
 	// A checkpoint from before format 2 is replaced by one that the headers can stand in for.
-	if s.usage.CheckpointLost || s.usage.Doubted || s.usage.CheckpointBare && s.Outlines {
-		return decision{chore: takeCheckpoint}
+	if s.usage.CheckpointLost || s.usage.Doubted || s.usage.CheckpointBare && s.Paged {
+		return decision{chore: takeCheckpoint, whole: true}
 	}
 	var d decision
 	for i := range s.usage.Segments {
 		switch seg := &s.usage.Segments[i]; {
 		case !seg.Holed && seg.Lost == 0:
 		case seg.InTail:
-			return decision{chore: takeCheckpoint}
+			return decision{chore: takeCheckpoint, whole: seg.Chained}
 		case d.victim == nil && s.worthRescuing(seg):
 			d = decision{chore: drainSegment, victim: seg}
 		}
@@ -27,5 +27,5 @@ func (s situation) rescue() decision {
 
 func (s situation) worthRescuing(seg *index.SegmentUsage) bool {
 	tried, stays := s.attempts[seg.ID.Number], seg.Pinned || seg.Lost > 0
-	return seg.Live > seg.Lost && !tried.drained && !s.now.Before(tried.retryAt) && (!stays || !s.Scarce)
+	return (seg.Live > seg.Lost || seg.PageBytes > 0) && !tried.drained && !s.now.Before(tried.retryAt) && (!stays || !s.Scarce)
 }

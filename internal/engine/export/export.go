@@ -142,11 +142,13 @@ func (j *job) load(ctx context.Context, view quorum.View) (c contents, err error
 		return c, err
 	}
 	c.sizeBytes = root.SizeBytes
-	c.index, err = index.Load(ctx, j.reader, root, end, 0, logread.MaxPatience)
+	// The blocks are read in order, so a few pages are enough.
+	limits := index.Limits{CacheBytes: 1 << 20}
+	c.index, err = index.Load(ctx, j.reader, root, end, limits, logread.MaxPatience)
 	// Only a header of the open segment can stop that. The volume as it was before that record is the best there is.
 	if unreadable := new(*logread.UnreadableError); errors.As(err, unreadable) && j.doubt(err) == nil {
 		end.Length = (*unreadable).Offset
-		c.index, err = index.Load(ctx, j.reader, root, end, 0, logread.MaxPatience)
+		c.index, err = index.Load(ctx, j.reader, root, end, limits, logread.MaxPatience)
 	}
 	if err != nil || j.snapshot != nil {
 		return c, err
@@ -172,7 +174,7 @@ func (j *job) write(ctx context.Context, c contents, out image, progress func(do
 		return err
 	}
 	var done int64
-	err := c.index.CopyOut(func(pieces []logread.Piece) error {
+	err := c.index.CopyOut(ctx, func(pieces []logread.Piece) error {
 		err := j.reader.Read(ctx, pieces, logread.MaxPatience)
 		if j.result.cause == nil {
 			j.result.cause = err

@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"math/bits"
@@ -102,42 +103,100 @@ type origin struct {
 	index   uint32
 	// unrecorded is set for a block that is in no record: it is lost, or only in the journal.
 	unrecorded bool
+	// paged is set, alone, for a block that is as a page has it which both indexes share.
+	paged bool
 }
 
-// ChangesSince returns the blocks that may differ from those of another index of the same log. A place in the
-// log names the same bytes for ever, so a block is unchanged if both map it to one place, or neither maps it.
-// One that either has in no record counts as changed.
-func (x *Index) ChangesSince(older *Index) (Changes, error) {
-	changes := Changes{chunks: map[uint64]*bitmap{}}
-	chunks := slices.Concat(x.Chunks(), older.Chunks())
+// Compare returns the blocks that may differ between two indexes of the same log, of which other must not change. A
+// place in the log names the same bytes for ever, so a block is unchanged if both map it to one place, or neither maps
+// it. One that either has in no record counts as changed. A page that both have is not read. Each index is held for a
+// chunk at a time.
+func Compare(one, other With) (Changes, error) {
+	var chunks []uint64
+	list := func(x *Index) error {
+		chunks = append(chunks, x.Chunks()...)
+		return nil
+	}
+	if err := cmp.Or(one(list), other(list)); err != nil {
+		return Changes{}, err
+	}
 	slices.Sort(chunks)
-	now, then := make([]origin, blockmap.ChunkBlocks), make([]origin, blockmap.ChunkBlocks)
+	changes := Changes{chunks: map[uint64]*bitmap{}}
+	now, then := new(origins), new(origins)
 	for _, chunk := range slices.Compact(chunks) {
-		if err := x.origins(chunk, now); err != nil {
+		var page pageName
+		var shared bool
+		err := other(func(x *Index) error {
+			page = x.pageName(chunk)
+			return nil
+		})
+		err = cmp.Or(err, one(func(x *Index) error {
+			shared = page != pageName{} && page == x.pageName(chunk)
+			return x.origins(chunk, shared, now)
+		}))
+		if err == nil {
+			err = other(func(x *Index) error { return x.origins(chunk, shared, then) })
+		}
+		if err != nil {
 			return Changes{}, err
 		}
-		if err := older.origins(chunk, then); err != nil {
-			return Changes{}, err
-		}
-		var changed bitmap
-		for i, o := range now {
-			if o != then[i] || o.unrecorded {
-				changed[i/wordBits] |= 1 << (i % wordBits)
-			}
-		}
-		if changed != (bitmap{}) {
-			changes.chunks[chunk], changes.blocks = new(changed), changes.blocks+changed.count()
-		}
+		changes.addChunk(chunk, now.differences(then))
 	}
 	return changes, nil
 }
 
-// origins fills a list with the origin of each block from one on.
-func (x *Index) origins(from uint64, list []origin) error {
-	clear(list)
-	return x.each(from, from+uint64(len(list)), func(seg *segment, e blockmap.Extent) {
+func (c *Changes) addChunk(start uint64, b bitmap) {
+	switch b {
+	case bitmap{}:
+	case wholeChunk:
+		c.chunks[start] = &wholeChunk
+	default:
+		c.chunks[start] = new(b)
+	}
+	c.blocks += b.count()
+}
+
+// pageName names a page in terms that hold for any index of the same log. The zero value is none.
+type pageName struct {
+	epoch   uint64
+	address format.PageAddress
+}
+
+func (x *Index) pageName(chunk uint64) pageName {
+	if c := x.chunks[chunk]; c != nil && c.paged() {
+		return pageName{x.find(c.address.Segment).ID.Epoch, c.address}
+	}
+	return pageName{}
+}
+
+// origins has the origin of each block of a chunk.
+type origins [blockmap.ChunkBlocks]origin
+
+func (o *origins) differences(other *origins) (changed bitmap) {
+	for i := range o {
+		if o[i] != other[i] || o[i].unrecorded {
+			changed[i/wordBits] |= 1 << (i % wordBits)
+		}
+	}
+	return changed
+}
+
+// origins fills in those of the chunk that starts at a block. With shared, it leaves the page unread.
+func (x *Index) origins(from uint64, shared bool, list *origins) error {
+	clear(list[:])
+	note := func(seg *segment, e blockmap.Extent) {
 		for i := range e.Count {
-			list[e.Start-from+uint64(i)] = origin{seg.ID, e.Index + i, seg.hollow || seg.journaled != nil}
+			list[e.Start-from+uint64(i)] = origin{segment: seg.ID, index: e.Index + i, unrecorded: seg.hollow || seg.journaled != nil}
+		}
+	}
+	if !shared {
+		return x.each(from, from+blockmap.ChunkBlocks, note)
+	}
+	err := x.eachKnown(from, from+blockmap.ChunkBlocks, note, func(_, _ uint64) {})
+	x.changes.Gaps(from, from+blockmap.ChunkBlocks, func(start, end uint64) {
+		for block := start; block < end; block++ {
+			list[block-from] = origin{paged: true}
 		}
 	})
+	return err
 }

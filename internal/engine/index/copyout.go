@@ -1,6 +1,8 @@
 package index
 
 import (
+	"context"
+
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
 	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -78,8 +80,9 @@ func readWindow(runs []format.Mapping, pieces []logread.Piece, read func([]logre
 
 // CopyOut calls visit, in order, with each run of mapped blocks that read fetches. Afterwards, the lost blocks
 // are exactly the others. So read must not give up on a block that is only out of reach.
-func (x *Index) CopyOut(read func([]logread.Piece) error, visit func(p []byte, offset int64) error) error {
-	return readChunks(x.Alone, x.Chunks(), func(logread.Piece) bool { return true }, read, func(outcomes []outcome) error {
+func (x *Index) CopyOut(ctx context.Context, read func([]logread.Piece) error, visit func(p []byte, offset int64) error) error {
+	with := x.Fetching(ctx, x.Alone, logread.MaxPatience)
+	return readChunks(with, x.Chunks(), func(logread.Piece) bool { return true }, read, func(outcomes []outcome) error {
 		var start uint64
 		var joined []byte
 		flush := func() error {
@@ -89,7 +92,7 @@ func (x *Index) CopyOut(read func([]logread.Piece) error, visit func(p []byte, o
 			return visit(joined, int64(start)*format.BlockBytes)
 		}
 		for _, o := range outcomes {
-			if err := x.Mark(o.Mapping, o.fate != logread.Filled); err != nil {
+			if err := with(func(*Index) error { return x.Mark(o.Mapping, o.fate != logread.Filled) }); err != nil {
 				return err
 			}
 			switch {
@@ -109,14 +112,38 @@ func (x *Index) CopyOut(read func([]logread.Piece) error, visit func(p []byte, o
 
 // MappedRuns returns, in order, the runs of mapped blocks from from up to to. Lost blocks are mapped.
 func (x *Index) MappedRuns(from, to uint64) (runs []format.Run, err error) {
+	if mapped, err := x.Mapped(from, to); err != nil {
+		return nil, err
+	} else if mapped == to-from {
+		return format.AppendRun(nil, format.Run{Start: from, End: to}), nil
+	}
 	err = x.each(from, to, func(_ *segment, e blockmap.Extent) {
 		runs = format.AppendRun(runs, format.Run{Start: e.Start, End: e.End()})
 	})
 	return runs, err
 }
 
+// MappedRuns is [Index.MappedRuns] for a range of any length. It holds the index for a chunk at a time.
+func MappedRuns(with With, from, to uint64) (runs []format.Run, err error) {
+	for err == nil && from < to {
+		end := min(to, chunkStart(from)+blockmap.ChunkBlocks)
+		err = with(func(x *Index) error {
+			some, err := x.MappedRuns(from, end)
+			for _, run := range some {
+				runs = format.AppendRun(runs, run)
+			}
+			return err
+		})
+		from = end
+	}
+	return runs, err
+}
+
 // ResolveRuns is [Index.Resolve] for runs that lie end to end in p. It also returns each piece's first block.
 func (x *Index) ResolveRuns(runs []format.Run, p []byte) (pieces []logread.Piece, starts []uint64, err error) {
+	if err := x.Need(runs...); err != nil {
+		return nil, nil, err
+	}
 	for _, run := range runs {
 		if pieces, err = x.Resolve(pieces, run.Start, p[:run.LengthBytes()]); err != nil {
 			return nil, nil, err

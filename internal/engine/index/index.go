@@ -1,7 +1,8 @@
 // Package index says where in a volume's log each block is, and keeps the lists that a root is made
 // from: the segments, the checkpoint and the snapshots. It holds only what the whole write set has synced.
 //
-// An Index is not safe for concurrent use. Every lookup can fail, and callers must pass that on.
+// An Index is not safe for concurrent use. Every lookup can fail, and callers must pass that on. One that may need a
+// page of the map goes through [Index.Fetching].
 package index
 
 import (
@@ -9,6 +10,7 @@ import (
 	"sort"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -19,15 +21,24 @@ type segment struct {
 	records []recordEntry
 	// ivs goes by record, as far as the last that has one. So it costs nothing where none has.
 	ivs []format.IV
-	// blocks counts the volume's blocks that were written here, and live those still mapped.
+	// blocks counts the volume's blocks that were written here, and live those still mapped, or some more.
 	blocks, live uint32
+	// changed and paged count the blocks that changes and pages place here. hidden counts those of paged that
+	// changes replace, as far as their pages are in memory.
+	changed, paged, hidden int32
+	// pageBytes is the length of the pages that were written here, and livePageBytes that of those in use.
+	pageBytes, livePageBytes int64
+	// tallied is set if the checkpoint has paged as it is.
+	tallied bool
+	// retained is set if the checkpoint may name a page here that has since been replaced, and chained if it has a part here.
+	retained, chained bool
 	// smallRecords and checkpointBytes weigh in the cleaner's choice.
 	smallRecords    uint32
 	checkpointBytes int64
 	// lost counts the live blocks that are lost. holed is set if a shard reports a hole here.
 	lost  uint64
 	holed bool
-	// A hollow one is no part of the log. It has no records, and all its blocks are lost.
+	// A hollow one is no part of the log. It has no records, and all its blocks are lost, or in void unmapped.
 	hollow bool
 	// blind is set if a header could not be read, so that records lacks the rest. No block is mapped here then.
 	blind bool
@@ -40,12 +51,40 @@ type recordEntry struct {
 	firstBlock uint32
 }
 
+// Limits holds the sizes that an index works with.
+type Limits struct {
+	// RecordBytes is the payload of a full record.
+	RecordBytes int
+	// CacheBytes bounds the pages in memory.
+	CacheBytes int64
+	// Changes is how many runs of blocks may wait to be merged into pages.
+	Changes int
+}
+
 // Index maps a volume's blocks to records.
 type Index struct {
-	blocks blockmap.Map
+	// These three never change. mending has a token while a page is being rebuilt.
+	limits  Limits
+	reader  *logread.Reader
+	mending chan struct{}
+
+	// chunks goes by first block.
+	chunks  map[uint64]*chunk
+	changes blockmap.Map
+	// void, unless nil, holds the changes that unmap a page's blocks.
+	void *segment
+	// applying is the number of the segment whose records are being applied.
+	applying uint64
+	// unsettled adds up that of the chunks, and mendedPages counts those that are mended.
+	unsettled   int64
+	mendedPages int
+	// round lists the chunks that NextMerges has yet to look at.
+	round []uint64
+	cache
+
 	// segments is in the log's order. The last may be open.
 	segments []*segment
-	// holders finds a segment by the number under which blocks knows it.
+	// holders finds a segment by the number under which changes knows it.
 	holders          []*segment
 	freeHolders      []uint32
 	liveBlocks       int64
@@ -70,7 +109,7 @@ type Index struct {
 	losses
 }
 
-// LiveBytes returns how much of the volume is mapped.
+// LiveBytes returns how much of the volume is mapped. It is a little too high while pages that have changes are not in memory.
 func (x *Index) LiveBytes() int64 { return x.liveBlocks * format.BlockBytes }
 
 // Written reports whether the log ever held a record.
@@ -80,7 +119,7 @@ func (x *Index) Written() bool { return x.written }
 func (x *Index) Covered() format.EntryID { return x.covered }
 
 func (x *Index) newHolder(s format.Segment) *segment {
-	seg := &segment{Segment: s, holder: uint32(len(x.holders))}
+	seg := &segment{Segment: s, tallied: true, holder: uint32(len(x.holders))}
 	if last := len(x.freeHolders) - 1; last >= 0 {
 		seg.holder, x.freeHolders = x.freeHolders[last], x.freeHolders[:last]
 		x.holders[seg.holder] = seg
@@ -111,25 +150,6 @@ func (x *Index) find(number uint64) *segment {
 
 // inTail reports whether an attach would replay a segment.
 func (x *Index) inTail(seg *segment) bool { return seg.ID.Number >= x.replayFrom }
-
-func (x *Index) displaced(e blockmap.Extent) {
-	if seg := x.holders[e.Holder]; !seg.hollow {
-		seg.live -= e.Count
-		x.liveBlocks -= int64(e.Count)
-	}
-}
-
-func (x *Index) unmap(from, to uint64) {
-	x.unmark(from, to)
-	x.blocks.Delete(from, to, x.displaced)
-}
-
-func (x *Index) set(e blockmap.Extent) {
-	x.unmark(e.Start, e.End())
-	x.blocks.Set(e, x.displaced)
-	x.holders[e.Holder].live += e.Count
-	x.liveBlocks += int64(e.Count)
-}
 
 // addRecord notes that a record with so many blocks follows the segment's last.
 func (x *Index) addRecord(seg *segment, span format.Span, blocks uint32, iv format.IV) error {
@@ -169,11 +189,13 @@ func (x *Index) apply(seg *segment, span format.Span, m format.Manifest) error {
 		return err
 	}
 	x.covered = x.covered.Max(m.Covered)
-	seg.checkpointBytes += int64(m.CheckpointBytes)
-	x.replayBytes += replayCost(span)
-	for _, run := range m.Lost {
-		x.lose(run, x.hollow(&x.gone))
+	if x.applying = seg.ID.Number; m.Pages != nil {
+		seg.pageBytes += int64(m.CheckpointBytes)
+	} else {
+		seg.checkpointBytes += int64(m.CheckpointBytes)
 	}
+	x.replayBytes += replayCost(span)
+	x.loseForGood(m.Lost)
 	x.applyOps(seg, first, m.Ops)
 	return nil
 }

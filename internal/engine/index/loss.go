@@ -40,12 +40,13 @@ func (x *Index) hollow(holder **segment) *segment {
 	return *holder
 }
 
+func (x *Index) anyUnknown() bool { return x.unknown != nil && x.unknown.lost > 0 }
+
 // lose maps a run to a holder with no records.
 func (x *Index) lose(run format.Run, seg *segment) {
 	blockmap.Split(run.Start, run.End, func(from, to uint64) {
-		e := blockmap.Extent{Start: from, Count: uint32(to - from), Place: blockmap.Place{Holder: seg.holder, Index: uint32(from % blockmap.ChunkBlocks)}}
-		x.unmap(from, to)
-		x.blocks.Set(e, nil)
+		e := hollowExtent(from, to, seg)
+		x.change(e)
 		x.markLost(e)
 	})
 }
@@ -151,9 +152,15 @@ func (x *Index) Heal(e format.Entry) {
 }
 
 // recall marks what a root lists as lost, in an index of its sealed segments.
-func (x *Index) recall(l format.Loss) {
+func (x *Index) recall(l format.Loss, fetching With) {
+	// Without a page, the rest is left to be found again.
+	var err error
 	for _, run := range l.Runs {
-		x.blocks.Each(run.Start, run.End, x.markLost)
+		blockmap.Split(run.Start, run.End, func(from, to uint64) {
+			if err == nil {
+				err = fetching(func(*Index) error { return x.each(from, to, func(_ *segment, e blockmap.Extent) { x.markLost(e) }) })
+			}
+		})
 	}
 	x.weighed = l.Weighed
 	if x.lossChanged = x.lostBlocks != l.Blocks; x.lossChanged {

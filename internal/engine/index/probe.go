@@ -8,7 +8,8 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-// With calls do, which must not wait, while nothing else uses an index.
+// With calls do, which must not wait, while nothing else uses an index. The functions of this package that take one
+// need it to be from [Index.Fetching].
 type With func(do func(*Index) error) error
 
 // Alone is the With of an index that has one user.

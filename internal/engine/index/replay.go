@@ -23,20 +23,23 @@ type replay struct {
 	index    *Index
 	// cleaned stands in for all segments that were deleted after the checkpoint mapped blocks to them.
 	cleaned *segment
+	scratch *[]blockmap.Extent
 }
 
-// Load returns the index of a root whose open segment, if any, ends at end. recordBytes is the payload of
-// a full record. If a part of the log that says where blocks are is lost, so are the blocks that nothing else places.
-func Load(ctx context.Context, reader *logread.Reader, root *format.Root, end format.Segment, recordBytes int, patience time.Duration) (*Index, error) {
+// Load returns the index of a root whose open segment, if any, ends at end. It reads only the pages that have
+// lost blocks. If a part of the log that says where blocks are is lost, so are the blocks that nothing else places.
+func Load(ctx context.Context, reader *logread.Reader, root *format.Root, end format.Segment, limits Limits, patience time.Duration) (*Index, error) {
 	begin := func() replay {
 		x := &Index{
+			limits: limits, reader: reader, mending: make(chan struct{}, 1),
 			sizeBytes: root.SizeBytes, written: root.Written, copying: root.Copying, checkpoint: root.Checkpoint, replayFrom: root.ReplayFrom, snapshots: root.Snapshots,
-			covered: root.Journal.Covered, smallBlocks: uint32(min(16, recordBytes/format.BlockBytes/2)),
+			covered: root.Journal.Covered, smallBlocks: uint32(min(16, limits.RecordBytes/format.BlockBytes/2)),
 		}
 		for _, s := range root.Sealed {
 			x.addSegment(s)
 		}
-		return replay{reader, patience, x, x.newHolder(format.Segment{})}
+		x.markChain()
+		return replay{reader, patience, x, x.newHolder(format.Segment{}), new([]blockmap.Extent)}
 	}
 	r := begin()
 	err := r.loadCheckpoint(ctx)
@@ -53,7 +56,7 @@ func Load(ctx context.Context, reader *logread.Reader, root *format.Root, end fo
 			return nil, err
 		}
 	}
-	x.recall(root.Loss)
+	x.recall(root.Loss, x.Fetching(ctx, x.Alone, patience))
 	if root.IsOpen() {
 		// Without all its headers, nothing says which journal entries are older than its records.
 		x.addSegment(end)
@@ -61,11 +64,15 @@ func Load(ctx context.Context, reader *logread.Reader, root *format.Root, end fo
 			return nil, err
 		}
 	}
+	x.cold = x.chunksWith(func(_ uint64, c *chunk) bool { return c.absent() })
 	return x, r.check()
 }
 
 func (r replay) replayRecords(ctx context.Context, seg *segment) error {
 	return r.reader.EachRecord(ctx, seg.ID, format.FirstRecordOffset, seg.Length, r.patience, func(h format.Header, m format.Manifest) error {
+		if m.Pages != nil && !r.index.inTail(seg) {
+			r.index.applyPageOutlines(seg, m.Pages)
+		}
 		return r.index.apply(seg, h.Span, m)
 	})
 }
@@ -82,13 +89,14 @@ func (r replay) replaySegment(ctx context.Context, seg *segment) error {
 
 func (r replay) loadCheckpoint(ctx context.Context) error {
 	x := r.index
+	var lost []format.Run
 	for _, at := range x.checkpoint {
 		err := r.withPart(ctx, at, func(part logread.Piece, outline *format.Outline) error {
 			x.checkpointBytes += int64(len(part.Into))
 			if outline == nil {
 				x.checkpointBare = true
 			} else {
-				x.applyOutline(&format.Outline{Lost: outline.Lost})
+				lost = append(lost, outline.Lost...)
 			}
 			return r.readPart(ctx, part, r.loadEntry)
 		})
@@ -96,6 +104,7 @@ func (r replay) loadCheckpoint(ctx context.Context) error {
 			return err
 		}
 	}
+	x.loseForGood(lost)
 	return nil
 }
 
@@ -106,7 +115,7 @@ func (r replay) withPart(ctx context.Context, at format.Position, visit func(log
 		return fmt.Errorf("%w: the root does not list its part at %+v", format.ErrDamaged, at)
 	}
 	return r.reader.EachRecord(ctx, seg.ID, at.Offset, at.Offset+1, r.patience, func(h format.Header, m format.Manifest) error {
-		if m.CheckpointBytes == 0 {
+		if m.CheckpointBytes == 0 || m.Pages != nil {
 			return fmt.Errorf("%w: the record at %+v is not a part of one", format.ErrDamaged, at)
 		}
 		return visit(logread.Piece{Segment: seg.ID, Span: h.Span, Into: make([]byte, m.CheckpointBytes)}, m.Outline)
@@ -137,8 +146,32 @@ func (r replay) loadEntry(entry format.CheckpointEntry) error {
 			return fmt.Errorf("%w: it and the root disagree on the length of segment %s", format.ErrDamaged, seg.ID)
 		}
 	}
-	r.loadMappings(entry.Mappings)
+	if seg := r.index.find(entry.Tally.Segment); seg != nil {
+		r.index.count(seg, 0, int32(entry.Tally.PagedBlocks)-seg.paged, 0)
+		seg.pageBytes, seg.tallied = int64(entry.Tally.PageBytes), true
+	}
+	if entry.Chunk != nil {
+		r.loadChunk(entry.Chunk, entry.Mappings)
+	} else {
+		r.loadMappings(entry.Mappings)
+	}
 	return nil
+}
+
+func (r replay) loadChunk(stored *format.Chunk, mappings []format.Mapping) {
+	x := r.index
+	*r.scratch = (*r.scratch)[:0]
+	for _, m := range mappings {
+		*r.scratch = append(*r.scratch, extentIn(cmp.Or(x.find(m.Segment), r.cleaned), m))
+	}
+	x.refill(stored.Start, x.chunkAt(stored.Start), *r.scratch, stored.Page, stored.PageMaps)
+	for _, run := range stored.Unmapped {
+		x.unmap(run.Start, run.End)
+	}
+}
+
+func extentIn(seg *segment, m format.Mapping) blockmap.Extent {
+	return blockmap.Extent{Start: m.Start, Count: m.Count, Place: blockmap.Place{Holder: seg.holder, Index: m.Index}}
 }
 
 func (r replay) loadMappings(mappings []format.Mapping) {
@@ -149,14 +182,18 @@ func (r replay) loadMappings(mappings []format.Mapping) {
 		} else if seg.blind {
 			continue
 		}
-		r.index.set(blockmap.Extent{Start: m.Start, Count: m.Count, Place: blockmap.Place{Holder: seg.holder, Index: m.Index}})
+		r.index.set(extentIn(seg, m))
 	}
 }
 
-// check makes sure that every mapped block is in a record.
+// check makes sure that every change and every page is in a record.
 func (r replay) check() error {
 	for _, start := range r.index.Chunks() {
-		if _, err := r.index.Mapped(start, start+blockmap.ChunkBlocks); err != nil {
+		err := r.index.eachKnown(start, start+blockmap.ChunkBlocks, func(*segment, blockmap.Extent) {}, func(_, _ uint64) {})
+		if c := r.index.chunks[start]; err == nil && c.paged() {
+			_, err = r.index.locatePage(c.address)
+		}
+		if err != nil {
 			return fmt.Errorf("the checkpoint: %w", err)
 		}
 	}

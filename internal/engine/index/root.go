@@ -138,8 +138,11 @@ func NextSnapshotTime(earlier []format.Snapshot, now time.Time) int64 {
 
 // spent reports whether the volume as it is now has no use for a sealed segment.
 func (x *Index) spent(seg *segment) bool {
-	return seg.Length == format.FirstRecordOffset || (!x.doubted && seg.live == 0 && !x.inTail(seg))
+	return seg.Length == format.FirstRecordOffset || (!x.doubted && seg.live == 0 && seg.livePageBytes == 0 && !x.attachNeeds(seg))
 }
+
+// attachNeeds reports whether a segment stays until the next checkpoint at least, whatever is live in it.
+func (x *Index) attachNeeds(seg *segment) bool { return x.inTail(seg) || seg.retained || seg.chained }
 
 // pinned reports whether a segment stays whatever is live in it, so that cleaning it would gain nothing.
 func (seg *segment) pinned() bool { return seg.KeepTail || seg.Snapshots != 0 }

@@ -14,19 +14,29 @@ type Usage struct {
 	// Doubted is set while no segment can be dropped before a checkpoint is taken. Unknown is set while none may
 	// be taken, because the place of some block is not known.
 	Doubted, Unknown bool
+	// Changes counts the runs of blocks that wait to be merged into pages, and ChangeLimit is how many may.
+	Changes, ChangeLimit int
+	// UnsettledBytes bounds the garbage that counts as live until its pages are read or merged.
+	UnsettledBytes int64
+	// Cold is set while the cache is still to be warmed, and Mended while a page that was rebuilt is only in memory.
+	Cold, Mended bool
 }
 
 // SegmentUsage says how much of one segment is still needed.
 type SegmentUsage struct {
 	ID     format.SegmentID
 	Length uint32
-	// Blocks counts the volume's blocks that were written here, and Live those still mapped.
+	// Blocks counts the volume's blocks that were written here, and Live those still mapped, or some more.
 	Blocks, Live uint32
 	SmallRecords uint32
 	// CheckpointBytes counts the parts of checkpoints here, current or not.
 	CheckpointBytes int64
-	// InTail is set if an attach would replay the segment, and Pinned if it stays whatever is live in it.
-	InTail, Pinned bool
+	// PageBytes is the length of the pages here that are in use, and DeadPageBytes that of the others.
+	PageBytes, DeadPageBytes int64
+	// InTail is set if an attach needs the segment until the next checkpoint, and Chained if that must be a whole one.
+	InTail, Chained bool
+	// Pinned is set if it stays whatever is live in it.
+	Pinned bool
 	// Lost counts the live blocks that are beyond decoding. Holed is set if a shard reports a hole here.
 	Lost  uint32
 	Holed bool
@@ -36,12 +46,14 @@ type SegmentUsage struct {
 func (x *Index) Measure(u *Usage) {
 	*u = Usage{
 		Segments: u.Segments[:0], LiveBytes: x.LiveBytes(), CheckpointBytes: x.checkpointBytes, ReplayBytes: x.replayBytes,
-		CheckpointLost: x.checkpointLost, CheckpointBare: x.checkpointBare, Doubted: x.doubted, Unknown: x.unknown != nil && x.unknown.lost > 0,
+		CheckpointLost: x.checkpointLost, CheckpointBare: x.checkpointBare, Doubted: x.doubted, Unknown: x.anyUnknown(),
+		Changes: x.mergeable(), ChangeLimit: x.changeLimit(), UnsettledBytes: x.unsettled * format.BlockBytes, Cold: len(x.cold) > 0, Mended: x.mendedPages > 0,
 	}
 	for _, seg := range x.segments {
 		u.Segments = append(u.Segments, SegmentUsage{
 			ID: seg.ID, Length: seg.Length, Blocks: seg.blocks, Live: seg.live, SmallRecords: seg.smallRecords,
-			CheckpointBytes: seg.checkpointBytes, InTail: x.inTail(seg), Pinned: seg.pinned(), Lost: uint32(seg.lost), Holed: seg.holed,
+			CheckpointBytes: seg.checkpointBytes, PageBytes: seg.livePageBytes, DeadPageBytes: seg.pageBytes - seg.livePageBytes,
+			InTail: x.attachNeeds(seg), Chained: seg.chained, Pinned: seg.pinned(), Lost: uint32(seg.lost), Holed: seg.holed,
 		})
 	}
 }

@@ -186,6 +186,11 @@ func (r *Reader) CheckSpan(span format.Span, blocks uint32) error {
 	return nil
 }
 
+// Holds reports whether a record that lies so has a payload of at least a length.
+func (r *Reader) Holds(span format.Span, payloadBytes uint32) bool {
+	return int(payloadBytes) <= int(span.ShardBytes)*r.info.Code.K
+}
+
 // Rebuild returns one shard of a record, from the others.
 func (r *Reader) Rebuild(ctx context.Context, id format.SegmentID, h format.Header, shard int, patience time.Duration) (format.Record, error) {
 	size := int(h.ShardBytes)

@@ -69,6 +69,11 @@ func (e *UnreadableError) Error() string {
 // Is matches [ErrLost] if any block is lost.
 func (e *UnreadableError) Is(target error) bool { return target == ErrLost && e.lost }
 
+// OnlyWaiting returns the error for a caller that has done without the lost blocks, and waits for others. It names none.
+func (e *UnreadableError) OnlyWaiting() error {
+	return &UnreadableError{faults: e.faults, waiting: true}
+}
+
 // note records the fate of the block at an offset of a piece. The text is about the first of the worst.
 func (e *UnreadableError) note(p Piece, at int, fate Fate, why faults) {
 	if e.fates == nil || fate == Lost && !e.lost {

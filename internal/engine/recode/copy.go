@@ -19,7 +19,7 @@ const (
 
 // source is a snapshot of the old log, or that log as it is.
 type source interface {
-	Mapped(from, to uint64) ([]format.Run, error)
+	Mapped(ctx context.Context, from, to uint64) ([]format.Run, error)
 	Read(ctx context.Context, runs []format.Run, p []byte) (lost []format.Run, err error)
 }
 
@@ -73,7 +73,7 @@ func (p *copier) add(ctx context.Context, runs []format.Run) error {
 	if len(runs) == 0 {
 		return nil
 	}
-	mapped, err := p.source.Mapped(runs[0].Start, runs[len(runs)-1].End)
+	mapped, err := p.source.Mapped(ctx, runs[0].Start, runs[len(runs)-1].End)
 	if err != nil {
 		return err
 	}

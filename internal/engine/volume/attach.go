@@ -152,7 +152,7 @@ func (a *attachment) recover(ctx context.Context, patience time.Duration) (found
 	if err := a.completeTail(ctx, answers.View, end.Segment, patience); err != nil {
 		return found, err
 	}
-	found, err = a.readLog(ctx, answers.View, end.Segment, patience)
+	found, err = a.readLog(ctx, answers.View, end.Segment, a.tuning.indexLimits(), patience)
 	if len(found.entries) > 0 {
 		a.spreadEntry(ctx, answers.View, found.entries[len(found.entries)-1])
 	}
@@ -160,8 +160,8 @@ func (a *attachment) recover(ctx context.Context, patience time.Duration) (found
 }
 
 // readLog loads the index of a log whose end has been found, and the journal entries that follow it.
-func (c *contact) readLog(ctx context.Context, view quorum.View, end format.Segment, patience time.Duration) (recovery, error) {
-	x, err := index.Load(ctx, c.reader, view.Root, end, c.tuning.RecordBytes, patience)
+func (c *contact) readLog(ctx context.Context, view quorum.View, end format.Segment, limits index.Limits, patience time.Duration) (recovery, error) {
+	x, err := index.Load(ctx, c.reader, view.Root, end, limits, patience)
 	if err != nil {
 		return recovery{}, err
 	}

@@ -112,7 +112,7 @@ func TestChangedIsWhatDiffersWhateverTheCleanerDoes(t *testing.T) {
 		want := differences(image, older)
 		f.expectRuns(fmt.Sprint("round ", round), f.changed(id, since), want)
 		s := f.open(id)
-		mapped, err := s.Mapped(0, 1<<20)
+		mapped, err := s.Mapped(f.ctx, 0, 1<<20)
 		f.must(err)
 		f.expectRuns("mapped", mapped, differences(image, nil))
 		got := bytes.Repeat([]byte{0xee}, countBlocks(want)*block)

@@ -15,8 +15,8 @@ import (
 func (v *Volume) newCleaner() *cleaner.Cleaner {
 	return cleaner.New(cleaner.Log{
 		Reader: v.reader, Observe: v.observe, CommitRoot: v.commitRoot, Move: v.move, SyncMoves: v.syncMoves,
-		AppendCheckpoint: v.appendCheckpoint, HoldWrites: v.holdWrites,
-		WithIndex: v.withIndex,
+		AppendParts: v.appendParts, HoldWrites: v.holdWrites,
+		WithIndex: v.withIndex, Fetching: v.fetching,
 	}, v.cleanerConfig(), v.log)
 }
 
@@ -39,7 +39,7 @@ func (v *Volume) measure(usage *index.Usage) cleaner.Conditions {
 	return cleaner.Conditions{
 		Writable: v.writeSet.Committed() > 0 && v.writeSet.Shortage() == "", Scarce: space >= writeset.Low,
 		Announced: v.cleanable && !v.writeSet.HasInheritedEntries(), LastWrite: v.queue.lastWrite, SegmentBytes: v.segmentBytes(),
-		Outlines: v.writeSet.Format() >= format.V2,
+		Paged: v.writeSet.Format() >= format.V2,
 	}
 }
 
@@ -107,7 +107,7 @@ func (v *Volume) move(ctx context.Context, copies []cleaner.Copy, freedBytes int
 // the log, on replay too. What it has queued counts as newer at the next call.
 func (v *Volume) moveRun(c cleaner.Copy) (done bool, err error) {
 	var current []format.Mapping
-	err = v.index.Live(c.From, func(live format.Mapping) {
+	err = v.index.StillLive(c.From, func(live format.Mapping) {
 		next := live.Start
 		v.queue.overlay.Each(live.Start, live.End(), func(newer blockmap.Extent) {
 			if next < newer.Start {
@@ -138,12 +138,12 @@ func (v *Volume) moveRun(c cleaner.Copy) (done bool, err error) {
 	return true, nil
 }
 
-func (v *Volume) appendCheckpoint(ctx context.Context, parts iter.Seq2[cleaner.Part, error]) ([]format.Position, error) {
+func (v *Volume) appendParts(ctx context.Context, parts iter.Seq2[cleaner.Part, error]) ([]format.Position, error) {
 	var records []*record
 	for part, err := range parts {
 		if err == nil {
 			err = v.await(ctx, func() (bool, error) {
-				r := v.queue.addCheckpointPart(part.Payload, part.Outline)
+				r := v.queue.addPart(part)
 				if v.wakeWriter.raise(); r != nil {
 					records = append(records, r)
 				}

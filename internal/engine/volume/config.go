@@ -7,10 +7,18 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/keys"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
+)
+
+const (
+	// DefaultMapCacheBytes holds the pages of about 64 GiB that were written at random.
+	DefaultMapCacheBytes = 64 << 20
+	// snapshotCacheBytes is enough for a snapshot, which is read in order.
+	snapshotCacheBytes = 4 << 20
 )
 
 // Config says what to attach.
@@ -59,6 +67,10 @@ type Tuning struct {
 	ReplayBytes int64
 	// SlackBytes is the garbage that is left alone whatever the live data.
 	SlackBytes int64
+	// MapCacheBytes bounds the pages of the block map that are in memory. Users may set this one too.
+	MapCacheBytes int64
+	// MapChanges is how many runs of blocks may wait in memory to be merged into pages.
+	MapChanges int
 	// AgentPatience is how long Submit, ListSnapshots and OpenCurrent wait for agents, and Submit for an engine that none hears.
 	AgentPatience time.Duration
 	// EntryBytes is the most that a flush sends to the journal. If it is negative, no flush goes there.
@@ -76,9 +88,21 @@ func (t Tuning) resolve(code *msrcode.Code) Tuning {
 	t.SegmentBytes = cmp.Or(t.SegmentBytes, 32<<20)
 	t.ReplayBytes = cmp.Or(t.ReplayBytes, 8<<20)
 	t.SlackBytes = cmp.Or(t.SlackBytes, 16<<20)
+	t.MapCacheBytes = cmp.Or(t.MapCacheBytes, DefaultMapCacheBytes)
+	t.MapChanges = cmp.Or(t.MapChanges, 2<<20)
 	t.AgentPatience = cmp.Or(t.AgentPatience, 30*time.Second)
 	t.EntryBytes = min(cmp.Or(t.EntryBytes, 256<<10), format.MaxEntryBytes/2)
 	return t
+}
+
+func (t Tuning) indexLimits() index.Limits {
+	return index.Limits{RecordBytes: t.RecordBytes, CacheBytes: t.MapCacheBytes, Changes: t.MapChanges}
+}
+
+// readerLimits is for an index that no engine serves.
+func (t Tuning) readerLimits() index.Limits {
+	t.MapCacheBytes = min(t.MapCacheBytes, snapshotCacheBytes)
+	return t.indexLimits()
 }
 
 func roundUp(n, unit int) int { return (n + unit - 1) / unit * unit }

@@ -102,7 +102,7 @@ func (c *contact) readHalted(ctx context.Context, view quorum.View, patience tim
 	if err := cmp.Or(err, end.Doubt); err != nil {
 		return recovery{}, err
 	}
-	return c.readLog(ctx, view, end.Segment, patience)
+	return c.readLog(ctx, view, end.Segment, c.tuning.readerLimits(), patience)
 }
 
 // name returns an ID that only the same contents have. It includes the engine's random token, since a copy of the

@@ -70,7 +70,7 @@ func TestTheCurrentStateIsReadFromKShardsAndChangesNothing(t *testing.T) {
 
 			before, s := f.files(), f.openCurrent()
 			f.must(f.readWhole(s))
-			mapped, err := s.Mapped(0, 1<<20)
+			mapped, err := s.Mapped(f.ctx, 0, 1<<20)
 			f.must(err)
 			f.expectRuns("mapped", mapped, differences(f.want, nil))
 			taken := f.open(since).Taken()

@@ -32,26 +32,24 @@ func (s *Snapshot) Differences(ctx context.Context, from format.SnapshotID) (_ i
 			return index.Changes{}, s.failed(from, err)
 		}
 	}
-	return s.index.ChangesSince(other)
+	return index.Compare(s.paging(ctx, s.index), s.paging(ctx, other))
 }
 
-// Differences is [Snapshot.Differences] for the log as it is. It holds up all I/O while it compares.
+// Differences is [Snapshot.Differences] for the log as it is. A block that is written meanwhile may be left out.
 func (v *Volume) Differences(ctx context.Context, from format.SnapshotID) (index.Changes, error) {
-	other := new(index.Index)
+	other := index.With(new(index.Index).Alone)
 	if from != (format.SnapshotID{}) {
 		s, err := v.OpenSnapshot(ctx, from)
 		if err != nil {
 			return index.Changes{}, err
 		}
 		defer s.Close()
-		other = s.index
+		other = s.paging(ctx, s.index)
 	}
 	if err := v.drain(ctx); err != nil {
 		return index.Changes{}, err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.index.ChangesSince(other)
+	return index.Compare(v.paging(ctx), other)
 }
 
 // Drain waits until the writes and discards so far are in records that every member has synced.
@@ -64,10 +62,17 @@ type Live struct{ volume *Volume }
 func (v *Volume) Live() Live { return Live{v} }
 
 // Mapped returns, in order, the runs of blocks from from up to to that hold anything, lost ones included.
-func (l Live) Mapped(from, to uint64) (runs []format.Run, err error) {
-	v := l.volume
-	v.mu.Lock()
-	defer v.mu.Unlock()
+// It needs all their pages in memory at once, so it is for a short range.
+func (l Live) Mapped(ctx context.Context, from, to uint64) (runs []format.Run, err error) {
+	err = l.volume.paging(ctx)(func(*index.Index) (err error) {
+		runs, err = l.volume.mappedNow(from, to)
+		return err
+	})
+	return runs, err
+}
+
+// mappedNow includes what is queued. The caller holds mu.
+func (v *Volume) mappedNow(from, to uint64) (runs []format.Run, err error) {
 	indexed := func(end uint64) {
 		var some []format.Run
 		if err == nil && from < end {
@@ -102,7 +107,7 @@ func (l Live) Read(ctx context.Context, runs []format.Run, p []byte) (lost []for
 	}
 	var pieces []logread.Piece
 	err = each(func(p []byte, offset int64) error {
-		some, err := v.resolve(p, offset)
+		some, err := v.resolve(v.paging(ctx), p, offset)
 		pieces = append(pieces, some...)
 		return err
 	})

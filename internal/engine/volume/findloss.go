@@ -41,10 +41,10 @@ func (c *contact) findLoss(ctx context.Context, patience time.Duration) (format.
 		return format.Loss{}, err
 	}
 	root, tail := view.Root, view.Tail()
-	x, err := index.Load(ctx, c.reader, root, format.Segment{ID: root.Open, Length: max(tail.Acked, tail.Decodable)}, c.tuning.RecordBytes, patience)
+	x, err := index.Load(ctx, c.reader, root, format.Segment{ID: root.Open, Length: max(tail.Acked, tail.Decodable)}, c.tuning.readerLimits(), patience)
 	if err == nil {
 		x.SetHoles(quorum.Holes(view.Reports))
-		_, err = index.Probe(x.Alone, func(pieces []logread.Piece) error { return c.reader.Read(ctx, pieces, patience) })
+		_, err = index.Probe(x.Fetching(ctx, x.Alone, patience), func(pieces []logread.Piece) error { return c.reader.Read(ctx, pieces, patience) })
 	}
 	if err == nil {
 		for _, e := range c.reader.ReadHeldEntries(ctx, view, x.Covered(), patience) {

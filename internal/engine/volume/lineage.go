@@ -63,5 +63,5 @@ func (v *Volume) Progress() (accepted, durable uint64) {
 // Rewrite is WriteAt for a write that an earlier engine has acknowledged. It may use the agents' reserve, as that
 // engine's queue would have, since nothing can be read or deleted until it is done.
 func (v *Volume) Rewrite(ctx context.Context, p []byte, offset int64) error {
-	return v.await(ctx, v.writing(p, offset, true))
+	return v.awaitPaged(ctx, v.writing(p, offset, true))
 }

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 
+	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -12,7 +13,5 @@ func (v *Volume) Mapped(ctx context.Context, from, to uint64) ([]format.Run, err
 	if err := v.drain(ctx); err != nil {
 		return nil, err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.index.MappedRuns(from, to)
+	return index.MappedRuns(v.paging(ctx), from, to)
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/cleaner"
 	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
@@ -185,18 +186,18 @@ func (q *queue) addLoss(runs []format.Run) *record {
 	return r
 }
 
-// addCheckpointPart queues a part as a record of its own, and returns that, or nil if the queue is full.
-func (q *queue) addCheckpointPart(part []byte, outline *format.Outline) *record {
+// addPart queues a part as a record of its own, and returns that, or nil if the queue is full.
+func (q *queue) addPart(part cleaner.Part) *record {
 	r := q.addSealed()
 	if r == nil {
 		return nil
 	}
 	// Only a record that a test has made small can be shorter than one entry.
-	if len(part) > q.recordBytes {
-		r.buffer.bytes = make([]byte, q.bufferBytes(len(part)))
+	if len(part.Payload) > q.recordBytes {
+		r.buffer.bytes = make([]byte, q.bufferBytes(len(part.Payload)))
 	}
-	r.payload = copy(r.buffer.bytes, part)
-	r.manifest.CheckpointBytes, r.manifest.Outline = uint32(r.payload), outline
+	r.payload = copy(r.buffer.bytes, part.Payload)
+	r.manifest.CheckpointBytes, r.manifest.Outline, r.manifest.Pages = uint32(r.payload), part.Outline, part.Pages
 	return r
 }
 

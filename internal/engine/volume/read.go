@@ -11,6 +11,7 @@ import (
 
 	"github.com/codedvolume/codedvolume/internal/engine/backoff"
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -37,7 +38,13 @@ func (v *Volume) ReadAt(ctx context.Context, p []byte, offset int64) error {
 // BeginRead is ReadAt for a small read whose caller cannot wait. It calls done, which must not wait either,
 // once. The agents are asked at the next SendReads.
 func (v *Volume) BeginRead(ctx context.Context, p []byte, offset int64, done func(error)) {
-	pieces, err := v.resolve(p, offset)
+	v.mu.Lock()
+	pieces, err := v.resolveHeld(p, offset)
+	v.mu.Unlock()
+	if errors.Is(err, index.ErrAbsent) {
+		go func() { done(v.read(ctx, p, offset)) }()
+		return
+	}
 	if err != nil || len(pieces) == 0 {
 		done(cmp.Or(v.Err(), err))
 		return
@@ -58,7 +65,8 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) error {
 	var delay time.Duration
 	for patience := logread.Patience; ; patience = logread.MorePatience(patience) {
 		// Each attempt looks the blocks up again, as the cleaner may have moved them.
-		pieces, err := v.resolve(p, offset)
+		with := v.fetching(ctx, patience)
+		pieces, err := v.resolve(with, p, offset)
 		if err == nil && len(pieces) > 0 {
 			err = v.reader.ReadRun(ctx, slices.Clone(pieces), offset, v.tuning.RecordBytes, patience)
 		}
@@ -67,7 +75,7 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) error {
 		}
 		// A segment that was cleaned and deleted during the attempt looks lost too.
 		if errors.Is(err, ErrLost) {
-			if v.stillAt(pieces, p, offset) {
+			if v.stillAt(with, pieces, p, offset) {
 				v.suspect(pieces, err)
 				return err
 			}
@@ -87,17 +95,24 @@ func (v *Volume) read(ctx context.Context, p []byte, offset int64) error {
 }
 
 // stillAt reports whether the blocks of a read are where they were.
-func (v *Volume) stillAt(pieces []logread.Piece, p []byte, offset int64) bool {
-	now, err := v.resolve(p, offset)
+func (v *Volume) stillAt(with index.With, pieces []logread.Piece, p []byte, offset int64) bool {
+	now, err := v.resolve(with, p, offset)
 	return err == nil && slices.EqualFunc(pieces, now, func(a, b logread.Piece) bool {
 		return a.Segment == b.Segment && a.Span == b.Span && a.From == b.From && len(a.Into) == len(b.Into)
 	})
 }
 
 // resolve fills what it can of p from the queue, and returns the pieces of the log that hold the rest.
-func (v *Volume) resolve(p []byte, offset int64) (pieces []logread.Piece, err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+func (v *Volume) resolve(with index.With, p []byte, offset int64) (pieces []logread.Piece, err error) {
+	err = with(func(*index.Index) (err error) {
+		pieces, err = v.resolveHeld(p, offset)
+		return err
+	})
+	return pieces, err
+}
+
+// resolveHeld is resolve for a caller that holds mu.
+func (v *Volume) resolveHeld(p []byte, offset int64) (pieces []logread.Piece, err error) {
 	from, to, err := v.blockRange(offset, int64(len(p)))
 	if err != nil {
 		return nil, err

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -64,8 +65,9 @@ type Snapshot struct {
 	// unkept is set if the volume has no such snapshot, and this is its state under root.
 	unkept bool
 	root   format.RootVersion
-	// index never changes, so lookups need no lock.
-	index *index.Index
+	// index always maps the same. indexes guards its cache, and that of any other which it is compared with.
+	index   *index.Index
+	indexes sync.Mutex
 	// contact is for whoever has put a token in turn. Its reader, and what never changes, are for all.
 	contact *contact
 	turn    chan struct{}
@@ -122,8 +124,8 @@ func (s *Snapshot) Taken() time.Time { return s.info.Taken }
 func (s *Snapshot) blocks() uint64 { return uint64(s.Size() / format.BlockBytes) }
 
 // Mapped returns, in order, the runs of blocks from from up to to that hold anything, lost ones included.
-func (s *Snapshot) Mapped(from, to uint64) ([]format.Run, error) {
-	runs, err := s.index.MappedRuns(from, min(to, s.blocks()))
+func (s *Snapshot) Mapped(ctx context.Context, from, to uint64) ([]format.Run, error) {
+	runs, err := index.MappedRuns(s.paging(ctx, s.index), from, min(to, s.blocks()))
 	if err != nil {
 		return nil, s.failed(s.info.ID, err)
 	}
@@ -149,7 +151,7 @@ func (s *Snapshot) Changed(ctx context.Context, since format.SnapshotID, taken t
 	if err != nil {
 		return nil, s.failed(since, err)
 	}
-	changes, err := s.index.ChangesSince(older)
+	changes, err := index.Compare(s.paging(ctx, s.index), s.paging(ctx, older))
 	if err != nil {
 		return nil, s.failed(since, err)
 	}
@@ -172,7 +174,7 @@ func (s *Snapshot) load(ctx context.Context, id format.SnapshotID) (info Snapsho
 		if info, root, err = c.findSnapshot(ctx, id); err != nil {
 			return err
 		}
-		if x, err = index.Load(ctx, c.reader, root, format.Segment{}, c.tuning.RecordBytes, patience); err == nil && !x.Doubted() {
+		if x, err = index.Load(ctx, c.reader, root, format.Segment{}, c.tuning.readerLimits(), patience); err == nil && !x.Doubted() {
 			return nil
 		}
 		return c.unlessDropped(ctx, id, err)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -40,7 +41,12 @@ func (s *Snapshot) read(ctx context.Context, runs []format.Run, p []byte) (lost 
 	if err := s.checkRuns(runs, len(p)); err != nil {
 		return nil, err
 	}
-	pieces, starts, err := s.index.ResolveRuns(runs, p)
+	var pieces []logread.Piece
+	var starts []uint64
+	err = s.paging(ctx, s.index)(func(x *index.Index) (err error) {
+		pieces, starts, err = x.ResolveRuns(runs, p)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -83,14 +89,7 @@ func (s *Snapshot) fill(ctx context.Context, pieces []logread.Piece) error {
 	recorded := slices.ContainsFunc(pieces, func(p logread.Piece) bool { return p.Span != format.Span{} })
 	for tries := 0; ; tries++ {
 		err := s.persist(ctx, func(patience time.Duration) error {
-			switch err := s.attempt(ctx, pieces, patience); {
-			case err == nil:
-				return nil
-			case s.unkept:
-				return s.contact.unlessMovedOn(ctx, s.root, err)
-			default:
-				return s.contact.unlessDropped(ctx, s.info.ID, err)
-			}
+			return s.unlessFreed(ctx, s.attempt(ctx, pieces, patience))
 		})
 		if !errors.Is(err, ErrLost) || !recorded || tries == batchRereads || s.rereads.Add(1) > maxRereads {
 			return err
@@ -98,6 +97,19 @@ func (s *Snapshot) fill(ctx context.Context, pieces []logread.Piece) error {
 		if err := peer.Sleep(ctx, rereadPause); err != nil {
 			return err
 		}
+	}
+}
+
+// unlessFreed returns the outcome of a read, once it has seen that a failure is not because the snapshot is gone. The
+// caller has the turn.
+func (s *Snapshot) unlessFreed(ctx context.Context, outcome error) error {
+	switch {
+	case outcome == nil:
+		return nil
+	case s.unkept:
+		return s.contact.unlessMovedOn(ctx, s.root, outcome)
+	default:
+		return s.contact.unlessDropped(ctx, s.info.ID, outcome)
 	}
 }
 
@@ -144,7 +156,7 @@ func ReadSnapshot(ctx context.Context, config Config, id format.SnapshotID, visi
 
 // copyWindow calls visit with the readable runs among copyBlocks blocks from one on, and returns the lost ones.
 func (s *Snapshot) copyWindow(ctx context.Context, from uint64, buffer []byte, visit func(p []byte, offset int64) error) ([]format.Run, error) {
-	runs, err := s.index.MappedRuns(from, from+copyBlocks)
+	runs, err := index.MappedRuns(s.paging(ctx, s.index), from, from+copyBlocks)
 	if err != nil || len(runs) == 0 {
 		return nil, err
 	}

@@ -2,9 +2,11 @@ package volume
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/blockmap"
+	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/engine/writeset"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
@@ -12,7 +14,7 @@ import (
 // WriteAt writes whole blocks. They are visible when it returns, and durable after the next Flush. It
 // waits while the queue or the agents' disks are full, until ctx ends.
 func (v *Volume) WriteAt(ctx context.Context, p []byte, offset int64) error {
-	return v.await(ctx, v.writing(p, offset, false))
+	return v.awaitPaged(ctx, v.writing(p, offset, false))
 }
 
 // BeginWrite is WriteAt for a caller that cannot wait. It calls done once.
@@ -21,14 +23,14 @@ func (v *Volume) BeginWrite(ctx context.Context, p []byte, offset int64, done fu
 	v.mu.Lock()
 	written, err := attempt()
 	v.mu.Unlock()
-	if written || err != nil {
+	if written || err != nil && !errors.Is(err, index.ErrAbsent) {
 		done(err)
 	} else {
-		go func() { done(v.await(ctx, attempt)) }()
+		go func() { done(v.awaitPaged(ctx, attempt)) }()
 	}
 }
 
-// writing returns an attempt for await, which writes as much as it can of what is left. A write that is owed
+// writing returns an attempt for awaitPaged, which writes as much as it can of what is left. A write that is owed
 // waits for nothing but the queue.
 func (v *Volume) writing(p []byte, offset int64, owed bool) func() (bool, error) {
 	return func() (bool, error) {
@@ -83,7 +85,11 @@ func (v *Volume) Discard(ctx context.Context, offset, length int64) error {
 		for err == nil && from < to {
 			end := min(to, (from/blockmap.ChunkBlocks+1)*blockmap.ChunkBlocks)
 			var mapped uint64
-			if mapped, err = v.index.Mapped(from, end); err == nil && mapped+v.queue.overlay.Count(from, end) > 0 {
+			if mapped, err = v.index.Mapped(from, end); errors.Is(err, index.ErrAbsent) {
+				// A discard that frees nothing costs less than the page.
+				mapped, err = 1, nil
+			}
+			if err == nil && mapped+v.queue.overlay.Count(from, end) > 0 {
 				r := v.queue.open(byUser)
 				if r == nil {
 					return false, nil
