@@ -36,6 +36,8 @@ var (
 	sampleEntries  = []CheckpointEntry{
 		{Segment: 2, Records: []RecordShape{{40, 2048, 1, IV{}}}},
 		{Mappings: []Mapping{{4, 2, 9, 0}, {900, 1, 2, MaxSegmentBlocks - 1}}},
+		{Chunk: &Chunk{PageBlocks, PageAddress{3, 8192, 600, 530}, 7, []Run{{4100, 4102}}}, Mappings: []Mapping{{4097, 2, 9, 0}}},
+		{Tally: Tally{2, 40, 1130}},
 	}
 )
 
@@ -46,13 +48,16 @@ func sampleRecord(shard int) Record {
 	return Record{EncodeHeader(seed, 8192, uint32(len(data)), 4096, sums, EncodeManifest(sampleManifest)), sums[shard], data}
 }
 
-func sampleCheckpoint() []byte {
-	return AppendCheckpointEntry(AppendCheckpointEntry(nil, sampleEntries[0]), sampleEntries[1])
+func sampleCheckpoint() (part []byte) {
+	for _, entry := range sampleEntries {
+		part = AppendCheckpointEntry(part, entry)
+	}
+	return part
 }
 
 func decodeAllEntries(part []byte) (entries []CheckpointEntry, err error) {
 	err = DecodeCheckpointEntries(part, func(e CheckpointEntry) error {
-		entries = append(entries, CheckpointEntry{e.Segment, append([]RecordShape(nil), e.Records...), append([]Mapping(nil), e.Mappings...)})
+		entries = append(entries, CheckpointEntry{e.Segment, append([]RecordShape(nil), e.Records...), append([]Mapping(nil), e.Mappings...), e.Chunk, e.Tally})
 		return nil
 	})
 	return entries, err
@@ -151,7 +156,7 @@ func TestARecordFailsAnywhereButInItsPlace(t *testing.T) {
 }
 
 func TestManifestsAndCheckpointsRoundTrip(t *testing.T) {
-	for _, m := range []Manifest{sampleManifest, {CheckpointBytes: 77}, {CheckpointBytes: 77, Outline: &Outline{[]Run{{0, 4}, {9, maxVolumeBlocks}}, []Run{{5, 6}}}}} {
+	for _, m := range []Manifest{sampleManifest, {CheckpointBytes: 77}, {CheckpointBytes: 77, Outline: &Outline{[]Run{{0, 4}, {9, maxVolumeBlocks}}, []Run{{5, 6}}, 3}}} {
 		if got, err := DecodeManifest(EncodeManifest(m), 3*BlockBytes); err != nil || !reflect.DeepEqual(got, m) {
 			t.Errorf("decoded %+v, %v, want %+v", got, err, m)
 		}

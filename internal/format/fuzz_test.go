@@ -78,6 +78,7 @@ func FuzzManifest(f *testing.F) {
 	f.Add(EncodeManifest(sampleManifest))
 	f.Add(EncodeManifest(encryptedManifest))
 	f.Add(EncodeManifest(Manifest{CheckpointBytes: 9}))
+	f.Add(EncodeManifest(Manifest{CheckpointBytes: 9, Pages: &PageOutlines{Before: 7, Pages: []PageOutline{{Unmapped: [pageWords]uint64{5}}}}}))
 	f.Add(EncodeManifest(Manifest{Ops: sampleManifest.Ops, Covered: EntryID{2, 8}}))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var m Manifest

@@ -46,7 +46,7 @@ func TestOutlinesFitTheirRecordsAndCoverAllThatIsNotMapped(t *testing.T) {
 	}
 	c := New(Log{WithIndex: x.Alone}, Config{RecordBytes: 4 << 20}, nil)
 	var unmapped, lost int
-	for part, err := range c.parts(1, true) {
+	for part, err := range c.parts(new(x.PlanCheckpoint(1, true, true))) {
 		raw := format.EncodeManifest(format.Manifest{CheckpointBytes: uint32(len(part.Payload)), Outline: part.Outline})
 		m, undecodable := format.DecodeManifest(raw, format.MaxPayloadBytes)
 		if err != nil || undecodable != nil || m.CheckpointBytes == 0 {

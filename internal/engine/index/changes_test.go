@@ -30,7 +30,7 @@ func TestChangesGiveTheRunsOfAnyRange(t *testing.T) {
 				changed[op.Start+i] = true
 			}
 		}
-		changes, err := x.ChangesSince(&Index{})
+		changes, err := Compare(x.Alone, new(Index).Alone)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -54,7 +54,7 @@ func TestABlockWithNoPlaceHasAlwaysChanged(t *testing.T) {
 	older, x := written(t), written(t)
 	mustAppend(t, older, format.Manifest{Lost: []format.Run{{Start: 0, End: 2}, {Start: 10, End: 11}}})
 	mustAppend(t, x, format.Manifest{Lost: []format.Run{{Start: 1, End: 3}, {Start: 13, End: 14}}})
-	changes, err := x.ChangesSince(older)
+	changes, err := Compare(x.Alone, older.Alone)
 	want := []format.Run{{Start: 0, End: 3}, {Start: 10, End: 11}, {Start: 13, End: 14}}
 	if got := changes.Runs(0, 20); err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %v: %v", got, err)
@@ -64,7 +64,7 @@ func TestABlockWithNoPlaceHasAlwaysChanged(t *testing.T) {
 func TestSegmentsOfOneNumberAndTwoEpochsDiffer(t *testing.T) {
 	older, x := written(t), written(t)
 	x.segments[0].ID.Epoch++
-	changes, err := x.ChangesSince(older)
+	changes, err := Compare(x.Alone, older.Alone)
 	if got := changes.Runs(0, 20); err != nil || !slices.Equal(got, []format.Run{{Start: 10, End: 14}}) {
 		t.Errorf("got %v: %v", got, err)
 	}

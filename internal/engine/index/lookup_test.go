@@ -38,11 +38,11 @@ func TestEveryLookupFailsOnABlockThatIsMappedToNoRecord(t *testing.T) {
 	x.set(blockmap.Extent{Start: 12, Count: 1, Place: blockmap.Place{Index: 5}})
 	_, resolved := x.Resolve(nil, 12, make([]byte, format.BlockBytes))
 	_, mapped := x.Mapped(0, 20)
-	_, listed := x.AppendMappings(nil, 0)
+	_, listed := x.ChunkEntry(&Plan{}, 0, &format.CheckpointEntry{})
 	for name, err := range map[string]error{
-		"Resolve": resolved, "Mapped": mapped, "AppendMappings": listed,
+		"Resolve": resolved, "Mapped": mapped, "ChunkEntry": listed,
 		"Live":    x.Live(format.Mapping{Start: 10, Count: 4, Segment: 1}, func(format.Mapping) {}),
-		"CopyOut": x.CopyOut(func([]logread.Piece) error { return nil }, func([]byte, int64) error { return nil }),
+		"CopyOut": x.CopyOut(t.Context(), func([]logread.Piece) error { return nil }, func([]byte, int64) error { return nil }),
 	} {
 		if !errors.Is(err, format.ErrDamaged) {
 			t.Errorf("%s gave %v", name, err)
