@@ -51,10 +51,11 @@ const (
 	recovery
 	cleaning
 	repair
+	paging
 	phaseCount
 )
 
-var phaseNames = [phaseCount]string{"ordinary I/O", "recovery", "cleaning", "repair"}
+var phaseNames = [phaseCount]string{"ordinary I/O", "recovery", "cleaning", "repair", "paging"}
 
 // phaseLinger is how long a phase lasts after a message that only it sends: a few round trips and syncs.
 const phaseLinger = 10 * time.Millisecond
@@ -125,7 +126,7 @@ func (c *counts) String() string {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', tabwriter.AlignRight)
 	fmt.Fprintf(table, "\t%s\t\n", strings.Join(phaseNames[:], "\t"))
 	for e, row := range c {
-		fmt.Fprintf(table, "%s\t%d\t%d\t%d\t%d\t\n", effectNames[e], row[ordinary], row[recovery], row[cleaning], row[repair])
+		fmt.Fprintf(table, "%s\t%d\t%d\t%d\t%d\t%d\t\n", effectNames[e], row[ordinary], row[recovery], row[cleaning], row[repair], row[paging])
 	}
 	_ = table.Flush() // A strings.Builder takes everything.
 	return text.String()

@@ -225,13 +225,15 @@ func (e *engine) enter(found attachment, promised int64) bool {
 func (e *engine) outlive(v served) {
 	life := e.child.life
 	var err error
+	var pages pageCounts
 	e.outside(func() {
 		select {
 		case <-v.Done():
 		case <-life.Done():
 		}
-		err = v.Err()
+		err, pages = v.Err(), pagesOf(v)
 	})
+	e.result.pages.add(pages)
 	e.ended(err)
 	e.outside(func() { _ = v.Close(life) }) // It is dead, so this only frees its goroutines.
 }

@@ -158,6 +158,9 @@ func (w *world) notWhole() (shards format.ShardSet) {
 func (w *world) observe(from *process, message any) {
 	w.observeMove(from, message)
 	e := w.engineOf(from)
+	if e != nil {
+		w.observePaging(message)
+	}
 	switch m := message.(type) {
 	case *agentpb.ClaimRequest, *agentpb.ProjectRequest:
 		w.phases.see(repair)

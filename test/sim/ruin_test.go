@@ -96,6 +96,9 @@ func (r *ruin) damage() {
 			r.spoil(s, rest[i], r.random.IntN(r.layout.code.SubChunks())*width+column)
 		}
 	}
+	if r.pages != nil {
+		r.ruinMap(rest)
+	}
 	for _, shard := range wiped {
 		r.wiped = r.wiped.With(shard)
 		r.stopAgent(r.shard(shard), time.Millisecond)

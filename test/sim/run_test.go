@@ -109,6 +109,9 @@ func (w *world) create(shape agent.Volume) {
 // for a healthy volume.
 func (w *world) torment() {
 	w.withSnapshots, w.withHolders = w.seed%4 == 0, w.seed%holderOneIn == 1
+	if w.seed%pagingOneIn < pagingSeeds {
+		w.allowPaging()
+	}
 	if w.seed%changeOneIn == 1 {
 		w.allowChanges()
 	}
@@ -184,6 +187,9 @@ func (w *world) provoke(ph phase) {
 	w.allowWork()
 	if ph == cleaning {
 		w.allowWork()
+	}
+	if w.pages != nil && (ph == ordinary || ph == cleaning) && w.oneIn(2) {
+		ph = paging
 	}
 	w.awaitPhase(ph, w.between(2*time.Second, 4*time.Second))
 	w.sleep(w.between(200*time.Microsecond, 13*time.Millisecond))

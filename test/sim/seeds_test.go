@@ -32,6 +32,7 @@ func TestSeeds(t *testing.T) {
 	}
 	var total counts
 	var disks diskCounts
+	var pages pageCounts
 	steps, moved := struck{}, 0
 	failures, ruined, switches, ran := 0, 0, 0, uint64(0)
 	for ; ran < count && failures < *enough; ran++ {
@@ -42,6 +43,7 @@ func TestSeeds(t *testing.T) {
 		}
 		steps.add(r.struck)
 		disks.add(r.disks)
+		pages.add(r.pages)
 		switches, moved = switches+r.switches, moved+r.moves
 		if total.add(&r.counts); r.err != nil {
 			failures++
@@ -55,6 +57,9 @@ func TestSeeds(t *testing.T) {
 	}
 	if t.Log(disks); *stride == 1 && ran >= 200 && min(disks.stayedOnMachine, disks.followed, disks.followedToAnother) == 0 {
 		t.Error("the seeds with several disks a machine have left something out")
+	}
+	if t.Logf("pages of the block map: %+v", pages); *stride == 1 && ran >= 200 && pages.anyZero() {
+		t.Error("one of those never happened")
 	}
 	if *stride == 1 && ran >= 100 && switches == 0 {
 		t.Error("no seed changed its code")

@@ -38,6 +38,8 @@ type world struct {
 	history history
 	phases  phases
 	traffic traffic
+	// pages has every record of pages that was ever sent. It is nil unless the block map is made to page.
+	pages map[pageRecord]bool
 	moves   moves
 	// snapshots holds those that must exist. Users take some only if withSnapshots is set.
 	snapshots     []*snapshot
@@ -84,6 +86,7 @@ type result struct {
 	disks diskCounts
 	// ruined is set if the run lost blocks on purpose.
 	ruined bool
+	pages  pageCounts
 }
 
 func (w *world) code() msrcode.Params { return w.volume.Code }

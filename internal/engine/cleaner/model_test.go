@@ -37,6 +37,8 @@ type model struct {
 	want      contents
 	written   uint64
 	snapshots map[format.SnapshotID]contents
+	// pagesRuined ends the reads between the cleaner's steps. One would wait for the very step that it interrupts.
+	pagesRuined bool
 }
 
 func newModel(t *testing.T, seed uint64, limits index.Limits, version format.Version) *model {
@@ -216,7 +218,7 @@ func (m *model) disturb() {
 		m.crashed = true
 	case m.oneIn(12):
 		m.write()
-	case m.oneIn(12):
+	case !m.pagesRuined && m.oneIn(12):
 		op := m.run()
 		_, err := index.MappedRuns(m.with(m.index), op.Start, op.Start+1)
 		m.must(err)
@@ -256,6 +258,7 @@ func (m *model) play(seed uint64, total *index.Stats) (increments, rebuilds int)
 			m.checkSnapshots()
 		case seed%3 == 0 && m.oneIn(8):
 			m.ruin(3, isPages)
+			m.pagesRuined = true
 		case seed%3 != 1 && m.oneIn(12):
 			m.ruin(2, func(m format.Manifest) bool { return m.Outline != nil })
 		case seed%5 == 0 && round > 60 && m.oneIn(6):

@@ -17,7 +17,7 @@ const (
 	changeStride = 7
 )
 
-var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs, restartBugs, changeBugs, moveBugs)
+var allBugs = slices.Concat(bugs, journalBugs, lossBugs, managerBugs, restartBugs, changeBugs, moveBugs, pagingBugs)
 
 var bugs = []bug{
 	{
@@ -41,8 +41,8 @@ var bugs = []bug{
 	{
 		name:    "a segment cleaned too early",
 		file:    "internal/engine/index/root.go",
-		old:     "seg.live == 0 && !x.inTail(seg))",
-		planted: "seg.live == 0 && (!x.inTail(seg) || seg.checkpointBytes == 0))",
+		old:     "seg.livePageBytes == 0 && !x.attachNeeds(seg))",
+		planted: "seg.livePageBytes == 0 && (!x.attachNeeds(seg) || seg.checkpointBytes == 0))",
 	},
 	{
 		name: "a write set shrunk without being recorded",
