@@ -16,6 +16,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/events"
@@ -36,6 +37,8 @@ type Options struct {
 	Agent AgentOptions `json:"agent"`
 	// EngineResources are those of each engine's container.
 	EngineResources corev1.ResourceRequirements `json:"engineResources"`
+	// EngineMapCache, unless zero, replaces the default memory of each engine for pages of its block map.
+	EngineMapCache resource.Quantity `json:"engineMapCache"`
 	// HolderResources are those of the container that keeps an engine's device.
 	HolderResources corev1.ResourceRequirements `json:"holderResources"`
 	// LiveUpgrade moves running engines to the image in Pods.
@@ -105,6 +108,8 @@ func (o *Options) validate() error {
 		return fmt.Errorf("overcommitPercent is %d: use 1 to 10000", o.OvercommitPercent)
 	case o.Backups.Concurrency < 0:
 		return fmt.Errorf("backups.concurrency is %d: use 1 or more", o.Backups.Concurrency)
+	case !o.EngineMapCache.IsZero() && o.EngineMapCache.CmpInt64(1<<20) < 0:
+		return fmt.Errorf("engineMapCache is %s: use 1Mi or more", &o.EngineMapCache)
 	case o.RepairsPerNode < 1:
 		return fmt.Errorf("repairsPerNode is %d: use 1 or more", o.RepairsPerNode)
 	}

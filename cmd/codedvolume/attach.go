@@ -12,6 +12,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/engine/blockdev"
 	"github.com/codedvolume/codedvolume/internal/engine/holder"
 	"github.com/codedvolume/codedvolume/internal/engine/throttle"
+	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
 
@@ -23,11 +24,12 @@ type attachFlags struct {
 	size         byteSize
 	key          keyFile
 	limits       throttle.Limits
+	mapCache     byteSize
 	flushTimeout time.Duration
 }
 
 func newAttachCommand() *cobra.Command {
-	var flags attachFlags
+	flags := attachFlags{mapCache: volume.DefaultMapCacheBytes}
 	cmd := &cobra.Command{
 		Use:   "attach --agents A,B,... NAME",
 		Short: "Serve a volume as a block device",
@@ -39,6 +41,9 @@ A child process serves the I/O. If that dies, a new one resumes under the same d
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := flags.limits.Check(); err != nil {
 				return err
+			}
+			if flags.mapCache < volume.MinMapCacheBytes {
+				return fmt.Errorf("--map-cache is %s: use %s or more", flags.mapCache, byteSize(volume.MinMapCacheBytes))
 			}
 			logger := startLogging(cmd)
 			if !holder.Supervised() {
@@ -57,6 +62,7 @@ A child process serves the I/O. If that dies, a new one resumes under the same d
 	cmd.Flags().Var(&flags.size, "size", "grow the volume to this size first")
 	cmd.Flags().Int64Var(&flags.limits.IOPS, "iops", 0, "the most reads and writes in a second, from 10 up (default: no limit)")
 	cmd.Flags().Var((*byteSize)(&flags.limits.BytesPerSecond), "bytes-per-second", "the most to read and write in a second, from 1Mi up (default: no limit)")
+	cmd.Flags().Var(&flags.mapCache, "map-cache", "the memory for pages of the block map; 1Mi holds those of 1Gi written at random")
 	cmd.Flags().DurationVar(&flags.flushTimeout, "flush-timeout", 20*time.Second, "how long to wait for the last flush when stopping; half of what is left may go to freeing space")
 	return cmd
 }
@@ -65,7 +71,7 @@ func (f *attachFlags) runEngine(ctx context.Context, cmd *cobra.Command, name st
 	collectEarly()
 	napLonger()
 	defer startProfile(logger, "engine")()
-	a := &attached{holder: h, agents: &f.agents, limits: f.limits, flushTimeout: f.flushTimeout, logger: logger}
+	a := &attached{holder: h, agents: &f.agents, limits: f.limits, mapCache: f.mapCache, flushTimeout: f.flushTimeout, logger: logger}
 	if h.Resuming() {
 		return a.resume(ctx)
 	}

@@ -29,6 +29,7 @@ type attached struct {
 	holder       *holder.Client
 	agents       *agentList
 	limits       throttle.Limits
+	mapCache     byteSize
 	flushTimeout time.Duration
 	logger       *slog.Logger
 
@@ -40,6 +41,7 @@ type attached struct {
 func (a *attached) attach(ctx context.Context, passphrases []keys.Passphrase, lineage *volume.Lineage) (err error) {
 	a.volume, err = volume.Attach(ctx, volume.Config{
 		Volume: a.info, Agents: a.agents.addresses, DialOptions: a.agents.options, Passphrases: passphrases, Resume: lineage, Logger: a.logger,
+		Tuning:   volume.Tuning{MapCacheBytes: int64(a.mapCache)},
 		Requests: volume.RequestPolicy{Accept: true, BeforeSnapshot: func(ctx context.Context) { a.device.prepareSnapshot(ctx, a.logger) }},
 	})
 	return err

@@ -42,6 +42,7 @@ var parts = []part{
 	{"link", []string{"fio", "tc"}, benchLink, nil, 0},
 	{"space", []string{"fio"}, benchSpace, nil, 0},
 	{"scale", []string{"fio"}, benchScale, nil, 55 * rig.GiB},
+	{"terabyte", []string{"fio"}, benchTerabyte, nil, 15 * rig.GiB},
 	{"backup", []string{"fio", "versitygw"}, benchBackup, nil, 55 * rig.GiB},
 	{"postgres", []string{"pg_config", "mkfs.ext4", "setpriv"}, benchPostgres, peerList{peerRelease, peerLocal}, 0},
 }

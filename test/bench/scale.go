@@ -25,8 +25,8 @@ func (b *bench) timeAttach(c *rig.Cluster, into *attaches) rig.Engine {
 	return e
 }
 
-// measureFootprint writes the first dataBytes of a new volume once.
-func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f footprint) {
+// measureFootprint writes the first dataBytes of a new volume once. Last, it calls then with the volume detached.
+func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload, then func(*rig.Cluster)) (f footprint) {
 	b.scope(func() {
 		c := rig.NewCluster(b, b.ours.binary, fourTwo).Create(sizeBytes)
 		e := c.Attach()
@@ -46,8 +46,31 @@ func (b *bench) measureFootprint(sizeBytes, dataBytes int64, w workload) (f foot
 		for _, p := range c.Agents {
 			f.agentMiB = max(f.agentMiB, float64(p.PeakMemoryBytes())/rig.MiB)
 		}
+		e.Stop()
+		then(c)
 	})
 	return f
+}
+
+// measureCache compares a cache that holds the whole map with one that holds little of it.
+func (b *bench) measureCache(c *rig.Cluster, sizeBytes int64) table {
+	const small = "1Mi"
+	out := table{{binarySize(sizeBytes) + " written at random", "the map fits its cache", "`--map-cache " + small + "`", "ratio"}}
+	workloads := []workload{randomRead, singleRead, randomWrite}
+	var rates [2][]float64
+	for i, flags := range [][]string{nil, {"--map-cache", small}} {
+		e := c.Attach(flags...)
+		// The engine first warms its cache, or merges the changes whose pages do not fit there.
+		b.fio(b.ours.target(c, e), randomRead, b.timed(randomRead, sizeBytes))
+		for _, w := range workloads {
+			rates[i] = append(rates[i], b.fio(b.ours.target(c, e), w, b.timed(w, sizeBytes)).rate)
+		}
+		e.Stop()
+	}
+	for i, w := range workloads {
+		out.add(w.title(), figure(rates[0][i]), figure(rates[1][i]), figure(rates[1][i]/rates[0][i]))
+	}
+	return out
 }
 
 func benchScale(b *bench) section {
@@ -56,8 +79,13 @@ func benchScale(b *bench) section {
 		"volume", "written", "engine, MiB", "largest agent, MiB",
 		"attach, s", "MiB fetched", "attach after a crash, s", "MiB fetched",
 	}}
+	var cache table
 	measure := func(sizeBytes, dataBytes int64, w workload, how string) footprint {
-		f := b.measureFootprint(sizeBytes, dataBytes, w)
+		f := b.measureFootprint(sizeBytes, dataBytes, w, func(c *rig.Cluster) {
+			if dataBytes == large && w.name == randomWrite.name {
+				cache = b.measureCache(c, sizeBytes)
+			}
+		})
 		out.add(binarySize(sizeBytes), binarySize(dataBytes)+" "+how,
 			figure(f.engineMiB), figure(f.agentMiB),
 			f.clean.seconds.String(), figure(f.clean.fetchedMiB.median()), f.crashed.seconds.String(), figure(f.crashed.fetchedMiB.median()))
@@ -79,7 +107,7 @@ func benchScale(b *bench) section {
 	const little, largest = 16 * rig.MiB, 16 << 40
 	from, to := measure(rig.GiB, little, sequentialWrite, "in sequence"), measure(largest, little, sequentialWrite, "in sequence")
 	compare("attach time when nearly empty, from 1 GiB to "+binarySize(largest), to.clean.seconds.median(), from.clean.seconds.median())
-	return section{markdown: out.String() + "\n" + growth.String()}
+	return section{markdown: out.String() + "\n" + growth.String() + "\n" + cache.String()}
 }
 
 func binarySize(bytes int64) string {

@@ -112,6 +112,9 @@ engineResources: {{ toJson .Values.engine.resources }}
 {{- /* An upgrade with --reuse-values has neither of these. */}}
 holderResources: {{ dig "holderResources" (dict "requests" (dict "cpu" "5m" "memory" "64Mi")) .Values.engine | toJson }}
 liveUpgrade: {{ dig "liveUpgrade" true .Values.engine }}
+{{- with .Values.engine.mapCache }}
+engineMapCache: {{ include "codedvolume.text" . | quote }}
+{{- end }}
 overcommitPercent: {{ .Values.overcommitPercent }}
 repairsPerNode: {{ .Values.repair.perNode }}
 {{- /* An upgrade with --reuse-values has no rebalance. */}}

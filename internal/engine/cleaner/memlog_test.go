@@ -151,7 +151,7 @@ func (l *memLog) forCleaner() Log {
 		SyncMoves: func(context.Context) error { return l.step(func() error { return nil }) },
 		Observe: func(u *index.Usage) Conditions {
 			l.index.Measure(u)
-			return Conditions{Writable: !l.crashed, Paged: l.format >= format.V2, LastWrite: time.Now(), SegmentBytes: 256 << 10}
+			return Conditions{Writable: !l.crashed, Paged: l.format >= format.V2, LastWrite: time.Now(), SegmentBytes: 64 << 10}
 		},
 		CommitRoot: func(context.Context) (number uint64, err error) {
 			err = l.step(func() error {

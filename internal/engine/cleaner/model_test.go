@@ -43,7 +43,6 @@ type model struct {
 
 func newModel(t *testing.T, seed uint64, limits index.Limits, version format.Version) *model {
 	t.Helper()
-	limits.RecordBytes = 64 << 10
 	m := &model{memLog: newMemLog(t, modelBlocks, limits, version), random: rand.New(rand.NewPCG(seed, 0)), want: contents{}, snapshots: map[format.SnapshotID]contents{}}
 	m.restart()
 	return m
@@ -204,7 +203,7 @@ func (m *model) rest() {
 	m.meanwhile, m.cleaner.finishing, m.cleaner.mergeAt = func() {}, true, time.Time{}
 	clear(m.cleaner.attempts)
 	for chores := 0; m.cleaner.doChore(m.t.Context()); chores++ {
-		if chores > 2000 {
+		if chores > 1000 {
 			m.t.Fatalf("the cleaner never rests: %+v", decide(m.cleaner.observe()))
 		}
 	}
@@ -353,31 +352,20 @@ func TestComparingReadsNoPageThatBothShare(t *testing.T) {
 
 func TestAPageWithNoHeaderLosesOnlyItsOwnBlocks(t *testing.T) {
 	m := paged(t, 1)
-	var lost uint64
-	// The last page of the log is in use.
-	for _, number := range slices.Backward(slices.Sorted(maps.Keys(m.stored))) {
-		for _, r := range slices.Backward(m.stored[number]) {
-			if r.manifest.Pages == nil || lost > 0 {
-				continue
-			}
-			r.ruined, r.headless = true, true
-			for block := range m.want {
-				if slices.ContainsFunc(r.manifest.Pages.Pages, func(o format.PageOutline) bool { return block/format.PageBlocks == o.Start/format.PageBlocks }) {
-					m.want[block], lost = markedLost, lost+1
-				}
-			}
-		}
+	m.must(m.cleaner.merge(t.Context(), []uint64{format.PageBlocks}, false))
+	records := m.stored[m.root.Open.Number]
+	page := records[len(records)-1]
+	m.must(m.cleaner.checkpoint(t.Context(), true, true))
+	page.ruined, page.headless = true, true
+	for block := range uint64(format.PageBlocks) {
+		m.want[format.PageBlocks+block] = markedLost
 	}
+	m.apply(format.Op{Start: format.PageBlocks + 7, Count: 1})
 	m.restart()
-	m.check()
-	if m.index.LostBlocks() != lost || lost == 0 || lost == uint64(len(m.want)) {
-		t.Fatalf("%d blocks are named as lost, and not %d of %d", m.index.LostBlocks(), lost, len(m.want))
+	if m.check(); m.index.LostBlocks() != format.PageBlocks-1 {
+		t.Fatalf("%d blocks are named as lost", m.index.LostBlocks())
 	}
-	for block, content := range maps.Clone(m.want) {
-		if content == markedLost {
-			m.apply(format.Op{Start: block, Count: 1, Discard: true})
-		}
-	}
+	m.apply(format.Op{Start: format.PageBlocks, Count: format.PageBlocks, Discard: true})
 	m.rest()
 	m.restart()
 	if m.check(); m.index.LostBlocks() > 0 || m.index.Stats().Mended > 0 {

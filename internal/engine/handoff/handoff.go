@@ -82,6 +82,8 @@ type Orders struct {
 	Source *Source `json:"source,omitempty"`
 	// Backup says that the volume has never been handed out, and is to be restored from this.
 	Backup *Backup `json:"backup,omitempty"`
+	// MapCacheBytes, unless zero, bounds the pages of the block map in memory. An engine of release 0.1.0 ignores it.
+	MapCacheBytes int64 `json:"mapCacheBytes,omitempty"`
 
 	// The fields below change while the engine runs.
 

@@ -29,6 +29,18 @@ func (x *Index) changeLimit() int {
 // mergeable counts the changes that a merge would take. Lost blocks stay changes.
 func (x *Index) mergeable() int { return max(x.changes.Len()-x.lost.Len(), 0) }
 
+func (x *Index) mergeableAt(start uint64) int {
+	changes := x.changes.LenAt(start)
+	if x.lost.LenAt(start) > 0 {
+		x.changes.Each(start, start+blockmap.ChunkBlocks, func(e blockmap.Extent) {
+			if seg := x.holders[e.Holder]; seg.hollow && seg != x.void {
+				changes--
+			}
+		})
+	}
+	return changes
+}
+
 // batch collects the chunks of one batch of merges.
 type batch struct {
 	starts  []uint64
@@ -58,7 +70,7 @@ func (x *Index) NextMerges(settle bool) []uint64 {
 			}
 		}
 		start := x.round[0]
-		c, changes := x.chunks[start], x.changes.LenAt(start)-x.lost.LenAt(start)
+		c, changes := x.chunks[start], x.mergeableAt(start)
 		if c != nil && (settle && c.unsettled()*int64(chunks) >= max(x.unsettled, 1) || !settle && changes*chunks >= max(mergeable, 1)) {
 			x.addTo(&b, start)
 		}

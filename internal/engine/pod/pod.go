@@ -117,7 +117,9 @@ func (s *attached) attach(ctx context.Context) (err error) {
 
 // volumeConfig has what a first attach and a resume share.
 func (s *attached) volumeConfig() recode.Config {
-	return recode.Config{Orders: s.orders.current, Engine: volume.Config{DialOptions: s.DialOptions, Logger: s.Logger}}
+	return recode.Config{Orders: s.orders.current, Engine: volume.Config{
+		DialOptions: s.DialOptions, Logger: s.Logger, Tuning: volume.Tuning{MapCacheBytes: s.first.MapCacheBytes},
+	}}
 }
 
 func (s *attached) deviceConfig(lossy func() bool) blockdev.Config {

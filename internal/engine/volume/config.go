@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// DefaultMapCacheBytes holds the pages of about 64 GiB that were written at random.
-	DefaultMapCacheBytes = 64 << 20
+	// DefaultMapCacheBytes holds the pages of about 48 GiB that were written at random. MinMapCacheBytes is the
+	// least that a user may ask for.
+	DefaultMapCacheBytes = 48 << 20
+	MinMapCacheBytes     = 1 << 20
 	// snapshotCacheBytes is enough for a snapshot, which is read in order.
 	snapshotCacheBytes = 4 << 20
 )
@@ -78,6 +80,9 @@ type Tuning struct {
 	// WeakWrapping wraps keys so that a passphrase is quick to check, and as quick to guess.
 	WeakWrapping bool
 }
+
+// DefaultTuning returns the values that stand for zeros, in a volume with a code.
+func DefaultTuning(code *msrcode.Code) Tuning { return Tuning{}.resolve(code) }
 
 func (t Tuning) resolve(code *msrcode.Code) Tuning {
 	k := code.Params().K
