@@ -127,6 +127,7 @@ func superviseEnginePod(ctx context.Context, c *cluster, volume *v1alpha1.CodedV
 	if err := c.ensureCertificate(ctx, secret, pki.Identity{Role: pki.RoleEngine, Volume: id}); err != nil {
 		return err
 	}
+	work.orders.MapCacheBytes = c.options.EngineMapCache.Value()
 	encoded, err := json.Marshal(work.orders)
 	if err != nil {
 		return err
