@@ -88,11 +88,13 @@ type Cleaner struct {
 	// mergeAt keeps it from merging for a while after that has failed. pages is the buffer for a record of them.
 	mergeAt time.Time
 	pages   []byte
+	// fewestChanges is as in a situation, or negative until that is known.
+	fewestChanges int
 }
 
 // New returns a cleaner, which does nothing until it is run.
 func New(log Log, c Config, logger *slog.Logger) *Cleaner {
-	return &Cleaner{log: log, config: c, logger: logger, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+	return &Cleaner{log: log, config: c, logger: logger, wake: make(chan struct{}, 1), stopped: make(chan struct{}), fewestChanges: -1}
 }
 
 // Wake has the cleaner look for work now. It never waits.
@@ -134,8 +136,11 @@ func (c *Cleaner) observe() situation {
 	if c.finishing {
 		conditions.LastWrite = time.Time{}
 	}
+	if !conditions.Paged || c.fewestChanges < 0 || c.usage.Changes < c.fewestChanges {
+		c.fewestChanges = c.usage.Changes
+	}
 	c.forgetDeleted()
-	return situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, mergeAt: c.mergeAt, now: time.Now()}
+	return situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, mergeAt: c.mergeAt, fewestChanges: c.fewestChanges, now: time.Now()}
 }
 
 // doChore does the next chore, and reports false if there is none or it fails.

@@ -106,6 +106,9 @@ func (l *memLog) append(m format.Manifest, payload []byte) format.Position {
 	if len(l.stored[l.root.Open.Number]) >= 12 {
 		l.commit()
 	}
+	if l.format < format.V2 && (m.Pages != nil || m.Outline != nil) {
+		l.t.Fatal("a log of format 1 is given a record of format 2")
+	}
 	size := format.ShardBytes(l.code, len(payload))
 	buffer := make([]byte, size*l.info.Shards())
 	copy(buffer, payload)

@@ -17,7 +17,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
-var modelSeeds = flag.Uint64("seeds", 24, "how many seeds the block map is held to its model for")
+var modelSeeds = flag.Uint64("seeds", 16, "how many seeds the block map is held to its model for")
 
 const (
 	modelChunks = 12

@@ -60,6 +60,8 @@ type situation struct {
 	usage        *index.Usage
 	attempts     map[uint64]attempt
 	mergeAt, now time.Time
+	// fewestChanges is the least that the map has had since it could first be merged.
+	fewestChanges int
 }
 
 func (s situation) small(seg *index.SegmentUsage) bool {
@@ -188,6 +190,11 @@ func (s situation) merging() chore {
 	}
 }
 
+// crowded reports whether the map has far more changes than its limit, and than some number.
+func (s situation) crowded(than int) bool {
+	return s.usage.Changes > max(than, s.usage.ChangeLimit)+s.usage.ChangeLimit/4
+}
+
 // decide chooses the cleaner's next chore.
 func decide(s situation) decision {
 	t, idle, live := s.tally(), s.idle(), s.usage.LiveBytes
@@ -198,15 +205,15 @@ func decide(s situation) decision {
 	over := t.garbage+t.dead+t.dying > live*holdPercent/100+3*s.SlackBytes
 	d := decision{victim: t.victim, whole: t.needsWhole()}
 	merging := s.merging()
-	// Writes that outrun the merges would fill the memory, and a checkpoint that has all those changes would be large.
-	crowded := merging != rest && s.usage.Changes > s.usage.ChangeLimit+s.usage.ChangeLimit/4
 	switch rescue := s.rescue(); {
 	case s.usage.Unknown:
 		return decision{}
 	case t.dead > 0 && !s.usage.Doubted && (idle || s.Scarce || over || t.dead > 2*s.SegmentBytes):
 		d.chore = dropDead
-	case crowded:
-		return decision{chore: merging, hold: true}
+	case merging != rest && s.crowded(0):
+		// A checkpoint with all those changes would be large. Writes that outrun the merges would fill the memory, but
+		// need not wait for those of a map that was large from the start, as one of format 1 may be.
+		return decision{chore: merging, hold: s.crowded(s.fewestChanges)}
 	case rescue.chore != rest:
 		d = rescue
 	case s.usage.ReplayBytes > s.replayLimit():
