@@ -3,7 +3,6 @@ package sim
 import (
 	"slices"
 
-	"github.com/codedvolume/codedvolume/internal/engine/volume"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/transport/agentpb"
 	"github.com/codedvolume/codedvolume/internal/transport/peer"
@@ -67,13 +66,9 @@ func (c *pageCounts) add(other pageCounts) {
 
 func (c *pageCounts) anyZero() bool { return min(c.Read, c.Evicted, c.Written, c.Moved, c.Mended) == 0 }
 
-// pagesOf returns nothing for a volume that may change its code.
+// pagesOf counts only those of the log that serves last.
 func pagesOf(v served) pageCounts {
-	plain, isPlain := v.(*volume.Volume)
-	if !isPlain {
-		return pageCounts{}
-	}
-	s := plain.MapStats()
+	s := v.Status().Map
 	return pageCounts{s.Read, s.Evicted, s.Written, s.Moved, s.Mended}
 }
 

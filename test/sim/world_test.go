@@ -40,7 +40,7 @@ type world struct {
 	traffic traffic
 	// pages has every record of pages that was ever sent. It is nil unless the block map is made to page.
 	pages map[pageRecord]bool
-	moves   moves
+	moves moves
 	// snapshots holds those that must exist. Users take some only if withSnapshots is set.
 	snapshots     []*snapshot
 	withSnapshots bool

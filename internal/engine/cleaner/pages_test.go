@@ -23,7 +23,6 @@ func TestWhatTheBlockMapCallsFor(t *testing.T) {
 		"unless it grows":                        {usage: index.Usage{Changes: 9251}, fewest: 9000, want: mergeChanges, hold: true},
 		"much hidden garbage is brought to view": {usage: index.Usage{UnsettledBytes: 17 << 30}, want: settleChanges},
 		"a little is not":                        {usage: index.Usage{UnsettledBytes: 15 << 30}, want: rest},
-		"nor what warming the cache may show":    {usage: index.Usage{UnsettledBytes: 17 << 30, Cold: true}, want: rest},
 		"a rebuilt page is stored":               {usage: index.Usage{Mended: true}, want: storeMended},
 	} {
 		c.usage.LiveBytes, c.usage.ChangeLimit = 1<<40, 1000

@@ -183,7 +183,7 @@ func (s situation) merging() chore {
 		return storeMended
 	case u.Changes > u.ChangeLimit:
 		return mergeChanges
-	case !u.Cold && u.UnsettledBytes > u.LiveBytes/unsettledDivisor+s.slack():
+	case u.UnsettledBytes > u.LiveBytes/unsettledDivisor+s.slack():
 		return settleChanges
 	default:
 		return rest

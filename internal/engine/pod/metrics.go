@@ -44,6 +44,10 @@ func newMetered(vol backend, fullName string, registerer prometheus.Registerer) 
 	}
 	gauge("codedvolume_volume_live_bytes", "Bytes that are written and not discarded.",
 		func(s volume.Status) int64 { return s.LiveBytes })
+	gauge("codedvolume_map_page_bytes", "Bytes of the block map's pages, cached or not.", func(s volume.Status) int64 { return s.Map.PageBytes })
+	factory.NewCounterFunc(prometheus.CounterOpts{
+		Name: "codedvolume_map_page_reads_total", Help: "Pages of the block map that were read because they were not cached.", ConstLabels: labels,
+	}, func() float64 { return float64(vol.Status().Map.Read) })
 	gauge("codedvolume_io_waiting", "1 while I/O waits for shards or for space.", func(s volume.Status) int64 {
 		if s.Waiting != "" {
 			return 1

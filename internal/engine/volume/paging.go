@@ -15,16 +15,6 @@ import (
 // This file has the ways to the index for lookups, which may need a page of the block map. None holds a lock while it
 // reads one.
 
-// MapStats describes the pages of a volume's block map.
-type MapStats = index.Stats
-
-// MapStats describes the pages of the block map.
-func (v *Volume) MapStats() MapStats {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.index.Stats()
-}
-
 // fetching makes one attempt at each page.
 func (v *Volume) fetching(ctx context.Context, patience time.Duration) index.With {
 	return v.index.Fetching(ctx, v.withIndex, patience)

@@ -156,6 +156,8 @@ type Status struct {
 	// Copying is as MarkCopying last left it.
 	Copying   bool
 	LiveBytes int64
+	// Map describes the pages of the block map.
+	Map index.Stats
 }
 
 // Status describes the volume.
@@ -165,6 +167,7 @@ func (v *Volume) Status() Status {
 	s := Status{
 		Epoch: v.grant.Epoch, Format: v.writeSet.Format(), WriteSet: v.writeSet.Members().List(), WholeShards: v.writeSet.WholeShards(),
 		Waiting: v.stalled.reason(), Written: v.index.Written() || !v.queue.empty(), Copying: v.index.Copying(), LiveBytes: v.index.LiveBytes(),
+		Map: v.index.Stats(),
 	}
 	if s.Waiting == "" {
 		s.Waiting = v.writeSet.Waiting(time.Now())
