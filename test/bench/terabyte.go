@@ -9,7 +9,7 @@ import (
 
 // benchTerabyte has real agents and a real engine serve a map of 1 TiB, whose blocks are not stored.
 func benchTerabyte(b *bench) section {
-	sizeBytes := pick[int64](b, 1<<40, 32*rig.GiB)
+	sizeBytes := pick[int64](b, 1<<40, 64*rig.GiB)
 	c := rig.NewCluster(b, b.ours.binary, fourTwo).Create(sizeBytes)
 	// The first attach raises the format version.
 	c.Attach().Stop()

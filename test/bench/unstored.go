@@ -23,9 +23,11 @@ import (
 
 const (
 	segmentPayloadBytes = format.MaxSegmentBlocks * format.BlockBytes
-	// While most of the volume is written, so many times the usual changes may wait, and no checkpoint is taken.
+	// The first pass over the volume is hasty: so many times the usual changes may wait, no checkpoint is taken, and
+	// each visit to a chunk writes burstBlocks of its blocks. None of that changes the size of a page.
 	hasteFactor = 8
-	// The last writes, so many times the changes that may wait, are made under the engine's own rules.
+	burstBlocks = 64
+	// Then so many times the changes that may wait are written anywhere, under the engine's own rules.
 	steadyFactor = 3
 	// tailPercent is how far the log is left from the last checkpoint on its way to the next.
 	tailPercent = 90
@@ -60,7 +62,7 @@ type keptRecord struct {
 	payload  []byte
 }
 
-// writeUnstored gives a new volume, whose agents are stopped, the log of one whose every block was written once, in
+// writeUnstored gives a new volume, whose agents are stopped, the log of one whose every block was written by itself, in
 // random order. Its size is a power of two.
 func (b *bench) writeUnstored(c *rig.Cluster) {
 	l := &unstoredLog{b: b, kept: map[uint64][]keptRecord{}, hasty: true}
@@ -78,16 +80,16 @@ func (b *bench) writeUnstored(c *rig.Cluster) {
 	running.Go(func() { tidy.Run(ctx) })
 
 	blocks, perRecord := uint64(l.root.SizeBytes/format.BlockBytes), uint64(l.tuning.RecordBytes/format.BlockBytes)
-	steadyFrom := blocks - min(blocks, uint64(steadyFactor*l.tuning.MapChanges))
-	// After the first pass, blocks are written again until the next checkpoint is nearly due.
+	// Much garbage would have the cleaner read blocks.
+	end := blocks + min(blocks/16, uint64(steadyFactor*l.tuning.MapChanges))
 	for next, done := uint64(0), false; !done; next += perRecord {
 		rig.Must(b, b.ctx.Err())
 		ops := make([]format.Op, perRecord)
 		for i := range ops {
-			ops[i] = format.Op{Start: shuffled((next+uint64(i))%blocks, blocks), Count: 1}
+			ops[i] = format.Op{Start: nthBlock(next+uint64(i), blocks), Count: 1}
 		}
-		if done = l.write(ops, next < steadyFrom, next >= blocks); next%(blocks/8) == 0 {
-			b.Logf("the map has %s", binarySize(int64(next)*format.BlockBytes))
+		if done = l.write(ops, next < blocks, next >= end); next%(blocks/8) == 0 {
+			b.Logf("%s are written", binarySize(int64(next)*format.BlockBytes))
 		}
 	}
 	stop()
@@ -95,10 +97,19 @@ func (b *bench) writeUnstored(c *rig.Cluster) {
 	l.store(c.Dirs)
 }
 
+// nthBlock returns the block of the write with a number. The first pass writes each once.
+func nthBlock(n, blocks uint64) uint64 {
+	if n >= blocks {
+		return shuffled(n%blocks, blocks)
+	}
+	at := shuffled(n/burstBlocks, blocks/burstBlocks)*burstBlocks + n%burstBlocks
+	return at - at%format.PageBlocks + shuffled(at%format.PageBlocks, format.PageBlocks)
+}
+
 // shuffled is a permutation of the numbers below a power of two.
 func shuffled(i, count uint64) uint64 {
 	for _, odd := range [...]uint64{0x9e3779b97f4a7c15, 0xbf58476d1ce4e5b9, 0x94d049bb133111eb} {
-		i = i * odd % count
+		i = i * odd & (count - 1)
 		i ^= i >> (bits.Len64(count) / 2)
 	}
 	return i
