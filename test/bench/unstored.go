@@ -53,7 +53,9 @@ type unstoredLog struct {
 	// kept has, by segment, the records that may yet have to be stored.
 	kept        map[uint64][]keptRecord
 	hasty, held bool
-	usage       index.Usage
+	// yielding keeps writes from the lock, which they would otherwise hardly ever leave to a checkpoint.
+	yielding bool
+	usage    index.Usage
 }
 
 type keptRecord struct {
@@ -139,7 +141,7 @@ func (l *unstoredLog) load(dirs []string) {
 func (l *unstoredLog) write(ops []format.Op, hasty, last bool) (done bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.held {
+	for l.held || l.yielding {
 		l.released.Wait()
 	}
 	l.hasty = hasty
@@ -210,6 +212,13 @@ func (l *unstoredLog) hold(on bool) {
 	l.released.Broadcast()
 }
 
+func (l *unstoredLog) yield(on bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.yielding = on && !l.hasty
+	l.released.Broadcast()
+}
+
 func (l *unstoredLog) commitRoot(context.Context) (uint64, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -219,6 +228,8 @@ func (l *unstoredLog) commitRoot(context.Context) (uint64, error) {
 }
 
 func (l *unstoredLog) appendParts(_ context.Context, parts iter.Seq2[cleaner.Part, error]) (positions []format.Position, _ error) {
+	l.yield(true)
+	defer l.yield(false)
 	for part, err := range parts {
 		if err != nil {
 			return nil, err
