@@ -10,13 +10,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Forward lets the namespace reach a server that the test runs on the host's loopback, at the same address.
-func (n *Network) Forward(address string) {
-	n.t.Helper()
+// within makes a call, such as one that opens a socket, in the namespace.
+func (n *Network) within(call func() error) error {
 	namespace, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", n.holder.cmd.Process.Pid))
-	Must(n.t, err)
+	if err != nil {
+		return err
+	}
 	defer namespace.Close()
-	var listener net.Listener
 	done := make(chan error)
 	go func() {
 		// The thread goes back to the host's namespace and lives on, since its end would kill the processes it has started.
@@ -27,14 +27,24 @@ func (n *Network) Forward(address string) {
 			err = unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET)
 		}
 		if err == nil {
-			listener, err = net.Listen("tcp", address)
+			err = call()
 			if unix.Setns(int(host.Fd()), unix.CLONE_NEWNET) == nil {
 				runtime.UnlockOSThread()
 			}
 		}
 		done <- err
 	}()
-	Must(n.t, <-done)
+	return <-done
+}
+
+// Forward lets the namespace reach a server that the test runs on the host's loopback, at the same address.
+func (n *Network) Forward(address string) {
+	n.t.Helper()
+	var listener net.Listener
+	Must(n.t, n.within(func() (err error) {
+		listener, err = net.Listen("tcp", address)
+		return err
+	}))
 	n.t.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		for inside, err := listener.Accept(); err == nil; inside, err = listener.Accept() {
