@@ -55,7 +55,7 @@ func (t *repairTally) observe(view *fleetView) {
 				continue
 			}
 			key := shardOnDisk{place, id}
-			if !first {
+			if !first && !held.Repair.ForBalance {
 				t.add(t.counted[key], *held.Repair)
 			}
 			t.counted[key] = *held.Repair

@@ -81,6 +81,14 @@ func TestRebalancingFillsANodeAndSettles(t *testing.T) {
 	if imbalance := samples["codedvolume_imbalance_ratio"]; moves != 3 || bytes < dataBytes/4 || imbalance < 0.19 || imbalance > 0.21 {
 		t.Errorf("%g moves of %g bytes have left an imbalance of %g", moves, bytes, imbalance)
 	}
+	if rebuilt := samples["codedvolume_repair_rebuilt_bytes_total"]; rebuilt != 0 {
+		t.Errorf("the moves count as repairs of %g bytes", rebuilt)
+	}
+	for _, v := range volumes {
+		if repair := w.refresh(v).LastRepair; repair != nil {
+			t.Errorf("a move shows as a repair: %+v", repair)
+		}
+	}
 }
 
 func TestRebalancingFollowsASelector(t *testing.T) {

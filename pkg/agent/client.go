@@ -77,7 +77,7 @@ func repairStatus(m *agentpb.RepairReport) *RepairStatus {
 	s := &RepairStatus{
 		Running: m.GetRunning(), Error: m.GetError(), Source: m.GetSource(), Started: time.Unix(0, m.GetStartedUnixNano()),
 		BytesRebuilt: projected + decoded + copied, BytesDecoded: decoded, BytesTransferred: m.GetTransferredBytes(),
-		TriedSources: strings.Join(m.GetTriedSources(), " "),
+		TriedSources: strings.Join(m.GetTriedSources(), " "), ForBalance: m.GetForBalance(),
 	}
 	if !s.Running {
 		s.Finished = time.Unix(0, m.GetFinishedUnixNano())

@@ -169,7 +169,11 @@ func (s *service) Claim(ctx context.Context, r *agentpb.ClaimRequest) (*agentpb.
 	}
 	member := format.Member{Disk: DiskID(r.GetDiskId()), Generation: r.GetGeneration()}
 	seen := format.RootVersion{Epoch: r.GetRootEpoch(), Sequence: r.GetRootSequence()}
-	if err := shard.Claim(ctx, int(r.GetClaimedShard()), member, seen, format.Announced(r.GetKnownFormat())); err != nil {
+	claim := shard.Claim
+	if r.GetUncontested() {
+		claim = shard.ClaimUncontested
+	}
+	if err := claim(ctx, int(r.GetClaimedShard()), member, seen, format.Announced(r.GetKnownFormat())); err != nil {
 		return nil, asStatus(err)
 	}
 	return s.report(shard, inFull), nil

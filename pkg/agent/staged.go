@@ -25,6 +25,8 @@ type StageRequest struct {
 	TakeOver bool
 	Agents   []string
 	MinEpoch uint64
+	// ForBalance becomes that of the repair's [RepairStatus].
+	ForBalance bool
 }
 
 // StagedCopy describes a copy that is not a shard, and counts for nothing but its space.
@@ -55,13 +57,14 @@ func (c *Client) Stage(ctx context.Context, r StageRequest) error {
 		VolumeId: r.Volume.ID[:], Volume: format.EncodeVolume(r.Volume), Shard: uint32(r.Shard), Source: r.Source, BytesPerSecond: r.BytesPerSecond,
 	}
 	if r.TakeOver {
-		m.TakeOver = &agentpb.TakeOver{Agents: r.Agents, MinEpoch: r.MinEpoch}
+		m.TakeOver = &agentpb.TakeOver{Agents: r.Agents, MinEpoch: r.MinEpoch, ForBalance: r.ForBalance}
 	}
 	_, err := c.rpc.Stage(ctx, m)
 	return err
 }
 
-// Unstage frees the agent's staged copy of a volume, if it has one. It never frees a shard.
+// Unstage frees the agent's staged copy of a volume, if it has one. It never frees a shard, and fails while a repair
+// is adopting the copy.
 func (c *Client) Unstage(ctx context.Context, id VolumeID) error {
 	_, err := c.rpc.Unstage(ctx, &agentpb.UnstageRequest{VolumeId: id[:]})
 	return err
@@ -99,7 +102,9 @@ func (s *service) Stage(ctx context.Context, m *agentpb.StageRequest) (*agentpb.
 		if err := checkAgents(v, t.GetAgents()); err != nil {
 			return nil, err
 		}
-		o.TakeOver = &repair.Order{Volume: v, Shard: o.Shard, Agents: t.GetAgents(), Source: o.Source, MinEpoch: t.GetMinEpoch()}
+		o.TakeOver = &repair.Order{
+			Volume: v, Shard: o.Shard, Agents: t.GetAgents(), Source: o.Source, MinEpoch: t.GetMinEpoch(), TakeOver: true, ForBalance: t.GetForBalance(),
+		}
 	}
 	return &agentpb.StageResponse{}, asStatus(s.repairs.Stage(ctx, o))
 }
@@ -109,7 +114,7 @@ func (s *service) Unstage(ctx context.Context, r *agentpb.UnstageRequest) (*agen
 	if err != nil {
 		return nil, err
 	}
-	return &agentpb.UnstageResponse{}, asStatus(s.store.Unstage(ctx, id))
+	return &agentpb.UnstageResponse{}, asStatus(s.repairs.Unstage(ctx, id))
 }
 
 func checkAgents(v Volume, agents []string) error {

@@ -104,3 +104,26 @@ func TestStagingLeavesAShardAlone(t *testing.T) {
 	_, err = reader.Verify(span.Offset)
 	must(t, err)
 }
+
+func TestAnUncontestedClaimOverrulesNoRivalAndMayTakeTheShardItself(t *testing.T) {
+	server, _, _ := written(t, t.TempDir())
+	defer func() { must(t, server.Close()) }()
+	for i, tt := range []struct {
+		shard                uint32
+		disk                 byte
+		generation           uint64
+		uncontested, granted bool
+	}{
+		{1, 1, 1, false, true}, {1, 2, 1, true, false}, {1, 1, 1, true, true}, {1, 2, 1, false, true}, {1, 1, 2, true, true},
+		{0, 1, 1, false, false}, {0, 1, 2, true, false}, {0, 1, 1, true, true}, {0, 2, 1, true, false},
+	} {
+		disk := DiskID{tt.disk}
+		_, err := server.service.Claim(t.Context(), &agentpb.ClaimRequest{
+			VolumeId: testVolume.ID[:], ClaimedShard: tt.shard, DiskId: disk[:], Generation: tt.generation, Uncontested: tt.uncontested,
+			KnownFormat: uint32(format.Newest),
+		})
+		if (err == nil) != tt.granted {
+			t.Errorf("claim %d, %+v: %v", i, tt, err)
+		}
+	}
+}

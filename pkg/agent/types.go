@@ -118,6 +118,8 @@ type RepairStatus struct {
 	// TriedSources has those of the repairs that have succeeded since the shard last got a new hole, with
 	// spaces between. Each is an address and, if that copy could be opened, a slash and its [ShardStatus.Holder].
 	TriedSources string
+	// ForBalance is set if it only ends a move that evens out the cluster, so that nothing has failed.
+	ForBalance bool
 }
 
 // RepairRequest asks an agent to hold the whole of a shard.

@@ -115,9 +115,6 @@ func (w *world) lost() (lost nodeSet) {
 			}
 		}
 	}
-	if shard, _ := w.transfer(); shard >= 0 && w.switchCostsAShard() {
-		lost = lost.with(w.shard(shard))
-	}
 	for _, n := range w.nodesAtStake() {
 		if n.restored && lost == 0 {
 			n.restored = false
@@ -146,16 +143,20 @@ func (w *world) restoring() bool {
 // outOfReach returns the nodes that a fault may keep from answering.
 func (w *world) outOfReach() (nodes nodeSet) {
 	for _, n := range w.nodesAtStake() {
-		hindered := active(w.network.lossUntil) || active(w.network.delayUntil) ||
-			active(n.disk.stalledUntil) || active(n.pausingUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
-		for r, c := range w.network.cuts {
-			hindered = hindered || active(c.until) && (r.from == n.name || r.to == n.name)
-		}
-		if hindered {
+		if w.hindered(n) {
 			nodes = nodes.with(n)
 		}
 	}
 	return nodes
+}
+
+func (w *world) hindered(n *node) bool {
+	hindered := active(w.network.lossUntil) || active(w.network.delayUntil) ||
+		active(n.disk.stalledUntil) || active(n.pausingUntil) || active(n.disk.syncsFailUntil) || n.disk.freeBytes < capacityBytes/2
+	for r, c := range w.network.cuts {
+		hindered = hindered || active(c.until) && (r.from == n.name || r.to == n.name)
+	}
+	return hindered
 }
 
 func (w *world) killAgent(n *node, d time.Duration) {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 	"github.com/codedvolume/codedvolume/pkg/agent"
+	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
 const (
@@ -20,7 +22,12 @@ const (
 // playMove is playWith for a manager that runs, and moves by copying first.
 func playMove(t *testing.T, entryBytes int, script func(*world, *engine)) {
 	t.Helper()
-	playWith(t, entryBytes, func(w *world, e *engine) {
+	playMoveOf(t, fourTwo, entryBytes, script)
+}
+
+func playMoveOf(t *testing.T, code msrcode.Params, entryBytes int, script func(*world, *engine)) {
+	t.Helper()
+	playShape(t, agent.Volume{Code: code, MinWriteShards: agent.DefaultMinWriteShards(code.K, code.R)}, entryBytes, func(w *world, e *engine) {
 		w.moves.allowed, w.manager.paused = true, false
 		w.manager.record.RepairDelay = time.Minute
 		w.eventually("the volume is Healthy", func() bool { return w.manager.record.Phase == health.Healthy })
@@ -148,23 +155,57 @@ func TestADetachedVolumeMoves(t *testing.T) {
 }
 
 func TestAHealthyVolumeSurvivesTheLossOfROthersAtEachStepOfAMove(t *testing.T) {
-	for _, step := range []moveStep{moveCopies, moveCopied, moveRecorded, moveEnrolled} {
-		t.Run(string(step), func(t *testing.T) {
-			playMove(t, 64<<10, func(w *world, e *engine) {
-				w.idleUsers = true
-				stop := false
-				w.spawn(func() {
-					for block := 0; !stop && !e.dead(); block = (block + 1) % len(e.writing) {
-						_ = e.write(block, 1, false, time.Second) && e.flush(time.Second) // It is killed midway.
-						w.sleep(50 * time.Millisecond)
-					}
+	// Where k ≤ r, only the steps of the switch are any different.
+	for code, steps := range map[msrcode.Params][]moveStep{fourTwo: moveSteps, twoTwo: {moveRecorded, moveClaims}, {K: 2, R: 3}: {moveRecorded, moveClaims}} {
+		for _, step := range steps {
+			t.Run(fmt.Sprintf("%d+%d %s", code.K, code.R, step), func(t *testing.T) {
+				playMoveOf(t, code, 64<<10, func(w *world, e *engine) {
+					w.idleUsers = true
+					stop := false
+					w.spawn(func() {
+						for block := 0; !stop && !e.dead(); block = (block + 1) % len(e.writing) {
+							_ = e.write(block, 1, false, time.Second) && e.flush(time.Second) // It is killed midway.
+							w.sleep(50 * time.Millisecond)
+						}
+					})
+					defer func() { stop = true }()
+					w.need(w.moveUntil(step, wantedMove{shard: movedShard}, aWhile), "the move does not get there")
+					w.need(w.wipeOthersIfHealthy(), "the volume is not Healthy")
 				})
-				defer func() { stop = true }()
-				w.need(w.moveUntil(step, wantedMove{shard: movedShard}, aWhile), "the move does not get there")
-				w.need(w.wipeOthersIfHealthy(), "the volume is not Healthy")
 			})
-		})
+		}
 	}
+}
+
+func TestAClaimThatLosesROthersOutlastsAShortAbsenceOfOneMore(t *testing.T) {
+	playMove(t, noJournal, func(w *world, _ *engine) {
+		w.idleUsers = true
+		w.need(w.moveUntil(moveClaims, wantedMove{shard: movedShard}, aWhile), "the move does not get there")
+		source := w.moveSource()
+		w.need(w.wipeOthersIfHealthy(), "the volume is not Healthy")
+		w.stopAgent(source, 5*time.Second)
+		w.sleep(10 * time.Second)
+	})
+}
+
+// The manager may go back to the source on the word of that one other shard, so the two must not miss a takeover.
+func TestATakeOverIsNeverHiddenFromItsSourceAndKMinusOneOthers(t *testing.T) {
+	playMoveOf(t, twoTwo, noJournal, func(w *world, e *engine) {
+		from := w.shard(movedShard)
+		w.idleUsers, w.moves.untold = true, true
+		w.need(w.moveUntil(moveRecorded, wantedMove{shard: movedShard}, aWhile), "no switch is recorded")
+		to := w.target()
+		w.eventually("the target expects the engine", func() bool { return w.staged(to).TakingOver })
+		w.manager.paused = true
+		for _, n := range []*node{from, w.shard(0)} {
+			w.network.cuts[route{to.name, n.name}] = cut{time.Now().Add(forever), true}
+		}
+		e.followPlacement()
+		w.sleep(time.Minute)
+		w.need(w.durableState(1).Claims[movedShard].Generation > 0, "the target has not tried")
+		w.need(w.shardStatus(to, w.volume.ID) == nil, "the target has enrolled")
+		w.moves.untold = false
+	})
 }
 
 func TestAVolumeIsNotHealthyOnceItsEngineHasGoneOnWithoutEitherDisk(t *testing.T) {

@@ -48,8 +48,6 @@ type moves struct {
 	// reached is closed at the step that is awaited.
 	awaited moveStep
 	reached chan struct{}
-	// enrolling is a target that has turned to the other shards. Until it has enrolled, it needs k of them.
-	enrolling *node
 	// untold is set if it is left to a script to tell the engine of new records.
 	untold bool
 	// undisturbed is set while the phase must be Healthy.
@@ -154,10 +152,6 @@ func (w *world) observeMove(from *process, message any) {
 		if m.GetStaging() {
 			w.reachMoveStep(moveCopies)
 		}
-	case *agentpb.InspectRequest:
-		if !m.GetWithRoot() {
-			w.moves.enrolling = target
-		}
 	}
 	if _, err := target.state(w.volume.ID); err == nil {
 		w.reachMoveStep(moveEnrolled)
@@ -228,7 +222,7 @@ func (w *world) strikeMove() {
 	case shard < 0 || choice == 0 || w.restoring():
 		w.strike()
 	case choice == 1:
-		w.wipeOthersIfHealthy()
+		w.wipeOthersAlone()
 	default:
 		n, d := w.at(t.To), w.between(20*time.Millisecond, 24*time.Second)
 		if former := w.manager.record.Shards[shard].FormerPlaces; len(former) > 0 && w.oneIn(2) {
@@ -268,7 +262,7 @@ func (w *world) seemsHealthy() bool {
 }
 
 // wipeOthersIfHealthy takes the status at its word, and destroys the engine and r shards that do not move. It reports
-// whether it did. It spares the two moments that the architecture lists under what the protocol cannot tell.
+// whether it did.
 func (w *world) wipeOthersIfHealthy() bool {
 	if !w.seemsHealthy() {
 		return false
@@ -278,9 +272,6 @@ func (w *world) wipeOthersIfHealthy() bool {
 		return n.restored || n.disk.rotten() || active(n.cutUntil) || active(n.evictedUntil)
 	}
 	if moving < 0 || w.withChanges || active(w.calm) || slices.ContainsFunc(w.nodes, func(n *node) bool { return !n.retired && hidden(n) }) || w.surplus() != 0 {
-		return false
-	}
-	if _, err := w.at(t.To).state(w.volume.ID); err != nil && (w.moves.enrolling == w.at(t.To) || w.switchCostsAShard()) {
 		return false
 	}
 	w.logf("FAULT wipe r other shards of a Healthy volume, at stage %s", t.Stage)
@@ -295,9 +286,27 @@ func (w *world) wipeOthersIfHealthy() bool {
 	return true
 }
 
-// switchCostsAShard reports whether the manager may not go back to the older disk on the word of k−1 others.
-func (w *world) switchCostsAShard() bool {
-	return w.manager.record.AboutToSwitch() && w.code().K <= w.code().R
+// wipeOthersAlone adds no further fault to the loss of r during a claim, which the architecture lists under what the
+// protocol cannot tell.
+func (w *world) wipeOthersAlone() {
+	_, t := w.transfer()
+	target := w.at(t.To)
+	mayClaim := func() bool {
+		_, err := target.state(w.volume.ID)
+		return t.Stage == policy.Switching && err != nil && w.staged(target).TakingOver
+	}
+	if mayClaim() && (w.outOfReach() != 0 || w.hindered(w.moveSource())) || !w.wipeOthersIfHealthy() {
+		return
+	}
+	for deadline := time.Now().Add(time.Minute); mayClaim() && active(deadline); {
+		w.sleep(10 * time.Millisecond)
+	}
+}
+
+// moveSource is that of a switch.
+func (w *world) moveSource() *node {
+	shard, _ := w.transfer()
+	return w.at(w.manager.record.Shards[shard].FormerPlaces[0])
 }
 
 // stagedOn lists the nodes that have a staged copy's directory.

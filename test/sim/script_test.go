@@ -33,8 +33,14 @@ func play(t *testing.T, script func(*world, *engine)) {
 // playWith is play, with flushes of up to so many bytes going to the journal.
 func playWith(t *testing.T, entryBytes int, script func(*world, *engine)) {
 	t.Helper()
+	playShape(t, agent.Volume{Code: fourTwo, MinWriteShards: 5}, entryBytes, script)
+}
+
+// playShape is playWith for any code.
+func playShape(t *testing.T, shape agent.Volume, entryBytes int, script func(*world, *engine)) {
+	t.Helper()
 	for seed := uint64(1); seed <= scenarioSeeds; seed++ {
-		r := simulate(t, seed, agent.Volume{Code: fourTwo, MinWriteShards: 5}, output{}, func(w *world) {
+		r := simulate(t, seed, shape, output{}, func(w *world) {
 			defer endOfScript()
 			w.manager.paused, w.tuning.EntryBytes = true, entryBytes
 			e := w.attach()

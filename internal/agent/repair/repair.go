@@ -6,7 +6,8 @@
 // projections of all other shards (msr.go), decoding from k whole ones (decode.go), or decoding from whichever
 // blocks are intact (blocks.go). What even that cannot give back is left as a hole (holes.go).
 //
-// A shard that moves is copied first, while it goes on serving (staging.go). A repair then adopts the copy (takeover.go).
+// A shard that moves is copied first, while it goes on serving (staging.go). A repair then adopts the copy (takeover.go,
+// inherit.go).
 package repair
 
 import (
@@ -69,6 +70,8 @@ type Order struct {
 	BytesPerSecond int64
 	// CatchUp is set by an engine. Its order leaves a running repair as it is, and never enrols a disk.
 	CatchUp bool
+	// TakeOver is set if it is a staged copy's, and ForBalance if that move only evens out the cluster.
+	TakeOver, ForBalance bool
 }
 
 // Runner runs an agent's repairs, at most one for each volume. It is safe for concurrent use.
@@ -124,6 +127,8 @@ type repair struct {
 	// heldShard is set once the disk has been the shard's holder under the present order. If another then
 	// replaces it, the order is out of date. Were it to claim again, two disks would take the shard in turns.
 	heldShard atomic.Bool
+	// begun belongs to the passes. It is nil unless one has left such a claim half done.
+	begun *begunClaim
 
 	// These are guarded by Runner.mu.
 	order Order
@@ -165,7 +170,7 @@ func (r *repair) report() *agentpb.RepairReport {
 	m := &agentpb.RepairReport{
 		Running: r.running(), StartedUnixNano: r.started.UnixNano(), TransferredBytes: r.transferred.Load(),
 		ProjectedBytes: r.projected.Load(), DecodedBytes: r.decoded.Load(), CopiedBytes: r.copied.Load(), Source: r.order.Source,
-		TriedSources: r.trial.sources,
+		TriedSources: r.trial.sources, ForBalance: r.order.ForBalance,
 	}
 	if !r.running() {
 		m.FinishedUnixNano = r.finished.UnixNano()
@@ -319,7 +324,7 @@ func (s *Runner) runRepair(ctx context.Context, r *repair) {
 			whole, waited = false, waited+1
 		}
 		wasAttached = p.attached
-		hopeless := failures >= maxFailedPasses || passes >= maxPasses || ctx.Err() != nil
+		hopeless := failures >= maxFailedPasses && r.begun == nil || passes >= maxPasses || ctx.Err() != nil
 		if (whole || hopeless) && s.finishRepair(r, err, hopeless, &p) {
 			return
 		}

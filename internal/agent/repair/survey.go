@@ -121,6 +121,9 @@ func (p *pass) survey(ctx context.Context) (current bool, err error) {
 	self := format.Member{Disk: p.runner.agent.Store.Disk(), Generation: answers.Claims[index].Generation + 1}
 	p.shard, err = p.runner.agent.Store.Shard(ctx, volume.ID)
 	if errors.Is(err, shardstore.ErrNoShard) && !p.order.CatchUp {
+		if begun := p.repair.begun; begun != nil && !answers.Quorate() {
+			answers, self = begun.seen, begun.self
+		}
 		return true, p.enrol(ctx, answers, self)
 	} else if err != nil {
 		return false, err
@@ -160,13 +163,16 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 	if err := seen.Err(); err != nil && p.voter == nil {
 		return err
 	}
-	volume, index := p.order.Volume, p.order.Shard
-	answers := peer.Poll(ctx, volume, seen.Answered(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
-		return p.clients[shard].Claim(ctx, &agentpb.ClaimRequest{
-			VolumeId: volume.ID[:], Shard: uint32(shard), ClaimedShard: uint32(index), DiskId: self.Disk[:], Generation: self.Generation,
-			RootEpoch: seen.Root.Version.Epoch, RootSequence: seen.Root.Version.Sequence, KnownFormat: uint32(format.Newest),
-		})
+	volume, index, succeeds := p.order.Volume, p.order.Shard, p.succeeds()
+	if succeeds {
+		p.repair.begun = &begunClaim{seen, self}
+	}
+	answers := peer.Poll(ctx, volume, seen.Answered()&p.others(), func(ctx context.Context, shard int) (*agentpb.ShardReport, error) {
+		return p.claim(ctx, shard, seen.Root.Version, self, succeeds)
 	})
+	if succeeds && (!answers.Quorate() || p.order.TakeOver && answers.Voters.Len() <= volume.Code.R) {
+		return p.inherit(ctx, seen, answers, self)
+	}
 	if !answers.Quorate() && p.voter != nil {
 		answers.Reports[index] = p.voter
 		answers.View = quorum.Merge(volume, answers.Reports)
@@ -180,6 +186,20 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 		reports[index] = p.voter
 		p.view = quorum.Merge(volume, reports)
 	}
+	return p.learn(ctx, answers.View, self)
+}
+
+func (p *pass) claim(ctx context.Context, shard int, seen format.RootVersion, self format.Member, uncontested bool) (*agentpb.ShardReport, error) {
+	return p.clients[shard].Claim(ctx, &agentpb.ClaimRequest{
+		VolumeId: p.order.Volume.ID[:], Shard: uint32(shard), ClaimedShard: uint32(p.order.Shard), DiskId: self.Disk[:], Generation: self.Generation,
+		RootEpoch: seen.Epoch, RootSequence: seen.Sequence, KnownFormat: uint32(format.Newest), Uncontested: uncontested,
+	})
+}
+
+// learn stores what the shards that have recorded self's claim have promised.
+func (p *pass) learn(ctx context.Context, answers quorum.View, self format.Member) error {
+	volume, index := p.order.Volume, p.order.Shard
+	p.repair.begun = nil
 	learnt := format.State{
 		JournalLost: answers.Root.Format >= format.V2 && !p.view.KeptEntries(index),
 		Volume:      volume, Shard: index, Self: self, Claims: answers.Claims, Root: *answers.Root,
@@ -187,7 +207,7 @@ func (p *pass) enrol(ctx context.Context, seen peer.Answers, self format.Member)
 	}
 	learnt.RefuseBelow(p.order.MinEpoch)
 	if learnt.Root.IsOpen() {
-		learnt.AckBound = p.bound(ctx, answers.View)
+		learnt.AckBound = p.bound(ctx, answers)
 	}
 	var err error
 	if p.shard == nil {

@@ -151,6 +151,17 @@ func (s *Runner) AwaitTakeOver(ctx context.Context, id format.VolumeID, shard in
 	}
 }
 
+// Unstage frees a staged copy, unless a repair is about to adopt it. So a disk that may be claiming a shard always shows that.
+func (s *Runner) Unstage(ctx context.Context, id format.VolumeID) error {
+	s.mu.Lock()
+	adopting := s.repairs[id].running()
+	s.mu.Unlock()
+	if adopting && s.agent.Store.Staged(id) != nil {
+		return fmt.Errorf("%w: a repair is adopting the staged copy, so ask again", shardstore.ErrConflict)
+	}
+	return s.agent.Store.Unstage(ctx, id)
+}
+
 // creditStaging has a repair report the work on the copy that it is about to adopt as its own. The caller holds mu.
 func (s *Runner) creditStaging(r *repair) {
 	if st := s.stagings[r.order.Volume.ID]; st != nil && st.copy.Index == r.order.Shard && !st.copy.Closed() {

@@ -163,11 +163,21 @@ func raise(state *format.State, reserved, granted format.Grant) {
 // up to seen and of the shard's own. When it returns, the length of that segment is durable and final,
 // and so are the entries under those roots.
 func (s *Shard) Claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion, known format.Version) error {
-	if shard >= s.Volume.Shards() || shard == s.Index {
-		return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
-	}
+	return s.claim(ctx, shard, member, seen, known, false)
+}
+
+// ClaimUncontested is Claim, but never overrules another disk of member's generation. It may name this very shard, which
+// then no longer counts, if member is of the next generation.
+func (s *Shard) ClaimUncontested(ctx context.Context, shard int, member format.Member, seen format.RootVersion, known format.Version) error {
+	return s.claim(ctx, shard, member, seen, known, true)
+}
+
+func (s *Shard) claim(ctx context.Context, shard int, member format.Member, seen format.RootVersion, known format.Version, uncontested bool) error {
 	err := s.updateFor(ctx, known, func(state *format.State) error {
-		if state.Claims[shard].Excludes(member) {
+		if shard >= s.Volume.Shards() || shard == s.Index && (!uncontested || member.Generation != state.Self.Generation+1) {
+			return fmt.Errorf("%w: shard %d cannot be claimed from shard %d", ErrConflict, shard, s.Index)
+		}
+		if held := state.Claims[shard]; held.Excludes(member) || uncontested && held != member && held.Generation == member.Generation {
 			return fmt.Errorf("%w: disk %s holds shard %d", ErrConflict, state.Claims[shard].Disk, shard)
 		}
 		state.Claims[shard] = member

@@ -142,7 +142,7 @@ func (a Assessment) lackingBytes(shard int) int64 {
 // CanAttach reports whether an engine would find the k shards that it needs. They need not be whole.
 func (a Assessment) CanAttach() bool { return a.Present() >= a.K }
 
-// FinishedRepair is a repair that succeeded and rebuilt something.
+// FinishedRepair is a repair that succeeded and rebuilt something. The end of a move for balance is none.
 type FinishedRepair struct {
 	Shard int
 	Place Place
@@ -152,7 +152,9 @@ type FinishedRepair struct {
 // UnreportedRepair returns the latest finished repair, or nil if the record knows of it already. Its end
 // is cut to the microsecond, as it will be when it is stored.
 func (a Assessment) UnreportedRepair(v *Volume) (latest *FinishedRepair) {
-	fruitful := func(r *agent.RepairStatus) bool { return !r.Running && r.Error == "" && r.BytesRebuilt > 0 }
+	fruitful := func(r *agent.RepairStatus) bool {
+		return !r.Running && r.Error == "" && r.BytesRebuilt > 0 && !r.ForBalance
+	}
 	since := v.LastRepairEnded
 	for i, held := range a.Held {
 		if held == nil || held.Repair == nil {

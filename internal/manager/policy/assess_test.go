@@ -72,6 +72,7 @@ func TestUnreportedRepair(t *testing.T) {
 		"the one that was stored": {last: done(999 * time.Nanosecond)},
 		"one that failed":         {last: &agent.RepairStatus{BytesRebuilt: 1, Finished: noon.Add(time.Second), Error: "no"}},
 		"one that did nothing":    {last: &agent.RepairStatus{Finished: noon.Add(time.Second)}},
+		"a move for balance":      {last: &agent.RepairStatus{BytesRebuilt: 1, Finished: noon.Add(time.Second), ForBalance: true}},
 		"one before the running":  {last: &agent.RepairStatus{Running: true}, earlier: done(time.Second), want: true},
 	} {
 		s := newScene(t, "abcd", 0, "abcd")

@@ -131,7 +131,7 @@ func (c *Cluster) cannotSpare(v AssessedVolume, node string) (Reason, string) {
 	if !v.Provisioned {
 		return "", ""
 	}
-	if v.AboutToSwitch() {
+	if v.AboutToSwitch() && v.Health.CanAttach() {
 		return ShardMoving, "has a shard that is passing to another disk just now"
 	}
 	onNode := 0

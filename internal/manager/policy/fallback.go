@@ -26,9 +26,7 @@ func fallbackPlace(v *Volume, a Assessment, s Survey, shard int, now time.Time) 
 	if state == health.Ready {
 		return ""
 	}
-	// Where k > r any two sets of k shards meet, so an engine always learns that a copy was replaced. Where
-	// k ≤ r, a replaced copy and k−1 shards that are behind would pass for the volume.
-	replacementShows := v.K > v.R
+	replacementShows := v.replacementShows(shard)
 	givenUp := state == health.Offline && (a.Readable() || now.Sub(v.Shards[shard].OfflineSince) >= fallbackPatience)
 	needed := !a.Readable() && (replacementShows || state == health.Blank)
 	for _, place := range v.Shards[shard].FormerPlaces {
@@ -41,6 +39,13 @@ func fallbackPlace(v *Volume, a Assessment, s Survey, shard int, now time.Time) 
 		}
 	}
 	return ""
+}
+
+// replacementShows reports whether an engine always learns that a shard's older copy was replaced. Where k > r any two
+// sets of k shards meet. Where k ≤ r, a replaced copy and k−1 shards that are behind would pass for the volume. But while a
+// switch is recorded only a takeover has been ordered, and that tells more than r others or else the older copy itself.
+func (v *Volume) replacementShows(shard int) bool {
+	return v.K > v.R || v.Shards[shard].Transfer.Stage == Switching
 }
 
 // newerCopy undoes a fallback. It returns a former place whose copy has replaced the present one, if the
@@ -59,8 +64,9 @@ func newerCopy(v *Volume, a Assessment, s Survey, shard int) Place {
 
 // neverReplaced reports whether a shard's older copy is whole, and sure never to have been replaced. A
 // replacement claims its shard at k of the others, and any r others include one of those. So it is sure
-// if the copy is whole beside r others, for which their older copies may stand in. Where k > r, it need not
-// be whole to beat a blank disk: it may have the end of the log, and the others the rest.
+// if the copy is whole beside r others, for which their older copies may stand in. Where a replacement
+// shows, k−1 others will do, and the copy need not be whole to beat a blank disk: it may have the end of the log, and
+// the others the rest.
 func neverReplaced(v *Volume, a Assessment, s Survey, shard int, old *agent.ShardStatus) bool {
 	if a.Held[shard] != nil && a.Held[shard].Replaces(old) {
 		return false
@@ -75,6 +81,7 @@ func neverReplaced(v *Volume, a Assessment, s Survey, shard int, old *agent.Shar
 			present++
 		}
 	}
-	beatsBlank := v.K > v.R && a.States[shard] == health.Blank && !old.ReplacedIn(with)
-	return present > v.R && (agent.Whole(with)[shard] || beatsBlank)
+	shows := v.replacementShows(shard)
+	beatsBlank := shows && a.States[shard] == health.Blank && !old.ReplacedIn(with)
+	return (present > v.R || shows && present >= v.K) && (agent.Whole(with)[shard] || beatsBlank)
 }

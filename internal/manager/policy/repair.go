@@ -43,7 +43,8 @@ type RepairOrders map[int]RepairOrder
 func (c *Cluster) OrderRepairs(r *Review, last RepairOrders, now time.Time) (send []RepairOrder, next RepairOrders) {
 	next = RepairOrders{}
 	for i, state := range r.Health.States {
-		if state == health.Ready && !c.retryDue(r, i) || state == health.Offline {
+		// Only a takeover may claim a shard whose switch is recorded, since fallbackPlace relies on how it does.
+		if state == health.Ready && !c.retryDue(r, i) || state == health.Offline || r.Volume.Shards[i].Transfer.Stage == Switching {
 			continue
 		}
 		earlier, ordered := last[i]

@@ -16,7 +16,7 @@ func (r *Review) retireFormerCopies(s Survey) {
 		if shard := &r.Volume.Shards[i]; shard.State == health.Ready && shard.Transfer.Stage != Switching {
 			var kept []Place
 			for _, place := range shard.FormerPlaces {
-				if r.Health.hasHoles(i) && !r.hasNothingForHoles(s, i, place) {
+				if r.Health.hasHoles(i) && !r.hasNothingForHoles(s, i, place) || r.mayHaveTakenOver(s, i, place) {
 					kept = append(kept, place)
 				} else {
 					r.Retired = append(r.Retired, place)
@@ -25,6 +25,16 @@ func (r *Review) retireFormerCopies(s Survey) {
 			shard.FormerPlaces = kept
 		}
 	}
+}
+
+// mayHaveTakenOver reports whether a move's target, from which the shard has gone back, may hold it after all. Its claim
+// can come after the others have answered the survey, and the present copy then counts no more. Its agent lists the
+// staged copy for as long as that can happen.
+func (r *Review) mayHaveTakenOver(s Survey, shard int, place Place) bool {
+	if other := s.usableCopy(place, r.Volume.ID, shard); other != nil {
+		return other.Replaces(r.Health.Held[shard])
+	}
+	return s.Staged(place, r.Volume.ID, shard) != nil && !s.DiskTrouble(place).Fault.Disables()
 }
 
 // hasNothingForHoles reports whether a former copy is sure not to have what a shard's holes lack: a repair has

@@ -52,6 +52,10 @@ func (r *Review) endSwitch() {
 	if t.Stage != Switching || r.Health.standing.Has(i) || r.Health.States[i] == health.Ready && r.Health.Repairing(i) {
 		return
 	}
+	// No repair could start, and where k ≤ r only this record lets the shard go back to its older disk.
+	if r.Volume.K <= r.Volume.R && r.Health.Held[i] == nil && !r.Health.CanAttach() {
+		return
+	}
 	shard := &r.Volume.Shards[i]
 	if shard.Transfer = (Transfer{}); shard.State == health.Ready {
 		r.Events.Note("Moved", "moved shard %d from %s to %s", i, shard.lastFormerPlace(), shard.Place)
@@ -83,6 +87,7 @@ func (c *Cluster) OrderTransfer(r *Review, last TransferOrder, now time.Time) (o
 		repair := c.repairOrder(r, i, RepairOrder{}, now)
 		source = v.Shards[i].lastFormerPlace()
 		order.Request.TakeOver, order.Request.Agents, order.Request.MinEpoch = true, repair.Agents, repair.MinEpoch
+		order.Request.ForBalance = t.Reason != Eviction
 	}
 	order.Request.Source = c.Survey.Address(source)
 	if staged := c.Survey.Staged(t.To, v.ID, i); t.copies() && staged != nil && staged.Source == order.Request.Source {

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/manager/health"
 	"github.com/codedvolume/codedvolume/pkg/agent"
 )
@@ -77,6 +78,8 @@ func TestTheStepsOfATransfer(t *testing.T) {
 		"an eviction's copy keeps failing": {Copying, both(failing, edit("a", evict)), "e  Repairing Replacing"},
 		"the source is wiped":              {Copying, func(s *scene) { clear(s.survey["a"].Shards) }, "e  Repairing ShardBlank Replacing"},
 		"the source dies in the switch":    {Switching, silence("a"), "e  Repairing Replacing"},
+		"r others die in the switch":       {Switching, both(silence("b"), silence("c")), "a  Degraded ShardOffline ShardOffline Returning"},
+		"and the source is slow to return": {Switching, both(silence("a"), both(silence("b"), silence("c"))), "e Switching Unavailable ShardOffline ShardOffline"},
 		"the engine never hears":           {Switching, func(s *scene) { s.transfer().Since = noon.Add(-time.Hour) }, "e  Degraded"},
 		"a claim was made, and not followed up": {Switching, func(s *scene) {
 			s.put(s.volumes[0], "b", 1, disk{replaced: 1})
@@ -90,6 +93,37 @@ func TestTheStepsOfATransfer(t *testing.T) {
 		}
 		if strings.Join(got, " ") != tt.want || len(r.Retired) > 0 {
 			t.Errorf("%s: got %q, and retired %v; want %q", name, got, r.Retired, tt.want)
+		}
+	}
+}
+
+func TestATargetIsNotFreedWhileItMayHaveTakenOver(t *testing.T) {
+	for name, tt := range map[string]struct {
+		change func(*scene)
+		freed  bool
+	}{
+		"it has its staged copy": {nil, false},
+		"it has enrolled since the others answered": {func(s *scene) {
+			s.survey["e"].Status.Staged = nil
+			s.put(s.volumes[0], "e", 0, disk{self: format.Member{Disk: format.DiskID{9}, Generation: 1}})
+		}, false},
+		"it has neither": {func(s *scene) { s.survey["e"].Status.Staged = nil }, true},
+	} {
+		s := transferScene(t, Switching)
+		s.volumes[0].Shards[0] = s.volumes[0].Shards[0].MovedTo("a", health.Ready)
+		if r := s.review(tt.change); (len(r.Retired) > 0) != tt.freed {
+			t.Errorf("%s: retired are %v", name, r.Retired)
+		}
+	}
+}
+
+func TestOnlyAnEvictionEndsAsARepair(t *testing.T) {
+	for reason, forBalance := range map[Reason]bool{"Space": true, Eviction: false} {
+		s := transferScene(t, Switching)
+		s.transfer().Reason = reason
+		c := s.cluster(nil)
+		if order, send := c.OrderTransfer(c.Review(s.volumes[0], noon), TransferOrder{}, noon); !send || order.Request.ForBalance != forBalance {
+			t.Errorf("%s: the order is %+v", reason, order)
 		}
 	}
 }

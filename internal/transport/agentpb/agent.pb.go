@@ -777,7 +777,9 @@ type RepairReport struct {
 	Source string `protobuf:"bytes,9,opt,name=source,proto3" json:"source,omitempty"`
 	// The sources of the repairs that have succeeded since the shard last got a new hole. Each is
 	// an address and, if that copy gave a report, a slash and the ID of the disk that it was begun on.
-	TriedSources  []string `protobuf:"bytes,10,rep,name=tried_sources,json=triedSources,proto3" json:"tried_sources,omitempty"`
+	TriedSources []string `protobuf:"bytes,10,rep,name=tried_sources,json=triedSources,proto3" json:"tried_sources,omitempty"`
+	// That of the TakeOver which started it, unless it has had another order since.
+	ForBalance    bool `protobuf:"varint,11,opt,name=for_balance,json=forBalance,proto3" json:"for_balance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -880,6 +882,13 @@ func (x *RepairReport) GetTriedSources() []string {
 		return x.TriedSources
 	}
 	return nil
+}
+
+func (x *RepairReport) GetForBalance() bool {
+	if x != nil {
+		return x.ForBalance
+	}
+	return false
 }
 
 type StatusRequest struct {
@@ -1609,11 +1618,13 @@ func (x *StageRequest) GetTakeOver() *TakeOver {
 	return nil
 }
 
-// The fields are those of a RepairRequest.
 type TakeOver struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Agents        []string               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
-	MinEpoch      uint64                 `protobuf:"varint,2,opt,name=min_epoch,json=minEpoch,proto3" json:"min_epoch,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// These two are those of a RepairRequest.
+	Agents   []string `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
+	MinEpoch uint64   `protobuf:"varint,2,opt,name=min_epoch,json=minEpoch,proto3" json:"min_epoch,omitempty"`
+	// The shard moves only to even out the cluster. The repair's report repeats that.
+	ForBalance    bool `protobuf:"varint,3,opt,name=for_balance,json=forBalance,proto3" json:"for_balance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1660,6 +1671,13 @@ func (x *TakeOver) GetMinEpoch() uint64 {
 		return x.MinEpoch
 	}
 	return 0
+}
+
+func (x *TakeOver) GetForBalance() bool {
+	if x != nil {
+		return x.ForBalance
+	}
+	return false
 }
 
 type StageResponse struct {
@@ -2054,9 +2072,12 @@ type ClaimRequest struct {
 	DiskId       []byte                 `protobuf:"bytes,4,opt,name=disk_id,json=diskId,proto3" json:"disk_id,omitempty"`
 	Generation   uint64                 `protobuf:"varint,5,opt,name=generation,proto3" json:"generation,omitempty"`
 	// The newest root that the caller has seen.
-	RootEpoch     uint64 `protobuf:"varint,6,opt,name=root_epoch,json=rootEpoch,proto3" json:"root_epoch,omitempty"`
-	RootSequence  uint64 `protobuf:"varint,7,opt,name=root_sequence,json=rootSequence,proto3" json:"root_sequence,omitempty"`
-	KnownFormat   uint32 `protobuf:"varint,8,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	RootEpoch    uint64 `protobuf:"varint,6,opt,name=root_epoch,json=rootEpoch,proto3" json:"root_epoch,omitempty"`
+	RootSequence uint64 `protobuf:"varint,7,opt,name=root_sequence,json=rootSequence,proto3" json:"root_sequence,omitempty"`
+	KnownFormat  uint32 `protobuf:"varint,8,opt,name=known_format,json=knownFormat,proto3" json:"known_format,omitempty"`
+	// The claim is refused if another disk has made one of its generation. Such a claim may also go to the disk that it
+	// replaces. An agent that knows only format 1 may ignore this.
+	Uncontested   bool `protobuf:"varint,9,opt,name=uncontested,proto3" json:"uncontested,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2145,6 +2166,13 @@ func (x *ClaimRequest) GetKnownFormat() uint32 {
 		return x.KnownFormat
 	}
 	return 0
+}
+
+func (x *ClaimRequest) GetUncontested() bool {
+	if x != nil {
+		return x.Uncontested
+	}
+	return false
 }
 
 type WriteRequest struct {
@@ -3575,7 +3603,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x04Hole\x129\n" +
 	"\asegment\x18\x01 \x01(\v2\x1f.codedvolume.agent.v1.SegmentIdR\asegment\x12\x12\n" +
 	"\x04from\x18\x02 \x01(\rR\x04from\x12\x0e\n" +
-	"\x02to\x18\x03 \x01(\rR\x02to\"\xf3\x02\n" +
+	"\x02to\x18\x03 \x01(\rR\x02to\"\x94\x03\n" +
 	"\fRepairReport\x12\x18\n" +
 	"\arunning\x18\x01 \x01(\bR\arunning\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12'\n" +
@@ -3587,7 +3615,9 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x12finished_unix_nano\x18\b \x01(\x03R\x10finishedUnixNano\x12\x16\n" +
 	"\x06source\x18\t \x01(\tR\x06source\x12#\n" +
 	"\rtried_sources\x18\n" +
-	" \x03(\tR\ftriedSources\"2\n" +
+	" \x03(\tR\ftriedSources\x12\x1f\n" +
+	"\vfor_balance\x18\v \x01(\bR\n" +
+	"forBalance\"2\n" +
 	"\rStatusRequest\x12!\n" +
 	"\fknown_format\x18\x01 \x01(\rR\vknownFormat\"\xc2\x03\n" +
 	"\x0eStatusResponse\x12\x17\n" +
@@ -3639,10 +3669,12 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05shard\x18\x03 \x01(\rR\x05shard\x12\x16\n" +
 	"\x06source\x18\x04 \x01(\tR\x06source\x12(\n" +
 	"\x10bytes_per_second\x18\x05 \x01(\x03R\x0ebytesPerSecond\x12;\n" +
-	"\ttake_over\x18\x06 \x01(\v2\x1e.codedvolume.agent.v1.TakeOverR\btakeOver\"?\n" +
+	"\ttake_over\x18\x06 \x01(\v2\x1e.codedvolume.agent.v1.TakeOverR\btakeOver\"`\n" +
 	"\bTakeOver\x12\x16\n" +
 	"\x06agents\x18\x01 \x03(\tR\x06agents\x12\x1b\n" +
-	"\tmin_epoch\x18\x02 \x01(\x04R\bminEpoch\"\x0f\n" +
+	"\tmin_epoch\x18\x02 \x01(\x04R\bminEpoch\x12\x1f\n" +
+	"\vfor_balance\x18\x03 \x01(\bR\n" +
+	"forBalance\"\x0f\n" +
 	"\rStageResponse\"-\n" +
 	"\x0eUnstageRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\"\x11\n" +
@@ -3669,7 +3701,7 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\x05grant\x18\x03 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\x05grant\x12\x18\n" +
 	"\areserve\x18\x04 \x01(\bR\areserve\x12!\n" +
 	"\fknown_format\x18\x05 \x01(\rR\vknownFormat\x125\n" +
-	"\aresumes\x18\x06 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\aresumes\"\x86\x02\n" +
+	"\aresumes\x18\x06 \x01(\v2\x1b.codedvolume.agent.v1.GrantR\aresumes\"\xa8\x02\n" +
 	"\fClaimRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12#\n" +
@@ -3681,7 +3713,8 @@ const file_codedvolume_agent_v1_agent_proto_rawDesc = "" +
 	"\n" +
 	"root_epoch\x18\x06 \x01(\x04R\trootEpoch\x12#\n" +
 	"\rroot_sequence\x18\a \x01(\x04R\frootSequence\x12!\n" +
-	"\fknown_format\x18\b \x01(\rR\vknownFormat\"\xb7\x04\n" +
+	"\fknown_format\x18\b \x01(\rR\vknownFormat\x12 \n" +
+	"\vuncontested\x18\t \x01(\bR\vuncontested\"\xb7\x04\n" +
 	"\fWriteRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\fR\bvolumeId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x121\n" +

@@ -34,6 +34,27 @@ var moveBugs = []bug{
 		test:    "TestAMoveStaysHealthyWhileItsTargetFetchesTheTail",
 	},
 	{
+		name:    "a takeover that its older disk and k−1 others can miss",
+		file:    "internal/agent/repair/survey.go",
+		old:     " || p.order.TakeOver && answers.Voters.Len() <= volume.Code.R",
+		planted: "",
+		test:    "TestATakeOverIsNeverHiddenFromItsSourceAndKMinusOneOthers",
+	},
+	{
+		name:    "a takeover that needs k others to the end",
+		file:    "internal/agent/repair/inherit.go",
+		old:     "if answers.Voters.Len() < volume.Code.K-1 ||",
+		planted: "if !answers.Quorate() ||",
+		test:    "TestAHealthyVolumeSurvivesTheLossOfROthersAtEachStepOfAMove",
+	},
+	{
+		name:    "a move that cannot go back where k ≤ r",
+		file:    "internal/manager/policy/fallback.go",
+		old:     " || v.Shards[shard].Transfer.Stage == Switching",
+		planted: "",
+		test:    "TestAHealthyVolumeSurvivesTheLossOfROthersAtEachStepOfAMove",
+	},
+	{
 		name:    "a move that a writer outruns",
 		file:    "internal/agent/repair/staging.go",
 		old:     "free := min(st.credit, bytes)",
