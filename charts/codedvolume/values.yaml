@@ -61,7 +61,7 @@ engine:
   liveUpgrade: true
   # Each engine's memory for pages of its block map. 1Mi holds those of 1Gi that was written at random.
   # Beyond that, a random read costs two. An engine takes it up when it next starts.
-  mapCache: 48Mi
+  mapCache: 32Mi
   # Give it no memory limit below 512Mi, or 1Gi with more than 8Gi written at random. That leaves room for writes that are
   # not durable yet, and for a change of code. See "Memory limits" in docs/install.md.
   resources:

@@ -48,7 +48,7 @@ data:
     engineResources: {"requests":{"cpu":"50m","memory":"128Mi"}}
     holderResources: {"requests":{"cpu":"5m","memory":"64Mi"}}
     liveUpgrade: true
-    engineMapCache: "48Mi"
+    engineMapCache: "32Mi"
     overcommitPercent: 200
     repairsPerNode: 2
     rebalance:

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// DefaultMapCacheBytes holds the pages of about 48 GiB that were written at random. MinMapCacheBytes is the
+	// DefaultMapCacheBytes holds the pages of about 32 GiB that were written at random. MinMapCacheBytes is the
 	// least that a user may ask for.
-	DefaultMapCacheBytes = 48 << 20
+	DefaultMapCacheBytes = 32 << 20
 	MinMapCacheBytes     = 1 << 20
 	// snapshotCacheBytes is enough for a snapshot, which is read in order.
 	snapshotCacheBytes = 4 << 20
