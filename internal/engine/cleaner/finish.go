@@ -19,8 +19,9 @@ func (c *Cleaner) LastCheckpoint(ctx context.Context) {
 	if !c.takeOver(ctx) {
 		return
 	}
-	if s := c.observe(); s.Writable && !s.usage.Unknown && s.paysForCheckpoint(s.tally().deadTail) {
-		_ = c.checkpoint(ctx, s.Paged, s.tally().needsWhole()) // The last root says what is left.
+	s := c.observe()
+	if dead := s.tally().deadTail; s.Writable && !s.usage.Unknown && s.paysForCheckpoint(dead.bytes) {
+		_ = c.checkpoint(ctx, s.Paged, dead.checkpoint().whole) // The last root says what is left.
 	}
 }
 

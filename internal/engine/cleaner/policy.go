@@ -100,9 +100,7 @@ type tally struct {
 	// A root frees dead, and dying once its copies are synced. garbage is the rest.
 	dead, dying, garbage int64
 	// tail is the part of garbage that needs a checkpoint first, and deadTail the part that needs no more.
-	tail, deadTail int64
-	// chained is the part of tail that an increment would not free.
-	chained int64
+	tail, deadTail held
 	// cheap and cheapTail are in segments whose cleaning frees at least as much as it copies.
 	cheap, cheapTail int64
 	small            int
@@ -110,8 +108,19 @@ type tally struct {
 	victim *index.SegmentUsage
 }
 
-// needsWhole reports whether a checkpoint that is taken to free the tail must be a whole one.
-func (t tally) needsWhole() bool { return 2*t.chained >= t.tail }
+// held is garbage that stays until a checkpoint. chained is the part that an increment would not free.
+type held struct{ bytes, chained int64 }
+
+func (h *held) add(seg *index.SegmentUsage, bytes int64) {
+	if h.bytes += bytes; seg.Chained {
+		h.chained += bytes
+	}
+}
+
+// checkpoint returns the kind that frees at least half.
+func (h held) checkpoint() decision {
+	return decision{chore: takeCheckpoint, whole: 2*h.chained >= h.bytes}
+}
 
 func (s situation) tally() (t tally) {
 	var best float64
@@ -125,12 +134,9 @@ func (s situation) tally() (t tally) {
 		switch {
 		case seg.Pinned || seg.Lost > 0 || s.now.Before(tried.retryAt):
 		case seg.InTail:
-			t.garbage, t.tail, t.cheapTail = t.garbage+bytes, t.tail+bytes, t.cheapTail+cheap
-			if liveBytes(seg) == 0 {
-				t.deadTail += bytes
-			}
-			if seg.Chained {
-				t.chained += bytes
+			t.garbage, t.cheapTail = t.garbage+bytes, t.cheapTail+cheap
+			if t.tail.add(seg, bytes); liveBytes(seg) == 0 {
+				t.deadTail.add(seg, bytes)
 			}
 		case liveBytes(seg) == 0:
 			t.dead += max(bytes, 1)
@@ -195,41 +201,66 @@ func (s situation) crowded(than int) bool {
 	return s.usage.Changes > max(than, s.usage.ChangeLimit)+s.usage.ChangeLimit/4
 }
 
-// decide chooses the cleaner's next chore.
-func decide(s situation) decision {
-	t, idle, live := s.tally(), s.idle(), s.usage.LiveBytes
+// reserveHeld reports whether a disk is filling up, and a checkpoint alone would free more than it writes. A segment
+// that had pages stays until then, so one drain after another would use up the reserve and free nothing.
+func (s situation) reserveHeld(t tally) bool {
+	return s.Scarce && t.deadTail.bytes > s.slack()+s.usage.CheckpointBytes
+}
+
+// freeing returns the chore that garbage calls for, which may be to rest.
+func (s situation) freeing(t tally) decision {
 	percent := int64(startPercent)
 	if s.Scarce {
 		percent = scarcePercent
 	}
-	over := t.garbage+t.dead+t.dying > live*holdPercent/100+3*s.SlackBytes
-	d := decision{victim: t.victim, whole: t.needsWhole()}
-	merging := s.merging()
+	switch {
+	case s.reserveHeld(t):
+		return t.deadTail.checkpoint()
+	case s.idle() && s.paysForCheckpoint(t.cheapTail):
+		return t.tail.checkpoint()
+	case s.idle() && t.cheap > s.slack():
+		return decision{chore: drainSegment, victim: t.victim}
+	case t.garbage <= s.usage.LiveBytes*percent/100+s.slack() && t.small <= maxSmallSegments:
+		return decision{}
+	case t.tail.bytes > t.garbage/3 || t.victim == nil:
+		return t.tail.checkpoint()
+	default:
+		return decision{chore: drainSegment, victim: t.victim}
+	}
+}
+
+// decide chooses the cleaner's next chore.
+func decide(s situation) decision {
+	t := s.tally()
+	over := t.garbage+t.dead+t.dying > s.usage.LiveBytes*holdPercent/100+3*s.SlackBytes
+	// Writes that outrun the merges would fill the memory, but need not wait for those of a map that was large from the
+	// start, as one of format 1 may be.
+	merging, outrun, freeing := s.merging(), s.crowded(s.fewestChanges), s.freeing(t)
+	if s.Scarce && freeing.chore != rest && !outrun {
+		// Merges take room, and give none back.
+		merging = rest
+	}
+	var d decision
 	switch rescue := s.rescue(); {
 	case s.usage.Unknown:
 		return decision{}
-	case t.dead > 0 && !s.usage.Doubted && (idle || s.Scarce || over || t.dead > 2*s.SegmentBytes):
+	case t.dead > 0 && !s.usage.Doubted && (s.idle() || s.Scarce || over || t.dead > 2*s.SegmentBytes):
 		d.chore = dropDead
 	case merging != rest && s.crowded(0):
-		// A checkpoint with all those changes would be large. Writes that outrun the merges would fill the memory, but
-		// need not wait for those of a map that was large from the start, as one of format 1 may be.
-		return decision{chore: merging, hold: s.crowded(s.fewestChanges)}
+		// A checkpoint with all those changes would be large.
+		return decision{chore: merging, hold: outrun}
+	case s.reserveHeld(t):
+		d = freeing
 	case rescue.chore != rest:
 		d = rescue
 	case s.usage.ReplayBytes > s.replayLimit():
-		d.chore, d.whole = takeCheckpoint, false
+		d.chore = takeCheckpoint
 	case merging != rest:
 		d.chore = merging
-	case idle && s.paysForCheckpoint(t.cheapTail):
-		d.chore = takeCheckpoint
-	case idle && t.cheap > s.slack():
-		d.chore = drainSegment
-	case t.garbage <= live*percent/100+s.slack() && t.small <= maxSmallSegments:
+	case freeing.chore == rest:
 		return decision{}
-	case t.tail > t.garbage/3 || t.victim == nil:
-		d.chore = takeCheckpoint
 	default:
-		d.chore = drainSegment
+		d = freeing
 	}
 	// A large checkpoint takes long and earns no credit, so writes are not held for it.
 	d.hold = over && (d.chore != takeCheckpoint || s.usage.CheckpointBytes < s.SegmentBytes)
