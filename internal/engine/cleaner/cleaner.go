@@ -170,7 +170,7 @@ func (c *Cleaner) doChore(ctx context.Context) bool {
 		if err = c.checkpoint(ctx, s.Paged, d.whole); err != nil && ctx.Err() == nil {
 			c.logger.Warn("a checkpoint cannot be taken", "reason", err)
 		}
-	case mergeChanges, settleChanges, storeMended:
+	case mergeChanges, settleChanges, settleDense, storeMended:
 		if err := c.mergeNext(ctx, d.chore); err != nil && ctx.Err() == nil {
 			c.logger.Warn("the block map cannot be written yet", "reason", err)
 			c.mergeAt = time.Now().Add(tick)

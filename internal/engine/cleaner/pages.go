@@ -23,9 +23,12 @@ func (c *Cleaner) warm(ctx context.Context) {
 func (c *Cleaner) mergeNext(ctx context.Context, purpose chore) error {
 	var starts []uint64
 	c.with(func(x *index.Index) {
-		if purpose == storeMended {
+		switch purpose {
+		case storeMended:
 			starts = x.MendedPages()
-		} else {
+		case settleDense:
+			starts = x.DenseUnsettled()
+		default:
 			starts = x.NextMerges(purpose == settleChanges)
 		}
 	})

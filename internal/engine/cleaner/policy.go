@@ -43,6 +43,8 @@ const (
 	mergeChanges
 	settleChanges
 	storeMended
+	// settleDense is settleChanges for only the pages that hide much, as a step towards freeing that.
+	settleDense
 )
 
 // attempt is how the draining of a segment ended.
@@ -180,10 +182,12 @@ func (s situation) replayLimit() int64 {
 	return max(s.ReplayBytes, s.usage.CheckpointBytes)
 }
 
+func (s situation) mayMerge() bool { return s.Paged && !s.now.Before(s.mergeAt) }
+
 // merging returns the chore that the block map calls for, which may be to rest.
 func (s situation) merging() chore {
 	switch u := s.usage; {
-	case !s.Paged || s.now.Before(s.mergeAt):
+	case !s.mayMerge():
 		return rest
 	case u.Mended:
 		return storeMended
@@ -216,6 +220,9 @@ func (s situation) freeing(t tally) decision {
 	switch {
 	case s.reserveHeld(t):
 		return t.deadTail.checkpoint()
+	case (s.Scarce || s.idle()) && s.mayMerge() && s.usage.DenseUnsettledBytes > s.slack():
+		// Deleted data may have left whole segments dead. Scattered changes would cost more in pages than they show.
+		return decision{chore: settleDense}
 	case s.idle() && s.paysForCheckpoint(t.cheapTail):
 		return t.tail.checkpoint()
 	case s.idle() && t.cheap > s.slack():

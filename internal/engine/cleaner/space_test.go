@@ -31,3 +31,39 @@ func TestAFullDiskIsFreedBeforeMoreIsWritten(t *testing.T) {
 		}
 	}
 }
+
+func TestDeletedDataIsFoundUnderPagesThatAreNotCached(t *testing.T) {
+	m := paged(t, 1)
+	// situationIn has the model be a small part of a terabyte.
+	situationIn := func(scarce bool) situation {
+		s := m.cleaner.observe()
+		s.usage.LiveBytes, s.usage.ChangeLimit, s.Scarce, s.LastWrite = 1<<40, 1000, scarce, s.now
+		return s
+	}
+	for chunk := range uint64(modelChunks) {
+		m.apply(format.Op{Start: chunk * format.PageBlocks, Count: 3, Discard: true})
+	}
+	if d := decide(situationIn(true)); d.chore != rest {
+		t.Errorf("a few scattered blocks call for %+v", d)
+	}
+	m.apply(format.Op{Count: format.PageBlocks, Discard: true})
+	if s := situationIn(false); decide(s).chore != rest || !s.Worthwhile(s.usage, s.Conditions) {
+		t.Errorf("with room, a busy volume decides %+v, or an idle one rests", decide(s))
+	}
+	before, d := m.index.LiveBytes(), decide(situationIn(true))
+	if d.chore == rest {
+		t.Fatal("the cleaner of a full disk rests")
+	}
+	m.must(m.cleaner.mergeNext(t.Context(), d.chore))
+	if found := (before - m.index.LiveBytes()) / format.BlockBytes; found != 256 {
+		t.Errorf("%d blocks were found to be dead", found)
+	}
+}
+
+func TestBlocksThatAreMarkedLostAreSettledOnlyOnce(t *testing.T) {
+	m := paged(t, 1)
+	m.append(format.Manifest{Lost: []format.Run{{Start: 128, End: 1024}}}, nil)
+	if m.rest(); m.usage().DenseUnsettledBytes > 0 {
+		t.Errorf("%d bytes stay unsettled", m.usage().DenseUnsettledBytes)
+	}
+}

@@ -36,7 +36,7 @@ func (x *Index) Stats() Stats {
 
 // cachePage puts a chunk's page in memory. The cache may then be over its limit until trim is called.
 func (x *Index) cachePage(start uint64, c *chunk, page format.Page, mended bool) {
-	x.unsettled -= c.unsettled()
+	x.tallyUnsettled(c, -1)
 	c.cached, c.mended, x.cachedBytes = page, mended, x.cachedBytes+int64(c.address.Bytes)
 	x.changes.Each(start, start+blockmap.ChunkBlocks, func(e blockmap.Extent) { x.hide(page, e.Start, e.End(), 1) })
 	if mended {
@@ -55,7 +55,7 @@ func (x *Index) uncache(start uint64, c *chunk) {
 	}
 	x.changes.Each(start, start+blockmap.ChunkBlocks, func(e blockmap.Extent) { x.hide(c.cached, e.Start, e.End(), -1) })
 	c.cached, c.mended, c.used, x.cachedBytes = nil, false, false, x.cachedBytes-int64(c.address.Bytes)
-	x.unsettled += c.unsettled()
+	x.tallyUnsettled(c, 1)
 }
 
 // trim evicts pages until the rest are within the limit.

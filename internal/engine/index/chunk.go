@@ -28,6 +28,8 @@ type chunk struct {
 	touched uint64
 	// pageMaps counts the blocks that the page maps, and changed those that have changes.
 	pageMaps, changed uint16
+	// beside counts changed blocks that the page is known not to map, such as the lost ones that a merge leaves.
+	beside uint16
 	// layered is set if it has a page, or one is being made. A discard is then a change, and not the lack of one.
 	layered bool
 	// used is set if the cached page has been looked at since the cache last thought of evicting it, and queued
@@ -45,9 +47,21 @@ func (c *chunk) absent() bool { return c.paged() && c.cached == nil && !c.mended
 // unsettled bounds the blocks that are counted as live, although the chunk's changes hide them.
 func (c *chunk) unsettled() int64 {
 	if c.absent() {
-		return int64(min(c.changed, c.pageMaps))
+		return int64(min(c.changed-c.beside, c.pageMaps))
 	}
 	return 0
+}
+
+// settlingPays reports whether a merge may show far more garbage than it writes, as after a large discard.
+func (c *chunk) settlingPays() bool {
+	return c.unsettled()*format.BlockBytes > settlePayback*int64(c.address.Bytes)
+}
+
+// tallyUnsettled adds a chunk's unsettled blocks to the totals, or with a sign of −1 takes them out.
+func (x *Index) tallyUnsettled(c *chunk, sign int64) {
+	if x.unsettled += sign * c.unsettled(); c.settlingPays() {
+		x.denseUnsettled += sign * c.unsettled()
+	}
 }
 
 func chunkStart(block uint64) uint64 { return block - block%blockmap.ChunkBlocks }
@@ -114,7 +128,7 @@ func (x *Index) change(e blockmap.Extent) {
 	if c.cached != nil {
 		x.changes.Gaps(e.Start, e.End(), func(from, to uint64) { x.hide(c.cached, from, to, 1) })
 	}
-	x.unsettled -= c.unsettled()
+	x.tallyUnsettled(c, -1)
 	displaced := func(old blockmap.Extent) { x.displace(c, old) }
 	if seg == x.void && !c.layered {
 		x.changes.Delete(e.Start, e.End(), displaced)
@@ -123,7 +137,7 @@ func (x *Index) change(e blockmap.Extent) {
 		x.count(seg, int32(e.Count), 0, 0)
 		c.changed += uint16(e.Count)
 	}
-	x.unsettled += c.unsettled()
+	x.tallyUnsettled(c, 1)
 	c.touched = max(c.touched, x.applying)
 }
 
@@ -141,13 +155,13 @@ func (x *Index) refill(start uint64, c *chunk, changes []blockmap.Extent, addres
 		x.count(x.holders[e.Holder], int32(e.Count), 0, 0)
 		c.changed += uint16(e.Count)
 	}
-	c.address, c.pageMaps, c.layered = address, uint16(pageMaps), address.Segment != 0
+	c.address, c.pageMaps, c.beside, c.layered = address, uint16(pageMaps), 0, address.Segment != 0
 	x.tallyChunk(c, 1)
 }
 
 // tallyChunk adds a chunk whose page is not in memory to the totals, or with a sign of −1 takes it out.
 func (x *Index) tallyChunk(c *chunk, sign int64) {
-	x.unsettled += sign * c.unsettled()
+	x.tallyUnsettled(c, sign)
 	x.pageBytes += sign * int64(c.address.Bytes)
 	if seg := x.find(c.address.Segment); seg != nil {
 		seg.livePageBytes += sign * int64(c.address.Bytes)

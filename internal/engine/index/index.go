@@ -75,8 +75,9 @@ type Index struct {
 	void *segment
 	// applying is the number of the segment whose records are being applied.
 	applying uint64
-	// unsettled adds up that of the chunks, and mendedPages counts those that are mended.
-	unsettled   int64
+	// unsettled adds up that of the chunks, and denseUnsettled that of those whose settling pays.
+	unsettled, denseUnsettled int64
+	// mendedPages counts the chunks that are mended.
 	mendedPages int
 	// round lists the chunks that NextMerges has yet to look at.
 	round []uint64

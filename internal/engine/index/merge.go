@@ -17,6 +17,8 @@ const (
 	// A limit on changes holds for up to so many chunks, and grows with their number from there. Otherwise
 	// a larger volume would write a page for ever fewer changes.
 	limitedChunks = 128 << 10
+	// settlePayback is how many times its page's length a chunk must hide, for a merge to pay by that alone.
+	settlePayback = 32
 )
 
 var errUnknown = errors.New("the places of some blocks are not known")
@@ -84,6 +86,11 @@ func (x *Index) PagesIn(number uint64) []uint64 {
 		return nil
 	}
 	return x.batchWith(func(_ uint64, c *chunk) bool { return c.address.Segment == number })
+}
+
+// DenseUnsettled returns a batch of the chunks that may hide far more garbage than their pages' length.
+func (x *Index) DenseUnsettled() []uint64 {
+	return x.batchWith(func(_ uint64, c *chunk) bool { return c.settlingPays() })
 }
 
 // MendedPages returns a batch of the chunks whose pages have been rebuilt in memory.
@@ -158,6 +165,10 @@ func (x *Index) AdoptMerge(m *Merge, at format.PageAddress, moved bool) {
 	c.touched = max(c.touched, x.replayFrom)
 	if c.paged() {
 		x.cachePage(m.start, c, m.page, false)
+		c.beside = c.changed
+		x.changes.Each(m.start, m.start+blockmap.ChunkBlocks, func(e blockmap.Extent) {
+			m.page.Each(e.Start, e.End(), func(hidden format.Mapping) { c.beside -= uint16(hidden.Count) })
+		})
 		x.trim()
 		if x.stats.Written++; moved {
 			x.stats.Moved++

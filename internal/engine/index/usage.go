@@ -16,8 +16,9 @@ type Usage struct {
 	Doubted, Unknown bool
 	// Changes counts the runs of blocks that wait to be merged into pages, and ChangeLimit is how many may.
 	Changes, ChangeLimit int
-	// UnsettledBytes bounds the garbage that counts as live until its pages are read or merged.
-	UnsettledBytes int64
+	// UnsettledBytes bounds the garbage that counts as live until its pages are read or merged. DenseUnsettledBytes is
+	// the part under pages that are small beside it.
+	UnsettledBytes, DenseUnsettledBytes int64
 	// Cold is set while the cache is still to be warmed, and Mended while a page that was rebuilt is only in memory.
 	Cold, Mended bool
 }
@@ -48,6 +49,7 @@ func (x *Index) Measure(u *Usage) {
 		Segments: u.Segments[:0], LiveBytes: x.LiveBytes(), CheckpointBytes: x.checkpointBytes, ReplayBytes: x.replayBytes,
 		CheckpointLost: x.checkpointLost, CheckpointBare: x.checkpointBare, Doubted: x.doubted, Unknown: x.anyUnknown(),
 		Changes: x.mergeable(), ChangeLimit: x.changeLimit(), UnsettledBytes: x.unsettled * format.BlockBytes, Cold: len(x.cold) > 0, Mended: x.mendedPages > 0,
+		DenseUnsettledBytes: x.denseUnsettled * format.BlockBytes,
 	}
 	for _, seg := range x.segments {
 		u.Segments = append(u.Segments, SegmentUsage{
