@@ -180,6 +180,7 @@ func (d *decoder) chunk(entry *CheckpointEntry) {
 	if segment := d.uint(); segment != 0 {
 		c.Page = PageAddress{segment, d.offset(), uint32(d.upTo(MaxPayloadBytes)), uint32(d.upTo(maxPageBytes))}
 		c.PageMaps = uint32(d.upTo(PageBlocks))
+		d.require(c.Page.Bytes >= minPageBytes && c.PageMaps > 0, "a page is too short, or maps nothing")
 	}
 	c.Unmapped, entry.Chunk = d.runs(PageBlocks), c
 	d.mappings(entry)

@@ -20,6 +20,7 @@ const (
 	pageEntriesStart = pageHeadBytes + PageBlocks/8
 	pageIndexBytes   = 2
 	maxSegmentWidth  = 6
+	minPageBytes     = pageEntriesStart + pageIndexBytes + 1
 	maxPageBytes     = pageEntriesStart + PageBlocks*(pageIndexBytes+maxSegmentWidth)
 )
 

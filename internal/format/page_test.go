@@ -50,6 +50,22 @@ func TestAPageGivesBackEveryRangeOfItsPlaces(t *testing.T) {
 	}
 }
 
+func TestACheckpointCannotNameAnEmptyPage(t *testing.T) {
+	var places Places
+	places.Set(Mapping{Count: PageBlocks, Segment: 1})
+	least := uint32(len(places.Page()))
+	for _, c := range []struct {
+		bytes, maps uint32
+		valid       bool
+	}{{least, PageBlocks, true}, {least - 1, PageBlocks, false}, {0, PageBlocks, false}, {least, 0, false}} {
+		chunk := &Chunk{Page: PageAddress{Segment: 2, Offset: FirstRecordOffset, Bytes: c.bytes}, PageMaps: c.maps}
+		err := DecodeCheckpointEntries(AppendCheckpointEntry(nil, CheckpointEntry{Chunk: chunk}), func(CheckpointEntry) error { return nil })
+		if (err == nil) != c.valid {
+			t.Errorf("%+v gave %v", c, err)
+		}
+	}
+}
+
 func FuzzPage(f *testing.F) {
 	f.Add([]byte((&Places{3: PlaceOf(9, 2), 4: PlaceOf(9, 3), 70: PlaceOf(700, 0)}).Page()))
 	f.Fuzz(func(t *testing.T, b []byte) {
