@@ -30,8 +30,6 @@ type Log struct {
 	Observe func(*index.Usage) Conditions
 	// WithIndex calls do, which must not wait, while nothing else uses the index.
 	WithIndex index.With
-	// Fetching is WithIndex for lookups, which may need pages.
-	Fetching func(ctx context.Context, patience time.Duration) index.With
 	// CommitRoot returns once a new root is committed, with the number of a segment before which the
 	// index has every record that will ever be part of the log.
 	CommitRoot func(context.Context) (segment uint64, err error)
@@ -129,6 +127,15 @@ func (c *Cleaner) with(do func(*index.Index)) {
 		do(x)
 		return nil
 	})
+}
+
+// fetching is WithIndex for lookups, which may need pages. Rebuilding one takes long and earns writes no credit, so they
+// then run free until the next chore.
+func (c *Cleaner) fetching(ctx context.Context) (with index.With) {
+	c.with(func(x *index.Index) {
+		with = x.FetchingWarned(ctx, c.log.WithIndex, patience, func() { c.log.HoldWrites(false) })
+	})
+	return with
 }
 
 func (c *Cleaner) observe() situation {

@@ -44,7 +44,7 @@ type drainer struct {
 
 // drain leaves a segment with no page in use, and no block that can be read and that a later record does not replace.
 func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
-	d := drainer{log: c.log, fetching: c.log.Fetching(ctx, patience), victim: victim.ID, buffer: make([]byte, 0, c.config.RecordBytes)}
+	d := drainer{log: c.log, fetching: c.fetching(ctx), victim: victim.ID, buffer: make([]byte, 0, c.config.RecordBytes)}
 	var first uint32
 	err := c.log.Reader.EachRecord(ctx, victim.ID, format.FirstRecordOffset, victim.Length, patience, func(h format.Header, m format.Manifest) error {
 		err := d.gather(ctx, h.Span, m, first)
@@ -100,6 +100,8 @@ func (c *Cleaner) settleDrained(ctx context.Context, number uint64) error {
 
 // drainByIndex is the slow way, for a segment with a header that no shard has.
 func (d *drainer) drainByIndex(ctx context.Context) error {
+	// It may read every page before it finds a block to move.
+	d.log.HoldWrites(false)
 	return index.Salvage(d.fetching, d.victim, func(pieces []logread.Piece) error {
 		err := d.log.Reader.Read(ctx, pieces, patience)
 		d.lost = d.lost || errors.Is(err, logread.ErrLost)

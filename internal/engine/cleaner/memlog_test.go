@@ -37,6 +37,9 @@ type memLog struct {
 	// meanwhile is called before each step of the cleaner. From when it sets crashed, the log takes nothing more.
 	meanwhile func()
 	crashed   bool
+	// held is set while the cleaner holds writes. headersHeld counts the calls for headers meanwhile.
+	held        bool
+	headersHeld int
 }
 
 type memRecord struct {
@@ -147,10 +150,7 @@ func (l *memLog) forCleaner() Log {
 		return do(l.index)
 	}
 	return Log{
-		Reader: l.reader, WithIndex: with, HoldWrites: func(bool) {}, Move: l.move, AppendParts: l.appendParts,
-		Fetching: func(ctx context.Context, patience time.Duration) index.With {
-			return l.index.Fetching(ctx, with, patience)
-		},
+		Reader: l.reader, WithIndex: with, HoldWrites: func(on bool) { l.held = on }, Move: l.move, AppendParts: l.appendParts,
 		SyncMoves: func(context.Context) error { return l.step(func() error { return nil }) },
 		Observe: func(u *index.Usage) Conditions {
 			l.index.Measure(u)
@@ -226,6 +226,9 @@ func (s memShard) StartRead(request *agentpb.ReadRequest, answered peer.Answered
 
 func (s memShard) Headers(_ context.Context, request *agentpb.HeadersRequest, _ ...grpc.CallOption) (*agentpb.HeadersResponse, error) {
 	m := &agentpb.HeadersResponse{}
+	if s.held {
+		s.headersHeld++
+	}
 	for _, r := range s.stored[request.GetSegment().GetNumber()] {
 		if h := r.shards[s.shard].Header; h.Offset >= request.GetFrom() && h.Offset < request.GetTo() {
 			if r.headless {

@@ -16,7 +16,7 @@ var errNoMerge = errors.New("no chunk is worth merging")
 func (c *Cleaner) warm(ctx context.Context) {
 	var runs []format.Run
 	c.with(func(x *index.Index) { runs = x.ColdPages() })
-	_ = c.log.Fetching(ctx, patience)(func(x *index.Index) error { return x.Need(runs...) })
+	_ = c.fetching(ctx)(func(x *index.Index) error { return x.Need(runs...) })
 }
 
 // mergeNext merges a batch of the chunks that a chore is for.
@@ -59,7 +59,7 @@ func (c *Cleaner) movePages(ctx context.Context, number uint64) error {
 func (c *Cleaner) merge(ctx context.Context, starts []uint64, moving bool) error {
 	var merges []index.Merge
 	var end format.Place
-	err := c.log.Fetching(ctx, patience)(func(x *index.Index) (err error) {
+	err := c.fetching(ctx)(func(x *index.Index) (err error) {
 		merges, end, err = x.BeginMerges(starts)
 		return err
 	})

@@ -81,6 +81,12 @@ func (x *Index) locatePage(at format.PageAddress) (logread.Piece, error) {
 //
 // It may be called while the index is in use.
 func (x *Index) Fetching(ctx context.Context, with With, patience time.Duration) With {
+	return x.FetchingWarned(ctx, with, patience, func() {})
+}
+
+// FetchingWarned is Fetching for a caller that others wait for. It calls slow, without the index, before it rebuilds
+// a page or waits for someone else to.
+func (x *Index) FetchingWarned(ctx context.Context, with With, patience time.Duration, slow func()) With {
 	return func(do func(*Index) error) error {
 		var fetched []wantedPage
 		for {
@@ -98,7 +104,7 @@ func (x *Index) Fetching(ctx context.Context, with With, patience time.Duration)
 				return err
 			}
 			absent, _ := errors.AsType[*absentError](err)
-			pages, err := x.fetch(ctx, with, absent.pages, patience)
+			pages, err := x.fetch(ctx, with, absent.pages, patience, slow)
 			if err != nil {
 				return err
 			}
@@ -116,7 +122,7 @@ func (x *Index) awaiting(p wantedPage) *chunk {
 }
 
 // fetch returns those of some pages that it can read, and mends the others.
-func (x *Index) fetch(ctx context.Context, with With, pages []wantedPage, patience time.Duration) (read []wantedPage, _ error) {
+func (x *Index) fetch(ctx context.Context, with With, pages []wantedPage, patience time.Duration, slow func()) (read []wantedPage, _ error) {
 	pieces := make([]logread.Piece, len(pages))
 	for i := range pages {
 		pages[i].piece.Into = make([]byte, pages[i].address.Bytes)
@@ -136,6 +142,7 @@ func (x *Index) fetch(ctx context.Context, with With, pages []wantedPage, patien
 		case worst == logread.Filled && format.Page(p.piece.Into).Check() == nil:
 			read = append(read, p)
 		default:
+			slow()
 			if err := x.mend(ctx, with, p, patience); err != nil {
 				return nil, err
 			}

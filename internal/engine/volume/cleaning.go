@@ -16,7 +16,7 @@ func (v *Volume) newCleaner() *cleaner.Cleaner {
 	return cleaner.New(cleaner.Log{
 		Reader: v.reader, Observe: v.observe, CommitRoot: v.commitRoot, Move: v.move, SyncMoves: v.syncMoves,
 		AppendParts: v.appendParts, HoldWrites: v.holdWrites,
-		WithIndex: v.withIndex, Fetching: v.fetching,
+		WithIndex: v.withIndex,
 	}, v.cleanerConfig(), v.log)
 }
 
