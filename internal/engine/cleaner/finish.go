@@ -20,7 +20,8 @@ func (c *Cleaner) LastCheckpoint(ctx context.Context) {
 		return
 	}
 	s := c.observe()
-	if dead := s.tally().deadTail; s.Writable && !s.usage.Unknown && s.paysForCheckpoint(dead.bytes) {
+	t := s.tally()
+	if dead := (held{t.deadTail.bytes + t.pinnedTail.bytes, t.deadTail.chained + t.pinnedTail.chained}); s.Writable && !s.usage.Unknown && s.paysForCheckpoint(dead.bytes) {
 		_ = c.checkpoint(ctx, s.Paged, dead.checkpoint().whole) // The last root says what is left.
 	}
 }

@@ -103,6 +103,8 @@ type tally struct {
 	dead, dying, garbage int64
 	// tail is the part of garbage that needs a checkpoint first, and deadTail the part that needs no more.
 	tail, deadTail held
+	// pinnedTail is dead and is no part of garbage, since a snapshot keeps it. Until a checkpoint each new one does too.
+	pinnedTail held
 	// cheap and cheapTail are in segments whose cleaning frees at least as much as it copies.
 	cheap, cheapTail int64
 	small            int
@@ -134,6 +136,8 @@ func (s situation) tally() (t tally) {
 			cheap = bytes
 		}
 		switch {
+		case seg.Pinned && seg.InTail && liveBytes(seg) == 0:
+			t.pinnedTail.add(seg, bytes)
 		case seg.Pinned || seg.Lost > 0 || s.now.Before(tried.retryAt):
 		case seg.InTail:
 			t.garbage, t.cheapTail = t.garbage+bytes, t.cheapTail+cheap
@@ -264,6 +268,8 @@ func decide(s situation) decision {
 		d.chore = takeCheckpoint
 	case merging != rest:
 		d.chore = merging
+	case s.paysForCheckpoint(t.pinnedTail.bytes) && (!s.Scarce || freeing.chore == rest):
+		return t.pinnedTail.checkpoint()
 	case freeing.chore == rest:
 		return decision{}
 	default:

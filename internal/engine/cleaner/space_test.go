@@ -67,3 +67,24 @@ func TestBlocksThatAreMarkedLostAreSettledOnlyOnce(t *testing.T) {
 		t.Errorf("%d bytes stay unsettled", m.usage().DenseUnsettledBytes)
 	}
 }
+
+func TestASnapshotDoesNotInheritTheDeadSegmentsOfTheLast(t *testing.T) {
+	const blocks = 256
+	m := newModel(t, 1, index.Limits{CacheBytes: 1 << 20, Changes: 1000}, format.V2)
+	for range 4 {
+		m.apply(format.Op{Count: blocks})
+		m.rest()
+		m.takeSnapshot()
+		newest := m.root.Snapshots[len(m.root.Snapshots)-1].ID
+		m.index.KeepSnapshots(func(s format.Snapshot) bool { return s.ID == newest })
+		m.commit()
+	}
+	var kept uint32
+	for _, seg := range m.usage().Segments {
+		kept += seg.Blocks
+	}
+	if kept != blocks {
+		t.Errorf("the log keeps %d blocks for %d live ones", kept, blocks)
+	}
+	m.checkSnapshots()
+}
