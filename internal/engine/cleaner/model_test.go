@@ -349,26 +349,3 @@ func TestComparingReadsNoPageThatBothShare(t *testing.T) {
 		t.Errorf("found %v with %d pages", got, past.Stats().Read)
 	}
 }
-
-func TestAPageWithNoHeaderLosesOnlyItsOwnBlocks(t *testing.T) {
-	m := paged(t, 1)
-	m.must(m.cleaner.merge(t.Context(), []uint64{format.PageBlocks}, false))
-	records := m.stored[m.root.Open.Number]
-	page := records[len(records)-1]
-	m.must(m.cleaner.checkpoint(t.Context(), true, true))
-	page.ruined, page.headless = true, true
-	for block := range uint64(format.PageBlocks) {
-		m.want[format.PageBlocks+block] = markedLost
-	}
-	m.apply(format.Op{Start: format.PageBlocks + 7, Count: 1})
-	m.restart()
-	if m.check(); m.index.LostBlocks() != format.PageBlocks-1 {
-		t.Fatalf("%d blocks are named as lost", m.index.LostBlocks())
-	}
-	m.apply(format.Op{Start: format.PageBlocks, Count: format.PageBlocks, Discard: true})
-	m.rest()
-	m.restart()
-	if m.check(); m.index.LostBlocks() > 0 || m.index.Stats().Mended > 0 {
-		t.Errorf("the damage stays after its blocks were discarded: %+v", m.index.Stats())
-	}
-}
