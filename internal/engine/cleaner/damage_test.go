@@ -2,8 +2,10 @@ package cleaner
 
 import (
 	"testing"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/index"
+	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -111,5 +113,43 @@ func TestALostHeaderCostsOnlyTheBlocksThatItLeavesInDoubt(t *testing.T) {
 				t.Errorf("the damage stays: %+v", m.index.Stats())
 			}
 		})
+	}
+}
+
+// ruinedWrite writes two blocks in each of the first two chunks, gives those new pages, and ruins the blocks.
+func (m *model) ruinedWrite() (written, firstPage *memRecord) {
+	m.apply(format.Op{Start: format.PageBlocks - 2, Count: 4})
+	written = m.newest()
+	suspect := logread.Piece{Segment: m.root.Open, Span: written.shards[0].Span}
+	firstPage = m.repage()
+	m.must(m.cleaner.merge(m.t.Context(), []uint64{format.PageBlocks}, false))
+	written.ruined = true
+	m.index.Suspect(suspect)
+	return written, firstPage
+}
+
+func TestAProbeReadsOnlyThePagesOfItsSuspects(t *testing.T) {
+	for _, headless := range []bool{false, true} {
+		m := paged(t, 1500)
+		written, _ := m.ruinedWrite()
+		written.headless = headless
+		before := m.index.Stats().Read
+		decided, err := m.index.Probe(t.Context(), m.index.Alone, time.Minute)
+		if read := m.index.Stats().Read - before; !decided || err != nil || m.index.LostBlocks() != 4 || !headless && read > 2 {
+			t.Errorf("headless %v: found %d lost blocks with %d pages: %v, %v", headless, m.index.LostBlocks(), read, decided, err)
+		}
+	}
+}
+
+func TestAProbeGoesOnPastAPageThatIsOutOfReach(t *testing.T) {
+	m := paged(t, 1)
+	_, page := m.ruinedWrite()
+	page.silent = true
+	if decided, err := m.index.Probe(t.Context(), m.index.Alone, time.Minute); decided || !m.reader.MayPass(err) || m.index.LostBlocks() != 2 {
+		t.Errorf("found %d lost blocks: %v, %v", m.index.LostBlocks(), decided, err)
+	}
+	page.silent = false
+	if decided, err := m.index.Probe(t.Context(), m.index.Alone, time.Minute); !decided || err != nil || m.index.LostBlocks() != 4 {
+		t.Errorf("with the page back, found %d lost blocks: %v, %v", m.index.LostBlocks(), decided, err)
 	}
 }

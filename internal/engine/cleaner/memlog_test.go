@@ -19,7 +19,10 @@ import (
 	"github.com/codedvolume/codedvolume/pkg/msrcode"
 )
 
-var errCrashed = errors.New("the engine has crashed")
+var (
+	errCrashed = errors.New("the engine has crashed")
+	errSilent  = errors.New("the agent does not answer")
+)
 
 // memLog is a log in memory, whose records are synced at once. The simulator has the real one, and few blocks. This
 // is quick enough for many pages, and lets a test act between any two steps of the cleaner.
@@ -47,6 +50,8 @@ type memRecord struct {
 	shards   []format.Record
 	// ruined has every shard fail to give its payload, and headless its header too.
 	ruined, headless bool
+	// silent has every read of its payload fail as if no agent answered.
+	silent bool
 }
 
 func newMemLog(t *testing.T, blocks int64, limits index.Limits, version format.Version) *memLog {
@@ -212,6 +217,9 @@ func (s memShard) StartRead(request *agentpb.ReadRequest, answered peer.Answered
 		switch r := s.record(format.Position{Segment: want.GetSegmentNumber(), Offset: want.GetRecordOffset()}); {
 		case r == nil:
 			outcome = agentpb.Outcome_OUTCOME_MISSING
+		case r.silent:
+			answered(nil, errSilent)
+			return
 		case r.ruined:
 			outcome = agentpb.Outcome_OUTCOME_DAMAGED
 		default:

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/index"
-	"github.com/codedvolume/codedvolume/internal/engine/logread"
 	"github.com/codedvolume/codedvolume/internal/format"
 	"github.com/codedvolume/codedvolume/internal/quorum"
 )
@@ -44,7 +43,7 @@ func (c *contact) findLoss(ctx context.Context, patience time.Duration) (format.
 	x, err := index.Load(ctx, c.reader, root, format.Segment{ID: root.Open, Length: max(tail.Acked, tail.Decodable)}, c.tuning.readerLimits(), patience)
 	if err == nil {
 		x.SetHoles(quorum.Holes(view.Reports))
-		_, err = index.Probe(x.Fetching(ctx, x.Alone, patience), func(pieces []logread.Piece) error { return c.reader.Read(ctx, pieces, patience) })
+		_, err = x.Probe(ctx, x.Alone, patience)
 	}
 	if err == nil {
 		for _, e := range c.reader.ReadHeldEntries(ctx, view, x.Covered(), patience) {

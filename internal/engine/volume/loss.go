@@ -98,8 +98,8 @@ func (v *Volume) probe() (settled bool) {
 	reports, before := slices.Clone(v.damage.reports), v.index.LostBlocks()
 	v.index.SetHoles(quorum.Holes(reports))
 	v.mu.Unlock()
-	decided, err := index.Probe(v.fetching(v.life, logread.Patience), func(pieces []logread.Piece) error { return v.reader.Read(v.life, pieces, logread.Patience) })
-	if err != nil {
+	decided, err := v.index.Probe(v.life, v.withIndex, logread.Patience)
+	if err != nil && !v.reader.MayPass(err) {
 		if v.Err() == nil {
 			v.log.Warn("the lost blocks cannot be worked out", "reason", err)
 		}
