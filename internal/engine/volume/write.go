@@ -36,8 +36,10 @@ func (v *Volume) writing(p []byte, offset int64, owed bool) func() (bool, error)
 	return func() (bool, error) {
 		from, to, err := v.blockRange(offset, int64(len(p)))
 		for err == nil && from < to {
-			if admitted, err := v.admits(from, to); !admitted && (!owed || err != nil) {
-				return false, err
+			if !owed {
+				if admitted, err := v.admits(from, to); !admitted {
+					return false, err
+				}
 			}
 			r := v.queue.open(byUser)
 			if r == nil {
