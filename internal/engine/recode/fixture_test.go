@@ -90,14 +90,16 @@ func newFixture(t *testing.T, first format.Volume, passphrases ...keys.Passphras
 	}
 	f.agents, f.admin = issue(pki.RoleAgent), issue(pki.RoleAdmin)
 	for i := range f.nodes {
-		dir := t.TempDir()
-		f.nodes[i] = &node{FS: vfs.Dir(dir), dir: dir}
+		f.useDir(i, t.TempDir())
 	}
 	t.Cleanup(func() { f.stop(0, 1, 2, 3, 4, 5, 6, 7, 8) })
 	first.ID, first.Name, first.Encrypted = format.NewVolumeID(), "data", len(passphrases) > 0
 	f.first = f.create(first, 0)
 	return f
 }
+
+// useDir gives a node that is not running another disk.
+func (f *fixture) useDir(i int, dir string) { f.nodes[i] = &node{FS: vfs.Dir(dir), dir: dir} }
 
 func (f *fixture) must(err error) {
 	f.Helper()
