@@ -73,7 +73,8 @@ func (r *nodeReconciler) tellOfDisk(ctx context.Context, storage *v1alpha1.Stora
 func diskMessage(disk *diskView, trouble agent.Trouble) string {
 	switch {
 	case trouble.Fault == policy.DiskCloned:
-		return trouble.Cause + "; it is not used until you empty its directory, or the other disk is gone"
+		return trouble.Cause + "; it is not used while the other is. If the disk was moved here, unmount it at the other place and delete that agent's pod. " +
+			"Erase nothing unless the two are different devices, and the other is ready and its volumes are Healthy"
 	case trouble.Fault != agent.DiskMissing:
 		return trouble.Cause + "; it takes no new shards, and those on it are rebuilt elsewhere after their volumes' repairDelay"
 	case disk.isDataDir():

@@ -17,27 +17,30 @@ const DiskCloned agent.Fault = "DiskCloned"
 type cloneError struct{ original Place }
 
 func (e cloneError) Error() string {
-	return "it has the disk ID of " + string(e.original) + ", so it is a copy of that disk"
+	return "it has the disk ID of " + string(e.original) + ", so it is a copy of that disk, or that disk itself"
 }
 
 // isClone reports whether an answer stands for that of a copy.
 func (a *Answer) isClone() bool { return a.Err != nil && errors.As(a.Err, new(cloneError)) }
 
 // withoutClones returns the survey with an error for each copy. The original is the disk that had the ID first. One that
-// volumes count on is never given up, even beside a twin.
+// volumes count on is never given up, even beside a twin. One that has failed is nobody's original: the agent of a disk
+// that was pulled out still answers with its ID, while the disk itself may be back at another place.
 func (c *Cluster) withoutClones(s Survey) Survey {
 	// serving has the disks that answer, and expected those that are silent and may be back.
 	serving, expected := make(map[string]Place, len(c.places)), map[string]Place{}
 	var idle, newcomers []Place
 	for _, place := range c.places {
 		disk := c.disks[place]
+		failed := s.DiskTrouble(place).Fault.Disables()
 		switch same := s.Answers(place) && s[place].Status.Disk.String() == disk.ID; {
+		case failed && !disk.Cloned:
 		case !s.Answers(place), same && s[place].Overdue:
-			if s.DiskTrouble(place).Fault != agent.DiskMissing && !c.nodes[place.Node()].Gone {
+			if !failed && !c.nodes[place.Node()].Gone {
 				expected[disk.ID] = place
 			}
 		case s[place].Status.Disk == agent.DiskID{}:
-		case same && disk.InUse:
+		case same && disk.InUse && !failed:
 			serving[disk.ID] = place
 		case same && !disk.Cloned:
 			idle = append(idle, place)
@@ -53,10 +56,10 @@ func (c *Cluster) withoutClones(s Survey) Survey {
 			// Only then: a disk that is first seen while the other is silent has most likely been moved.
 			original = expected[id]
 		}
-		if original == "" {
-			serving[id] = place
-		} else {
+		if original != "" {
 			s[place] = &Answer{Err: cloneError{original}}
+		} else if !s.DiskTrouble(place).Fault.Disables() {
+			serving[id] = place
 		}
 	}
 	return s

@@ -66,7 +66,9 @@ func (c *Cluster) followDisk(v *Volume, place Place, events *Events) *Volume {
 	index := c.Survey.Held(place, v.ID).Shard
 	from := v.Shards[index]
 	unknown := from.Place == "" && from.Disk == "" && len(from.FormerPlaces) == 0
-	if !unknown && (!c.Survey.isHolder(place, v) || c.Survey.copyOf(from.Place, v.ID, index) != nil) {
+	// An agent whose disk has been pulled out still lists its shards. It neither keeps them nor draws them back.
+	usable := func(at Place) bool { return c.Survey.usableCopy(at, v.ID, index) != nil }
+	if !unknown && (!c.Survey.isHolder(place, v) || usable(from.Place) || !usable(place)) {
 		return v
 	}
 	v = v.without(place)
