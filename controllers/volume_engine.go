@@ -201,7 +201,7 @@ func locate(volume *v1alpha1.CodedVolume, cluster *policy.Cluster) handoff.Volum
 		located.LogID, located.Revision = log.ID, uint32(log.Revision)
 	}
 	for i, shard := range volume.Status.Shards {
-		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Address: cluster.Survey.Address(shardPlace(shard)), OlderDisk: older.Has(i)})
+		located.Agents = append(located.Agents, handoff.Agent{Node: shard.Node, Path: shard.Path, Address: cluster.Survey.Address(shardPlace(shard)), OlderDisk: older.Has(i)})
 	}
 	return located
 }

@@ -137,7 +137,7 @@ func (m *manager) locate(record *policy.Volume, olderDisks format.ShardSet) hand
 		located.LogID, located.Revision = record.ID, record.Revision
 	}
 	for shard, place := range record.Places() {
-		located.Agents = append(located.Agents, handoff.Agent{Node: place.Node(), Address: m.addressOf(place), OlderDisk: olderDisks.Has(shard)})
+		located.Agents = append(located.Agents, handoff.Agent{Node: place.Node(), Path: place.Path(), Address: m.addressOf(place), OlderDisk: olderDisks.Has(shard)})
 	}
 	return located
 }

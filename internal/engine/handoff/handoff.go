@@ -117,6 +117,8 @@ type Change struct {
 // Agent is where one shard is.
 type Agent struct {
 	Node string `json:"node"`
+	// Path names a further disk of the node.
+	Path string `json:"path,omitempty"`
 	// Address is empty while the manager knows none.
 	Address string `json:"address,omitempty"`
 	// OlderDisk says that the shard may yet get what it lacks from a former copy.

@@ -95,7 +95,7 @@ func (d *directory) find(log format.Volume) *handoff.Volume {
 	}
 	next := slices.Clone(listed.Agents)
 	for i, a := range next {
-		if a.Address == "" && a.Node == last[i].Node {
+		if a.Address == "" && a.Node == last[i].Node && a.Path == last[i].Path {
 			next[i].Address = last[i].Address
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/codedvolume/codedvolume/internal/engine/handoff"
 	"github.com/codedvolume/codedvolume/internal/format"
 )
 
@@ -66,4 +67,19 @@ func TestWritesAreSlowedOnlyWhileTheCopyAdvances(t *testing.T) {
 			t.Error("a write waits for a copy that stands still")
 		}
 	})
+}
+
+func TestALostAddressIsKeptOnlyForTheSameDisk(t *testing.T) {
+	orders := &handoff.Orders{Volume: handoff.Volume{VolumeID: format.VolumeID{1}.String(), K: 2, R: 1}}
+	log, err := Describe(&orders.Volume)
+	if err != nil {
+		t.Fatal(err)
+	}
+	d := newDirectory(func() *handoff.Orders { return orders })
+	orders.Agents = []handoff.Agent{{Node: "a", Address: "1"}, {Node: "b", Address: "2"}, {Node: "c", Address: "3"}}
+	d.find(log)
+	orders.Agents = []handoff.Agent{{Node: "a"}, {Node: "b", Path: "/mnt/a"}, {Node: "d"}}
+	if got := d.find(log).Addresses(); got[0] != "1" || got[1] != "" || got[2] != "" {
+		t.Errorf("the addresses are %q", got)
+	}
 }
