@@ -15,10 +15,6 @@ import (
 	"github.com/codedvolume/codedvolume/internal/manager/policy"
 )
 
-// arrivalPatience is how long the removal of a disk waits for a new one of the same node to start. That may be
-// the same disk at another path, and then nothing has to be copied.
-const arrivalPatience = 2 * time.Minute
-
 // diskView is one disk of a storage node. What it points to must not be modified.
 type diskView struct {
 	place policy.Place
@@ -26,8 +22,9 @@ type diskView struct {
 	spec v1alpha1.Disk
 	// last is its status. Only the path is set if it has none.
 	last v1alpha1.DiskStatus
-	// removing is set if the spec no longer lists it.
-	removing bool
+	// removing is set if the spec does not list it, so that it goes once it is empty. unlisted is set as well if nobody
+	// took it out: its entry was lost with an earlier StorageNode. Then it is not emptied.
+	removing, unlisted bool
 	// overlap, unless empty, is the path of another disk for whose sake this one gets no agent.
 	overlap string
 	// pod is nil if there is none.
@@ -39,8 +36,9 @@ func (d *diskView) isDataDir() bool { return d.place.Path() == "" }
 // seen reports whether an agent has ever answered for it.
 func (d *diskView) seen() bool { return d.last.DiskID != "" }
 
-// disksOf lists the dataDir, the other disks of the spec, and then those that only the status or a pod still knows of.
-func disksOf(storage *v1alpha1.StorageNode, pods []*corev1.Pod, dataDir string) []diskView {
+// disksOf lists the dataDir, the other disks of the spec, and then those that only the status, a volume or a pod
+// still knows of. recorded has the paths that volumes name on the node.
+func disksOf(storage *v1alpha1.StorageNode, pods []*corev1.Pod, recorded []string, dataDir string) []diskView {
 	dataDir = path.Clean(dataDir)
 	disks := []diskView{{place: policy.Place(storage.Name), spec: v1alpha1.Disk{Path: dataDir}, last: dataDirStatus(&storage.Status, dataDir)}}
 	at := func(dir string) *diskView {
@@ -61,8 +59,16 @@ func disksOf(storage *v1alpha1.StorageNode, pods []*corev1.Pod, dataDir string) 
 	}
 	for _, status := range storage.Status.Disks {
 		if !status.DataDir {
-			at(status.Path).last = status
+			disk := at(status.Path)
+			disk.last, disk.unlisted = status, disk.removing && status.Unlisted
 		}
+	}
+	known := len(disks)
+	for _, dir := range recorded {
+		at(dir)
+	}
+	for i := known; i < len(disks); i++ {
+		disks[i].unlisted = true
 	}
 	for _, pod := range pods {
 		if place := agentPlace(pod); !deleting(pod) || slices.ContainsFunc(disks, func(d diskView) bool { return d.place == place }) {
@@ -91,7 +97,7 @@ func dataDirStatus(status *v1alpha1.StorageNodeStatus, dataDir string) (last v1a
 // refuseOverlaps keeps one disk's directory out of another's, which may be emptied when that disk is retired. A disk
 // that is in use is never refused. Of two new ones the first is taken.
 func refuseOverlaps(disks []diskView) {
-	inUse := func(d *diskView) bool { return d.isDataDir() || d.seen() }
+	inUse := func(d *diskView) bool { return d.isDataDir() || d.seen() || d.unlisted }
 	for i := range disks {
 		disk := &disks[i]
 		for j := range disks {
@@ -112,19 +118,13 @@ func (d *diskView) overlapMessage() string {
 	return fmt.Sprintf("%s %s the disk %s, so it is not used: mount it somewhere else, or take it out of spec.disks", d.spec.Path, relation, d.overlap)
 }
 
-// arriving reports whether the disk was added a moment ago, and its agent has yet to answer.
-func (d *diskView) arriving(now time.Time) bool {
-	return !d.isDataDir() && !d.removing && d.overlap == "" && !d.seen() && (d.last.Since == nil || now.Sub(d.last.Since.Time) < arrivalPatience)
-}
-
 // describeDisks gives the node's disks as the policy knows them.
 func (n *nodeView) describeDisks(node *policy.Node, now time.Time) {
-	awaited := slices.ContainsFunc(n.disks, func(d diskView) bool { return d.arriving(now) })
 	for i := range n.disks {
 		d := &n.disks[i]
 		disk := policy.Disk{
 			ID: d.last.DiskID, InUse: d.last.Shards > 0, Cloned: d.last.Reason == string(policy.DiskCloned), Tags: d.spec.Tags,
-			Closed: d.spec.Unschedulable || d.removing || d.overlap != "", Evicting: n.storage.Spec.Evict || d.spec.Evict || d.removing && !awaited,
+			Closed: d.spec.Unschedulable || d.removing || d.overlap != "", Evicting: n.storage.Spec.Evict || d.spec.Evict || n.empties(d, now),
 			Tombstones: d.last.Tombstones, Freeing: slices.Concat(d.last.Tombstones, n.storage.Spec.DiscardOrphans),
 		}
 		for _, orphan := range d.last.Orphans {

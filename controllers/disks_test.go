@@ -287,9 +287,9 @@ func TestSchemaChecksDisks(t *testing.T) {
 		checkRefusal(t, fmt.Sprint(disks), api.Create(t.Context(), node, client.DryRunAll), want)
 	}
 	for want, paths := range map[string][]string{
-		"":      {"/mnt/nvme1", "/mnt", "/var/lib/codedvolume", "/var/lib/kubelet/shards", "/usr/local/shards", "/devices/a.b", "/mnt/pci-0000:00:1f.2"},
+		"":      {"/mnt/nvme1", "/mnt", "/var/lib/codedvolume", "/var/lib/kubelet-shards", "/usr/local/shards", "/devices/a.b", "/mnt/pci-0000:00:1f.2"},
 		unclean: {"", "/", "mnt/a", "/mnt/a/", "/mnt//a", "/mnt/../etc", "/mnt/.", "/mnt/a b", "/mnt/$(HOME)", "/mnt/a\n"},
-		system:  {"/etc", "/dev/sdb", "/proc/1/root", "/var", "/var/lib/kubelet", "/var/run/a", "/usr/bin"},
+		system:  {"/etc", "/dev/sdb", "/proc/1/root", "/var", "/var/lib/kubelet", "/var/lib/kubelet/pki", "/var/lib/etcd/member", "/var/lib/containerd/x", "/var/lib/docker/x", "/var/run/a", "/usr/bin"},
 		"255":   {"/" + strings.Repeat("a", 255)},
 	} {
 		for _, path := range paths {

@@ -137,7 +137,7 @@ func (f *fleet) behindOwnWrites(view *fleetView) bool {
 	for i := range view.pods {
 		pod := &view.pods[i]
 		age, err := resourceversion.CompareResourceVersion(pod.ResourceVersion, f.written[pod.UID])
-		if err == nil && age < 0 || pod.UID == f.rolling && !deleting(pod) {
+		if err == nil && age < 0 || slices.Contains(f.stopped, pod.UID) && !deleting(pod) {
 			return true
 		}
 	}

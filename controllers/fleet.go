@@ -36,8 +36,9 @@ type fleet struct {
 	wakeVolumes chan event.GenericEvent
 	wakeNodes   chan event.GenericEvent
 
-	// rolling is the agent pod that was last deleted for an upgrade.
-	rolling types.UID
+	// stopped has the agent pods that were last deleted, and rolled is when any last were for an upgrade.
+	stopped []types.UID
+	rolled  time.Time
 	// written has the resourceVersion of each agent pod that was patched, until a view shows it.
 	written map[types.UID]string
 	// warned has when each obstacle to a drain was last told of.
@@ -171,6 +172,7 @@ func (f *fleet) refresh(ctx context.Context, agents *poller, plugins *pluginPoll
 		f.ensureCertificate(ctx, &corev1.Secret{ObjectMeta: f.ownMeta(agentSecret, agentComponent)}, pki.Identity{Role: pki.RoleAgent}),
 		f.soonIfStale(f.budgetDrains(ctx, view)),
 		f.protectNodes(ctx, view),
+		f.soonIfStale(f.clearWay(ctx, view)),
 		f.soonIfStale(f.rollAgents(ctx, view)),
 		f.soonIfStale(rollErr),
 		rebalanceErr,

@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -21,6 +22,8 @@ type fleetView struct {
 	nodes   map[string]*nodeView
 	volumes []volumeView
 	reports engineReports
+	// recorded has, by node, the further disks that volumes count on.
+	recorded map[string][]string
 	// objects holds what volumes point to.
 	objects []v1alpha1.CodedVolume
 	// machines has every Node, and pods every agent, whether or not they have a StorageNode.
@@ -39,6 +42,8 @@ type nodeView struct {
 	node *corev1.Node
 	// disks begins with the dataDir.
 	disks []diskView
+	// survey is that of the whole cluster.
+	survey policy.Survey
 }
 
 // volumeView is a volume. Its health is set if it is provisioned.
@@ -58,11 +63,7 @@ type inventory struct {
 
 func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[policy.Place]*agent.Client, options *Options) *fleetView {
 	view := &fleetView{
-		agents: agents, nodes: nodeViews(in, options.Agent.DataDir), volumes: make([]volumeView, len(in.volumes)), objects: in.volumes, machines: in.nodes, pods: in.agents,
-	}
-	nodes := make(map[string]policy.Node, len(view.nodes))
-	for name, node := range view.nodes {
-		nodes[name] = node.describe(&options.Agent, now)
+		agents: agents, volumes: make([]volumeView, len(in.volumes)), objects: in.volumes, machines: in.nodes, pods: in.agents,
 	}
 	records := make([]*policy.Volume, len(in.volumes))
 	for i := range in.volumes {
@@ -73,6 +74,12 @@ func newFleetView(now time.Time, in inventory, survey policy.Survey, agents map[
 		if v := &in.volumes[i]; len(v.Status.OtherLogs()) > 0 {
 			records = append(records, logsOf(v).All()[1:]...)
 		}
+	}
+	view.recorded = recordedPaths(records)
+	view.nodes = nodeViews(in, view.recorded, survey, options.Agent.DataDir)
+	nodes := make(map[string]policy.Node, len(view.nodes))
+	for name, node := range view.nodes {
+		nodes[name] = node.describe(&options.Agent, now)
 	}
 	addForgotten(nodes, in.nodes, records)
 	view.Cluster = policy.NewCluster(now, options.settings(), nodes, survey, records)
@@ -98,10 +105,25 @@ func addForgotten(nodes map[string]policy.Node, machines []corev1.Node, records 
 	}
 }
 
-func nodeViews(in inventory, dataDir string) map[string]*nodeView {
+// recordedPaths lists, by node and in order, the further disks that records name.
+func recordedPaths(records []*policy.Volume) map[string][]string {
+	paths := map[string][]string{}
+	for _, record := range records {
+		for _, place := range record.AllPlaces() {
+			if node, dir := place.Node(), place.Path(); dir != "" {
+				if i, known := slices.BinarySearch(paths[node], dir); !known {
+					paths[node] = slices.Insert(paths[node], i, dir)
+				}
+			}
+		}
+	}
+	return paths
+}
+
+func nodeViews(in inventory, recorded map[string][]string, survey policy.Survey, dataDir string) map[string]*nodeView {
 	views := make(map[string]*nodeView, len(in.storageNodes))
 	for i := range in.storageNodes {
-		views[in.storageNodes[i].Name] = &nodeView{storage: &in.storageNodes[i]}
+		views[in.storageNodes[i].Name] = &nodeView{storage: &in.storageNodes[i], survey: survey}
 	}
 	for i := range in.nodes {
 		if view := views[in.nodes[i].Name]; view != nil {
@@ -114,7 +136,7 @@ func nodeViews(in inventory, dataDir string) map[string]*nodeView {
 		pods[pod.Spec.NodeName] = append(pods[pod.Spec.NodeName], pod)
 	}
 	for name, view := range views {
-		view.disks = disksOf(view.storage, pods[name], dataDir)
+		view.disks = disksOf(view.storage, pods[name], recorded[name], dataDir)
 	}
 	return views
 }

@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -48,20 +49,28 @@ func (f *fleet) rebalance(view *fleetView) error {
 	template, err := f.options.agentTemplate()
 	in := policy.RebalanceCase{
 		BytesPerSecond: cmp.Or(options.BytesPerSecond.Value(), defaultMoveRate), Delay: cmp.Or(options.delay, policy.RebalanceDelay),
-		AgentsRolling: view.AgentsRolling(template), Busy: map[string]bool{},
+		AgentsRolling: view.AgentRollAdvances(template, f.rolled), Busy: map[string]bool{},
 	}
 	if options.Enabled {
 		in.Moves = cmp.Or(options.Concurrency, defaultConcurrentMoves)
 	}
 	for _, v := range view.volumes {
 		engine := v.Status.Attachment
-		if awaitsContents(v.CodedVolume) || engine != nil && (!engine.Ready || view.roll.Disturbs() && string(engine.PodUID) == view.roll.Engine) {
+		if awaitsContents(v.CodedVolume) || view.tagsUnknown(v.record) || engine != nil && (!engine.Ready || view.roll.Disturbs() && string(engine.PodUID) == view.roll.Engine) {
 			in.Busy[v.record.ID] = true
 		}
 	}
 	view.rebalancing = f.rebalancer.Step(view.Cluster, in)
 	f.moves.add(view.rebalancing.Ended)
 	return err
+}
+
+// tagsUnknown reports whether a volume chooses disks by tag, and has a shard on one whose entry has been lost.
+func (v *fleetView) tagsUnknown(record *policy.Volume) bool {
+	return len(record.DiskSelector) > 0 && slices.ContainsFunc(record.Shards, func(shard policy.Shard) bool {
+		disk := v.disk(shard.Place)
+		return disk != nil && disk.unlisted
+	})
 }
 
 var misplacements = map[balance.Cause]string{

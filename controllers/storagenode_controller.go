@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -59,7 +60,12 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 		return ctrl.Result{}, nil
 	}
 
-	disks, current := disksOf(storage, pods, r.options.Agent.DataDir), r.fleet.latest.Load()
+	var recorded []string
+	current := r.fleet.latest.Load()
+	if current != nil {
+		recorded = current.recorded[storage.Name]
+	}
+	disks := disksOf(storage, pods, recorded, r.options.Agent.DataDir)
 	if current == nil || current.nodes[storage.Name] == nil {
 		r.fleet.hurry()
 		return ctrl.Result{}, r.runAgents(ctx, storage, node, disks)
@@ -151,13 +157,18 @@ func (r *nodeReconciler) enlist(ctx context.Context, node *corev1.Node) error {
 
 // runAgents sees to each disk, whatever befalls the others.
 func (r *nodeReconciler) runAgents(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node, disks []diskView) (failures error) {
+	n := &nodeView{storage: storage, node: node, disks: disks}
+	if current := r.fleet.latest.Load(); current != nil {
+		n.survey = current.Survey
+	}
 	for i := range disks {
-		disk, current := &disks[i], r.fleet.latest.Load()
+		disk := &disks[i]
 		switch pod := disk.pod; {
+		case n.givesWay(disk, time.Now()):
 		case pod == nil:
-			failures = errors.Join(failures, r.startAgent(ctx, storage, node, disk))
+			failures = errors.Join(failures, r.startAgent(ctx, n, disk))
 		case deleting(pod):
-		case podEnded(pod), disk.overlap != "", current != nil && !draining(node) && standsInTheWay(disk, disks, current):
+		case podEnded(pod), disk.overlap != "":
 			failures = errors.Join(failures, r.remove(ctx, pod.DeepCopy()))
 		default:
 			failures = errors.Join(failures, r.tellOfDisk(ctx, storage, disk))
@@ -168,8 +179,13 @@ func (r *nodeReconciler) runAgents(ctx context.Context, storage *v1alpha1.Storag
 
 // startAgent starts one on a node that is being drained only if the policy needs it: an agent that came
 // straight back would let the next node be drained while this one is about to go down.
-func (r *nodeReconciler) startAgent(ctx context.Context, storage *v1alpha1.StorageNode, node *corev1.Node, disk *diskView) error {
-	if current := r.fleet.latest.Load(); node == nil || disk.overlap != "" || draining(node) && (current == nil || !current.NeedsAgent(disk.place)) {
+func (r *nodeReconciler) startAgent(ctx context.Context, n *nodeView, disk *diskView) error {
+	storage, current := n.storage, r.fleet.latest.Load()
+	needed := func(d diskView) bool {
+		// A new disk may be one that is needed, at another path.
+		return current != nil && (d.place == disk.place || d.removing && disk.wanted() && !disk.seen()) && current.NeedsAgent(d.place)
+	}
+	if n.node == nil || disk.overlap != "" || draining(n.node) && !slices.ContainsFunc(n.disks, needed) {
 		return nil
 	}
 	pod, err := r.agentPod(storage, disk)
@@ -178,6 +194,9 @@ func (r *nodeReconciler) startAgent(ctx context.Context, storage *v1alpha1.Stora
 	}
 	// Nothing may take it away before a poll has seen what it holds.
 	pod.Labels[drainLabel], pod.Annotations = drainLabels[policy.DrainHeld], withOwn(pod.Annotations, protectedAgent)
+	if disk.removing {
+		pod.Annotations[gaveWayAnnotation] = n.listing()
+	}
 	if err = r.startPod(ctx, pod); err != nil {
 		r.warn(storage, "AgentRefused", "cannot create the agent's pod for %s: %v", disk.spec.Path, err)
 	}

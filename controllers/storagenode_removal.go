@@ -1,8 +1,6 @@
 package controllers
 
 import (
-	"slices"
-
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/codedvolume/codedvolume/api/v1alpha1"
@@ -27,15 +25,6 @@ func released(disk *diskView, status *v1alpha1.DiskStatus, node *corev1.Node, cu
 	}
 	// With its whole node away, nothing says that the disk is dead, and orphans may be a volume's only copy.
 	away := current.Survey.DiskTrouble(disk.place).Fault == "" && (draining(node) || nodeUnreachable(node))
+	away = away || current.nodes[node.Name].givesWay(disk, current.At)
 	return current.At.Sub(status.Since.Time) >= deadPolls*options.PollInterval && (!away || len(status.Orphans) == 0)
-}
-
-// standsInTheWay reports whether the agent of a disk that is being removed is to be restarted. A container keeps the
-// disk that it started with, so after a disk's move to another path its former agent may lock out the new one.
-func standsInTheWay(disk *diskView, disks []diskView, current *fleetView) bool {
-	waits := func(other diskView) bool {
-		// A restart makes this pod the younger, and so is not repeated.
-		return !other.removing && lockedOut(other.pod) && !other.pod.CreationTimestamp.Before(&disk.pod.CreationTimestamp)
-	}
-	return disk.removing && slices.ContainsFunc(disks, waits) && current.CanPause(disk.place)
 }

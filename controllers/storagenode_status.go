@@ -35,7 +35,7 @@ const (
 func reportDisk(disks []diskView, index int, node *corev1.Node, current *fleetView) v1alpha1.DiskStatus {
 	disk := &disks[index]
 	out, placed := disk.last, current.PlacedOn(disk.place)
-	out.Tags, out.Removing = disk.spec.Tags, disk.removing
+	out.Tags, out.Removing, out.Unlisted = disk.spec.Tags, disk.removing && !disk.unlisted, disk.unlisted
 	// With snapshots, the promise follows the writes. Not each of them is worth an update.
 	if promised := roughly(current.PromisedBytes(disk.place)); out.Promised == nil || out.Shards != int32(len(placed)) ||
 		max(out.Promised.Value()-promised.Value(), promised.Value()-out.Promised.Value()) > promised.Value()/100 {
@@ -61,6 +61,8 @@ func reportDisk(disks []diskView, index int, node *corev1.Node, current *fleetVi
 	}
 	switch {
 	case !disk.removing:
+	case disk.unlisted:
+		out.Message += "; spec.disks lacks this disk, so it takes no new shards: list it again, with its tags"
 	case out.Shards > 0:
 		out.Message += "; the disk goes once its shards have moved, and their volumes' condition Redundant says what they wait for"
 	case len(out.Orphans) > 0:

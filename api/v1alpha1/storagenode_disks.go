@@ -11,7 +11,7 @@ type Disk struct {
 	// If it is the chart's dataDir, the entry describes that disk, which needs none otherwise.
 	// +kubebuilder:validation:MaxLength=255
 	// +kubebuilder:validation:XValidation:rule="self.matches('^(/[A-Za-z0-9_.:@+=-]+)+$') && !self.matches('/[.][.]?(/|$)')",message="path must be an absolute directory such as /mnt/nvme1, of letters, digits and _.:@+=-, with no . or .. in it and no doubled or trailing slash"
-	// +kubebuilder:validation:XValidation:rule="self.startsWith('/usr/local/') || !self.matches('^/((bin|boot|dev|etc|lib|lib32|lib64|proc|run|sbin|sys|usr|var/run|var/lib/kubelet/pods)(/|$)|(home|root|tmp|var|var/lib|var/log|var/lib/(containerd|docker|etcd|kubelet))$)')",message="path must not be a device or one of the system's directories: mount the disk at a directory such as /mnt/nvme1, and give that"
+	// +kubebuilder:validation:XValidation:rule="self.startsWith('/usr/local/') || !self.matches('^/((bin|boot|dev|etc|lib|lib32|lib64|proc|run|sbin|sys|usr|var/run|var/lib/(containerd|docker|etcd|kubelet))(/|$)|(home|root|tmp|var|var/lib|var/log)$)')",message="path must not be a device or one of the system's directories: mount the disk at a directory such as /mnt/nvme1, and give that"
 	Path string `json:"path"`
 	// Tags are what a volume's diskSelector chooses disks by.
 	// +listType=set
@@ -47,6 +47,10 @@ type DiskStatus struct {
 	// Removing is true of a disk that the spec no longer lists. It stays here until it holds nothing.
 	// +optional
 	Removing bool `json:"removing,omitempty"`
+	// Unlisted is true of a disk that has shards, and that this StorageNode's spec has never listed, as after it was
+	// deleted and made anew. The disk keeps its shards, and takes no new ones until it is listed.
+	// +optional
+	Unlisted bool `json:"unlisted,omitempty"`
 	// Ready is true if the disk's agent answers, and the disk works.
 	// +optional
 	Ready bool `json:"ready"`

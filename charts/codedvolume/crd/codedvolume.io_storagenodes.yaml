@@ -109,7 +109,7 @@ spec:
                       - message: 'path must not be a device or one of the system''s
                           directories: mount the disk at a directory such as /mnt/nvme1,
                           and give that'
-                        rule: self.startsWith('/usr/local/') || !self.matches('^/((bin|boot|dev|etc|lib|lib32|lib64|proc|run|sbin|sys|usr|var/run|var/lib/kubelet/pods)(/|$)|(home|root|tmp|var|var/lib|var/log|var/lib/(containerd|docker|etcd|kubelet))$)')
+                        rule: self.startsWith('/usr/local/') || !self.matches('^/((bin|boot|dev|etc|lib|lib32|lib64|proc|run|sbin|sys|usr|var/run|var/lib/(containerd|docker|etcd|kubelet))(/|$)|(home|root|tmp|var|var/lib|var/log)$)')
                     tags:
                       description: Tags are what a volume's diskSelector chooses disks
                         by.
@@ -381,6 +381,11 @@ spec:
                         type: string
                       type: array
                       x-kubernetes-list-type: set
+                    unlisted:
+                      description: |-
+                        Unlisted is true of a disk that has shards, and that this StorageNode's spec has never listed, as after it was
+                        deleted and made anew. The disk keeps its shards, and takes no new ones until it is listed.
+                      type: boolean
                   required:
                   - path
                   type: object

@@ -24,6 +24,8 @@ type Disk struct {
 	// Turns is how many more moves it may take part in now. A shard waits for the disk that suits it best,
 	// since it would otherwise move twice.
 	Turns int
+	// Siblings are the other directories of its filesystem. Those that take shards have equal parts of its capacity.
+	Siblings []placement.Place
 }
 
 // Volume is one log of a volume.
@@ -114,6 +116,8 @@ type disk struct {
 	bin
 	node  *bin
 	turns int
+	// siblings are the other directories of its filesystem.
+	siblings []*disk
 	// storedBytes is what its shards store.
 	storedBytes int64
 	shards      []shard
@@ -145,7 +149,18 @@ func newPass(disks []Disk, volumes []Volume, limit int) *pass {
 		d := &all[i]
 		*d = disk{Disk: given.Disk, bin: bin{capacity: given.CapacityBytes}, node: nodes[name], turns: given.Turns}
 		byPlace[d.Place] = d
+	}
+	for i := range all {
+		d, parts := &all[i], int64(1)
+		for _, place := range disks[i].Siblings {
+			if sibling := byPlace[place]; sibling != nil {
+				if d.siblings = append(d.siblings, sibling); sibling.takesPart() {
+					parts++
+				}
+			}
+		}
 		if d.takesPart() {
+			d.capacity = max(d.capacity/parts, 1)
 			d.node.capacity += d.capacity
 			p.ranked = append(p.ranked, d)
 		}
@@ -191,6 +206,10 @@ func (p *pass) begin(v *volume, index int, to *disk, cause Cause) {
 	// The disk that it leaves has no more room until the move has ended.
 	to.CommittedBytes += v.Request.ShardBytes
 	to.IncomingBytes += v.Request.StoredBytes
+	for _, sibling := range to.siblings {
+		sibling.SharedBytes += v.Request.ShardBytes
+		sibling.IncomingBytes += v.Request.StoredBytes
+	}
 	v.on[index], v.pinned = to, true
 	p.rank()
 }

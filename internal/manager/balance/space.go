@@ -130,10 +130,13 @@ func worthwhile(from, to *disk, weight int64) bool {
 
 // hasHeadroom reports whether a disk could take a shard that need not move, and keep it. Loads leave out what other
 // programs store, and a shard is sent away from a disk that fills up. So the free space must cover a quarter more
-// than the shard stores, and all that the disk's shards are expected to grow by.
+// than the shard stores, and all that the filesystem's shards are expected to grow by.
 func (d *disk) hasHeadroom(v *volume) bool {
 	r := &v.Request
-	expected := (d.CommittedBytes + r.ShardBytes) / r.OvercommitPercent * 100
+	expected := (d.CommittedBytes + d.SharedBytes + r.ShardBytes) / r.OvercommitPercent * 100
+	for _, sibling := range d.siblings {
+		expected -= sibling.storedBytes
+	}
 	free := d.FreeBytes - d.IncomingBytes
-	return free >= expected-d.storedBytes && free-reserve.Bytes(d.capacity) >= r.StoredBytes+r.StoredBytes/4
+	return free >= expected-d.storedBytes && free-reserve.Bytes(d.CapacityBytes) >= r.StoredBytes+r.StoredBytes/4
 }

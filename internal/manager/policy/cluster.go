@@ -96,6 +96,8 @@ type Cluster struct {
 	placed map[Place]map[string]bool
 	// counting has those volumes themselves, also for a disk that is not known.
 	counting map[Place][]*AssessedVolume
+	// counted has the nodes of those disks.
+	counted map[string]bool
 	// objections has what [Cluster.objectionsOf] has worked out.
 	objections   map[Place][]DrainObstacle
 	objectionsMu sync.Mutex
@@ -132,6 +134,10 @@ func NewCluster(now time.Time, settings Settings, nodes map[string]Node, s Surve
 	c.Volumes, c.objections = make([]AssessedVolume, 0, len(volumes)), map[Place][]DrainObstacle{}
 	for _, v := range volumes {
 		c.add(v)
+	}
+	c.counted = make(map[string]bool, len(nodes))
+	for place := range c.counting {
+		c.counted[place.Node()] = true
 	}
 	c.plans = planRepairs(c)
 	return c

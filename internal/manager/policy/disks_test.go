@@ -226,6 +226,11 @@ func TestACopyOfADiskIsLeftAlone(t *testing.T) {
 		{"and while that restarts", func(s *scene) { known(s); s.stopAgent("a") }, "a", true},
 		{"where the original once was", func(s *scene) { s.editDisk("e", func(d *Disk) { d.ID = id.String() }) }, "a", true},
 		{"until the original is not mounted", func(s *scene) { known(s); s.afflict("a", agent.DiskMissing) }, "e", false},
+		{"a disk that was pulled out", func(s *scene) { s.afflict("a", agent.DiskFailing) }, "e", false},
+		{"and was back before that showed", func(s *scene) { known(s); s.afflict("a", agent.DiskReadOnly) }, "e", false},
+		{"and whose first agent hangs", func(s *scene) { known(s); s.afflict("a", agent.DiskHung); s.survey["a"].Overdue = true }, "e", false},
+		{"an original with a few errors", func(s *scene) { s.afflict("a", agent.DiskErrors) }, "a", true},
+		{"a copy that fails", func(s *scene) { known(s); s.afflict("e", agent.DiskFailing) }, "a", true},
 		{"a disk that was moved", func(s *scene) { s.stopAgent("a") }, "e", false},
 		{"twins that are both in use", func(s *scene) { s.editDisk("e", func(d *Disk) { d.ID, d.InUse = id.String(), true }) }, "a", false},
 	} {
@@ -241,5 +246,83 @@ func TestACopyOfADiskIsLeftAlone(t *testing.T) {
 		if shard.Place != tt.want || refused != tt.refused || c.AcceptsShards("e") == refused || tt.want == "e" && shard.State != health.Ready {
 			t.Errorf("%s: the shard is %+v, and refused is %t", tt.name, shard, refused)
 		}
+	}
+}
+
+func TestAShardDoesNotFollowADiskThatWasPulledOut(t *testing.T) {
+	s, id := newScene(t, "abcde", 0, "abcd"), agent.DiskID{1}
+	s.survey["e"].Status.Disk, s.volumes[0].Shards[0].Disk = id, id.String()
+	s.put(s.volumes[0], "e", 0, onDisk(1, 0))
+	s.afflict("e", agent.DiskFailing)
+	s.stopAgent("a")
+	if shard := s.review(nil).Volume.Shards[0]; shard.Place != "a" {
+		t.Errorf("while its agent restarts, the shard is %+v", shard)
+	}
+}
+
+func TestANodeHoldsWhatRecordsSayOfDisksThatAreNotListed(t *testing.T) {
+	s := newScene(t, "abcde", 0, "abcd")
+	s.volumes[0].Shards[0].Place = "e:/1"
+	if !s.cluster(nil).NodeHoldsData("e") || !s.cluster(func(s *scene) { delete(s.nodes, "e") }).NodeHoldsData("e") {
+		t.Error("a node with a shard may be removed")
+	}
+}
+
+func TestANodesAgentsAreUpgradedTogether(t *testing.T) {
+	for name, tt := range map[string]struct {
+		change func(*scene)
+		want   string
+	}{
+		"all is well":              {nil, "a a:/1 a:/2"},
+		"one is upgraded":          {func(s *scene) { s.editDisk("a:/1", func(d *Disk) { d.Agent.Template = "new" }) }, "a a:/2"},
+		"two have one volume":      {func(s *scene) { s.relocate(0, 3, "a:/2") }, "a"},
+		"a broken one goes singly": {func(s *scene) { delete(s.survey, "a:/1"); s.editDisk("a:/1", func(d *Disk) { d.Agent.Ready = false }) }, "a:/1"},
+	} {
+		s := newScene(t, "abcd", 0, "abcd abcd")
+		s.relocate(1, 0, "a:/1")
+		s.addDisk("a:/2")
+		s.addDisk("b:/1")
+		if got := join(s.cluster(tt.change).NextAgentsToUpgrade("new"), " "); got != tt.want {
+			t.Errorf("%s: %q go, want %q", name, got, tt.want)
+		}
+	}
+}
+
+func TestAnUpgradeThatIsHeldUpDoesNotAdvance(t *testing.T) {
+	stuck := func(s *scene) { s.editDisk("e", func(d *Disk) { d.Agent = &AgentProcess{Stopping: true} }) }
+	for name, tt := range map[string]struct {
+		volumes string
+		change  func(*scene)
+		ago     time.Duration
+		want    bool
+	}{
+		"an agent may go":           {"abcd", nil, time.Hour, true},
+		"one has just gone":         {"ab~cd", nil, time.Minute, true},
+		"a volume stays unhealthy":  {"ab~cd", nil, time.Hour, false},
+		"an old pod does not leave": {"abcd", stuck, time.Hour, false},
+	} {
+		if got := newScene(t, "abcde", 0, tt.volumes).cluster(tt.change).AgentRollAdvances("new", noon.Add(-tt.ago)); got != tt.want {
+			t.Errorf("%s: got %t", name, got)
+		}
+	}
+}
+
+func TestDirectoriesOfOneFilesystemWeighAsOneDisk(t *testing.T) {
+	s := newScene(t, "abc", 0, "abc abc abc abc abc abc")
+	for volume := range 3 {
+		s.relocate(volume, 0, "a:/1")
+	}
+	for _, v := range s.volumes[:3] {
+		s.put(v, "a:/1", 0, disk{})
+	}
+	s.survey["a"].Status.Filesystem, s.survey["a:/1"].Status.Filesystem = "8:0", "8:0"
+	c := s.cluster(nil)
+	if got := c.Imbalance(); got > 0.01 {
+		t.Errorf("three filesystems with six shards each have an imbalance of %g", got)
+	}
+	var r Rebalancer
+	r.watchDisks(c)
+	if got := r.describeDisks(c, 0)[0].Siblings; join(got, " ") != "a:/1" {
+		t.Errorf("the dataDir's siblings are %v", got)
 	}
 }

@@ -56,9 +56,9 @@ func (c *Cluster) HoldsData(place Place) bool {
 	return len(c.counting[place])+len(c.disks[place].Orphans) > 0
 }
 
-// NodeHoldsData is HoldsData for any of a node's disks.
+// NodeHoldsData is HoldsData for any of a node's disks, also one that only a volume's record knows of.
 func (c *Cluster) NodeHoldsData(node string) bool {
-	return slices.ContainsFunc(c.placesOn(node), c.HoldsData)
+	return c.counted[node] || slices.ContainsFunc(c.placesOn(node), c.HoldsData)
 }
 
 // JudgeDrain decides whether a disk's agent may be evicted. Only the volumes that count on its node have a say.

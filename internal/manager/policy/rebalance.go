@@ -35,7 +35,7 @@ type RebalanceCase struct {
 	BytesPerSecond int64
 	// Delay is normally RebalanceDelay.
 	Delay time.Duration
-	// AgentsRolling is set while any agent is still to be restarted.
+	// AgentsRolling is [Cluster.AgentRollAdvances].
 	AgentsRolling bool
 	// Busy has the IDs of the volumes that are to be left alone, for reasons that their records do not show.
 	Busy map[string]bool
@@ -207,6 +207,9 @@ func (r *Rebalancer) describeDisks(c *Cluster, delay time.Duration) []balance.Di
 		watched := r.disks[d.Place]
 		d.Open = d.Open && c.TakesTransfers(d.Place) && !c.At.Before(watched.rest.until)
 		disks[i] = balance.Disk{Disk: d, Turns: movesPerDisk - moving[d.Place]}
+		for _, slot := range c.space.sharing[d.Place] {
+			disks[i].Siblings = append(disks[i].Siblings, c.space.disks[slot].Place)
+		}
 		if repairing[d.Place.Node()] || c.At.Sub(watched.since) < delay || c.Survey.Answers(d.Place) && c.Survey[d.Place].Overdue {
 			disks[i].Turns = 0
 		}
@@ -215,7 +218,7 @@ func (r *Rebalancer) describeDisks(c *Cluster, delay time.Duration) []balance.Di
 }
 
 // repairingNodes returns those whose disks or network a repair needs, now or as soon as it has its turn. A repair
-// that waits for a node, or keeps failing, holds up no move.
+// that waits for a node, keeps failing or has no room holds up no move.
 func (c *Cluster) repairingNodes() map[string]bool {
 	nodes := map[string]bool{}
 	for _, v := range c.Volumes {
@@ -226,7 +229,8 @@ func (c *Cluster) repairingNodes() map[string]bool {
 		repairs := len(p.Moves) > 0 || p.Reason == RepairQueued
 		for i, state := range v.Health.States {
 			works := state == health.CatchingUp || state == health.Rebuilding || slices.Contains(p.Starts, i)
-			repairs = repairs || works && v.Health.Troubles[i].Fault != agent.RepairsFailing && v.Shards[i].Transfer.Stage != Switching
+			stuck := v.Health.Troubles[i].Fault == agent.RepairsFailing || v.Health.repairFailure(i) != "" || repairPlanner{cluster: c}.lacksRoom(v, i)
+			repairs = repairs || works && !stuck && v.Shards[i].Transfer.Stage != Switching
 		}
 		if !repairs {
 			continue
@@ -276,7 +280,13 @@ func (c *Cluster) Imbalance() float64 {
 	var loads []balance.Load
 	for _, d := range c.space.disks {
 		if d.Open {
-			loads = append(loads, balance.Load{Tags: d.Tags, PromisedBytes: d.CommittedBytes, CapacityBytes: d.CapacityBytes})
+			parts := int64(1)
+			for _, slot := range c.space.sharing[d.Place] {
+				if c.space.disks[slot].Open {
+					parts++
+				}
+			}
+			loads = append(loads, balance.Load{Tags: d.Tags, PromisedBytes: d.CommittedBytes, CapacityBytes: d.CapacityBytes / parts})
 		}
 	}
 	return balance.Imbalance(loads)

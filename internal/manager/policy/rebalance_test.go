@@ -229,3 +229,18 @@ func wideScene(t testing.TB, nodes int) *scene {
 	}
 	return s
 }
+
+func TestARepairThatCannotEndHoldsUpNoMove(t *testing.T) {
+	for name, tt := range map[string]struct {
+		change func(*scene)
+		holds  bool
+	}{
+		"it runs":                     {nil, true},
+		"it fails on its helpers":     {func(s *scene) { s.survey["b"].Shards["0"].Repair = &agent.RepairStatus{Error: "too few helpers"} }, false},
+		"it has no room and no spare": {func(s *scene) { s.survey["b"].Status.FreeBytes = 0 }, false},
+	} {
+		if got := newScene(t, "abcd", 0, "ab~cd").cluster(tt.change).repairingNodes(); got["a"] != tt.holds {
+			t.Errorf("%s: it holds %v", name, got)
+		}
+	}
+}
