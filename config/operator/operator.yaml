@@ -521,7 +521,7 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "1f2ecf5e30dfb0a5"
+        codedvolume.io/options: "36f1be9a22d9d506"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"

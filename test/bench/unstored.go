@@ -72,7 +72,6 @@ func (b *bench) writeUnstored(c *rig.Cluster) {
 	l.load(c.Dirs)
 	tidy := cleaner.New(cleaner.Log{
 		Observe: l.observe, WithIndex: l.with, CommitRoot: l.commitRoot, AppendParts: l.appendParts, HoldWrites: l.hold,
-		Fetching: func(context.Context, time.Duration) index.With { return l.with },
 	}, cleaner.Config{K: c.Code.K, RecordBytes: l.tuning.RecordBytes, ReplayBytes: l.tuning.ReplayBytes, SlackBytes: l.tuning.SlackBytes}, slog.Default())
 	l.wake = tidy.Wake
 	ctx, stop := context.WithCancel(b.ctx)

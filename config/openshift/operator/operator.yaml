@@ -549,7 +549,7 @@ spec:
       annotations:
         linkerd.io/inject: disabled
         consul.hashicorp.com/connect-inject: "false"
-        codedvolume.io/options: "51afd375b38ee0dd"
+        codedvolume.io/options: "04def4d1b87df954"
     spec:
       serviceAccountName: codedvolume-manager
       priorityClassName: "system-cluster-critical"
