@@ -82,7 +82,12 @@ func TestACodeChangesUnderItsConsumerThoughANodeIsLost(t *testing.T) {
 
 	restored, err := w.restore("restored", handle, v.GrantedBytes())
 	w.must(err)
-	w.verify(w.attachChanging(restored, lost), 0)
+	// The engine that made the copy stays on if it happens to be on that node.
+	if copier := w.attach(restored, lost); copier != nil {
+		w.verify(copier, 0)
+	} else {
+		w.verify(w.engine(restored).changing.Load(), 0)
+	}
 }
 
 func TestAClassChangesTheCodeOnceItFitsAndIsTakenBack(t *testing.T) {
