@@ -93,6 +93,8 @@ func evictionOf(node *v1alpha1.StorageNode, volumes []v1alpha1.CodedVolume) evic
 				}
 			case !slices.Contains(shard.FormerNodes, node.Name):
 				continue
+			case shard.Move != nil && shard.Move.Stage == v1alpha1.MoveSwitching:
+				message, milestone = "switching to "+shard.Node, shard.Node+" switching"
 			case shard.Progress != nil:
 				message = fmt.Sprintf("moving to %s %s", shard.Node, bar(shard.Progress.BytesRebuilt, shard.Progress.BytesTotal))
 				milestone = fmt.Sprint(shard.Node, quarter(shard.Progress.BytesRebuilt, shard.Progress.BytesTotal))
