@@ -146,7 +146,7 @@ func (c *Cleaner) observe() situation {
 	if !conditions.Paged || c.fewestChanges < 0 || c.usage.Changes < c.fewestChanges {
 		c.fewestChanges = c.usage.Changes
 	}
-	c.forgetDeleted()
+	c.forgetAttempts()
 	return situation{Config: c.config, Conditions: conditions, usage: &c.usage, attempts: c.attempts, mergeAt: c.mergeAt, fewestChanges: c.fewestChanges, now: time.Now()}
 }
 
@@ -190,10 +190,12 @@ func (c *Cleaner) doChore(ctx context.Context) bool {
 	return err == nil
 }
 
-func (c *Cleaner) forgetDeleted() {
+// forgetAttempts keeps only those that still hold, of segments that still exist.
+func (c *Cleaner) forgetAttempts() {
+	now := time.Now()
 	kept := make(map[uint64]attempt, len(c.attempts))
 	for _, seg := range c.usage.Segments {
-		if a, tried := c.attempts[seg.ID.Number]; tried {
+		if a, tried := c.attempts[seg.ID.Number]; tried && (!a.drained || now.Before(a.expires)) {
 			kept[seg.ID.Number] = a
 		}
 	}

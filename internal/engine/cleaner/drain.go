@@ -68,7 +68,7 @@ func (c *Cleaner) drain(ctx context.Context, victim *index.SegmentUsage) error {
 		err = c.settleDrained(ctx, victim.ID.Number)
 	}
 	if err == nil {
-		c.attempts[victim.ID.Number] = attempt{drained: true}
+		c.attempts[victim.ID.Number] = attempt{drained: true, expires: time.Now().Add(retryDelay)}
 		return nil
 	}
 	if ctx.Err() != nil {

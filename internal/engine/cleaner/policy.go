@@ -51,6 +51,9 @@ const (
 type attempt struct {
 	// drained is set once every live block has been copied or overwritten, which may not be synced yet.
 	drained bool
+	// expires ends that belief. A merge that overtakes the copies leaves the blocks in pages, where they count as live
+	// until another drain looks.
+	expires time.Time
 	// retryAt keeps the cleaner from a segment that it could not read.
 	retryAt time.Time
 }

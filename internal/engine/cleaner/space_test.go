@@ -1,8 +1,11 @@
 package cleaner
 
 import (
+	"context"
 	"slices"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/codedvolume/codedvolume/internal/engine/index"
 	"github.com/codedvolume/codedvolume/internal/format"
@@ -87,4 +90,35 @@ func TestASnapshotDoesNotInheritTheDeadSegmentsOfTheLast(t *testing.T) {
 		t.Errorf("the log keeps %d blocks for %d live ones", kept, blocks)
 	}
 	m.checkSnapshots()
+}
+
+// A merge between a drain and the sync of its copies puts the segment's blocks in a page, where they count as live.
+func TestADrainedSegmentGoesThoughAMergeOvertookItsCopies(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newModel(t, 1, index.Limits{CacheBytes: 1, Changes: 1000}, format.V2)
+		m.apply(format.Op{Start: 3, Count: 2})
+		victim := m.cleaner.observe().usage.Segments[0]
+		m.commit()
+		m.must(m.cleaner.checkpoint(t.Context(), true, true))
+
+		var queued []Copy
+		m.cleaner.log.Move = func(_ context.Context, copies []Copy, _ int64) error {
+			queued = append(queued, copies...)
+			return nil
+		}
+		m.must(m.cleaner.drain(t.Context(), &victim))
+		m.must(m.cleaner.merge(t.Context(), []uint64{0}, false))
+		m.must(m.cleaner.checkpoint(t.Context(), true, true))
+		if m.apply(format.Op{Start: 3, Count: 2}); len(queued) != 1 || !m.index.HasLiveBlocks(victim.ID.Number) {
+			t.Fatalf("%d runs were copied, and the log has %+v", len(queued), m.usage().Segments)
+		}
+
+		m.index.SetHoles([]format.Hole{{Segment: victim.ID}})
+		time.Sleep(retryDelay)
+		for m.cleaner.finishing = true; m.cleaner.doChore(t.Context()); {
+		}
+		if slices.ContainsFunc(m.usage().Segments, func(seg index.SegmentUsage) bool { return seg.ID == victim.ID }) {
+			t.Errorf("the damaged segment stays: %+v", m.usage().Segments)
+		}
+	})
 }
