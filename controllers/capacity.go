@@ -2,11 +2,8 @@ package controllers
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	storagev1 "k8s.io/api/storage/v1"
@@ -148,6 +145,5 @@ func capacityName(class string) string {
 	if len(name) <= validation.DNS1123SubdomainMaxLength {
 		return name
 	}
-	digest := sha256.Sum256([]byte(class))
-	return fmt.Sprintf("%s-%x", strings.TrimRight(name[:200], ".-"), digest[:8])
+	return withDigest(name, class)
 }

@@ -26,7 +26,12 @@ func agentPodName(place policy.Place) string {
 	if place.Path() == "" && len(name) <= validation.DNS1123SubdomainMaxLength {
 		return name
 	}
-	digest := sha256.Sum256([]byte(place))
+	return withDigest(name, string(place))
+}
+
+// withDigest cuts an object's name to a length that fits, and ends it with a digest of what the object stands for.
+func withDigest(name, of string) string {
+	digest := sha256.Sum256([]byte(of))
 	return fmt.Sprintf("%s-%x", strings.TrimRight(name[:min(len(name), 200)], ".-"), digest[:8])
 }
 
